@@ -1,0 +1,12 @@
+"""What every other folder shares: errors, settings, metrics, stored files and message payloads."""
+
+import os
+
+from .errors import InputError, RunError, VitalfedError
+
+# Flower reads these when it is imported, and child processes inherit them. Every package that
+# uses Flower imports this one first.
+os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+os.environ["FLWR_DISABLE_UPDATE_CHECK"] = "1"
+
+__all__ = ["InputError", "RunError", "VitalfedError"]

@@ -1,0 +1,25 @@
+"""The errors a user is meant to read. Anything else that is raised is a bug."""
+
+
+class VitalfedError(Exception):
+    """An error whose message is complete without a traceback."""
+
+    exit_code = 1
+
+
+class InputError(VitalfedError):
+    """A file, an option or a setting is wrong. The message names it, the cause and the mend."""
+
+    exit_code = 2
+
+
+class RunError(VitalfedError):
+    """A run could not be completed."""
+
+
+class RefusalError(RunError):
+    """A site will not do what was asked.
+
+    This is the only error whose text is sent to the coordinator, so the text must hold no path,
+    subject id or value from the site's data.
+    """

@@ -1,0 +1,106 @@
+"""Typed settings, resolved once from a TOML file and `--set KEY=VALUE`."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from .errors import InputError
+from .files import check_format, read_bytes
+
+SETTINGS_FORMAT = 1
+
+
+class Settings(BaseModel):
+    """Base of all settings: flat, frozen, and documented by the docstring under each field."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
+    )
+
+    def changed(self, **values: Any) -> Self:
+        """Return a validated copy with some values replaced."""
+        return validate(type(self), self.model_dump() | values)
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def resolve(kind: type[S], *, config: Path | None = None, assignments: Iterable[str] = ()) -> S:
+    """Build settings from defaults, then the TOML file, then the `KEY=VALUE` assignments."""
+    values = _read_config(config) if config else {}
+    origins = dict.fromkeys(values, str(config))
+    assigned = parse_assignments(kind, assignments)
+    return validate(kind, values | assigned, origins=origins | dict.fromkeys(assigned, "--set"))
+
+
+def validate(kind: type[S], values: Mapping[str, Any], *, origins: Mapping[str, str] | None = None) -> S:
+    """Check all values and report every problem at once, each with where it came from."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        problems: dict[str, str] = {}
+        for problem in error.errors():
+            key = str(problem["loc"][0]) if problem["loc"] else ""
+            if problem["type"] == "extra_forbidden":
+                text = f"unknown setting '{key}'. The nearest is '{nearest(key, kind.model_fields)}'."
+            else:
+                cause = problem["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
+                text = f"{key} = {problem['input']!r}: {cause}." if key else f"{cause}."
+            origin = (origins or {}).get(key)
+            problems.setdefault(key, f"{origin}: {text}" if origin else text)
+        raise InputError("\n".join(problems.values())) from None
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """Return the choice that a mistyped word most likely meant."""
+    options = list(choices)
+    word = word.lower()
+    close = difflib.get_close_matches(word, options, n=1, cutoff=0.8)
+    containing = [option for option in options if word in option]
+    return (close or difflib.get_close_matches(word, containing or options, n=1, cutoff=0) or [""])[0]
+
+
+def parse_assignments(kind: type[Settings], assignments: Iterable[str]) -> dict[str, Any]:
+    """Split `KEY=VALUE` texts. Values stay text until validation, so `007` is not read as 7."""
+    values: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {assignment}: write it as KEY=VALUE, for example --set rounds=10.")
+        key = key.replace("-", "_")
+        field = kind.model_fields.get(key)
+        kinds = (field.annotation, *get_args(field.annotation)) if field else ()
+        if type(None) in kinds and text.lower() in ("", "none"):
+            values[key] = None
+        elif any(get_origin(option) is tuple for option in kinds):
+            items = text.removeprefix("[").removesuffix("]").split(",")
+            values[key] = [_unquote(item.strip()) for item in items if item.strip()]
+        else:
+            values[key] = _unquote(text)
+    return values
+
+
+def _unquote(text: str) -> str:
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    data = read_bytes(path)
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        values = tomllib.loads(text)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: not UTF-8 text. Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from error
+    # A run's own settings.toml carries a format version; one that a person wrote need not.
+    check_format(path, {"format": values.pop("format", SETTINGS_FORMAT)}, newest=SETTINGS_FORMAT)
+    return values

@@ -1,0 +1,137 @@
+"""The one shape in which every reader hands over its data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..common.files import read_arrays, write_arrays
+
+UNLABELLED = -1
+RECORDS_SUFFIX = ".records.npz"
+
+_FORMAT = 1
+_COLUMNS = ("x", "y", "subjects", "sources", "rows", "times")
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A file, or part of one, that was left out, and why."""
+
+    path: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Records:
+    """Examples and where they came from. One person's records stand in order of time.
+
+    Attributes:
+        x: (n, ...) float32 model input.
+        y: (n,) index into `classes`, or `UNLABELLED`. Of two classes, 1 is abnormal, ill or patient.
+        classes: The names of the labels.
+        subjects: (n,) text; empty where the person is not known.
+        sources: (n,) text; the file that each record was read from.
+        rows: (n,) the record's number within its file, from 1.
+        times: (n,) seconds from the start of the recording; NaN where there is no time.
+        features: The names of the columns of `x`, where they have names.
+        skipped: What the reader left out.
+        synthetic: Whether any of the records were generated rather than measured.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    classes: tuple[str, ...]
+    subjects: np.ndarray
+    sources: np.ndarray
+    rows: np.ndarray
+    times: np.ndarray
+    features: tuple[str, ...] = ()
+    skipped: tuple[Skipped, ...] = ()
+    synthetic: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        x: np.ndarray,
+        y: np.ndarray | None = None,
+        *,
+        classes: Sequence[str],
+        source: str = "",
+        subjects: str | Sequence[str] | np.ndarray = "",
+        rows: np.ndarray | None = None,
+        times: np.ndarray | None = None,
+        features: Sequence[str] = (),
+        skipped: Sequence[Skipped] = (),
+        synthetic: bool = False,
+    ) -> "Records":
+        """Build the records of one source, filling in what is not known."""
+        n = len(x)
+        return cls(
+            x=np.asarray(x, np.float32),
+            y=np.full(n, UNLABELLED) if y is None else np.asarray(y, np.int64),
+            classes=tuple(classes),
+            subjects=np.broadcast_to(np.asarray(subjects, str), n),
+            sources=np.broadcast_to(np.asarray(source, str), n),
+            rows=np.arange(1, n + 1) if rows is None else np.asarray(rows, np.int64),
+            times=np.full(n, np.nan) if times is None else np.asarray(times, np.float64),
+            features=tuple(features),
+            skipped=tuple(skipped),
+            synthetic=synthetic,
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence["Records"], skipped: Sequence[Skipped] = ()) -> "Records":
+        """Put one or more sets with the same classes and features end to end."""
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS
+        }
+        return replace(
+            parts[0],
+            **columns,
+            skipped=(*(item for part in parts for item in part.skipped), *skipped),
+            synthetic=any(part.synthetic for part in parts),
+        )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, index: np.ndarray) -> "Records":
+        """Select records by position or by mask. What was skipped stays with the whole."""
+        return replace(self, **{name: getattr(self, name)[index] for name in _COLUMNS}, skipped=())
+
+    def labelled(self) -> "Records":
+        """The records that have a label."""
+        return self.take(self.y != UNLABELLED)
+
+    def subject_count(self) -> int:
+        """How many people are known by an id."""
+        return len(set(self.subjects.tolist()) - {""})
+
+    def label_counts(self) -> np.ndarray:
+        """(classes,) how many records have each label."""
+        return np.bincount(self.y[self.y != UNLABELLED], minlength=len(self.classes))
+
+    def save(self, path: Path) -> None:
+        """Store the records exactly, for an agent process of a simulation to `load`."""
+        header = {
+            "format": _FORMAT,
+            "classes": self.classes,
+            "features": self.features,
+            "synthetic": self.synthetic,
+        }
+        write_arrays(path, header, {name: getattr(self, name) for name in _COLUMNS}, private=True)
+
+    @classmethod
+    def load(cls, path: Path) -> "Records":
+        """Open what `save` stored."""
+        header, arrays = read_arrays(path, newest=_FORMAT)
+        columns: dict[str, Any] = {name: arrays[name] for name in _COLUMNS}
+        return cls(
+            **columns,
+            classes=tuple(header["classes"]),
+            features=tuple(header["features"]),
+            synthetic=header["synthetic"],
+        )

@@ -1,0 +1,58 @@
+"""Splits that keep a person whole and the classes in proportion.
+
+A unit is a person where the person is known, and a single record where not.
+"""
+
+import numpy as np
+
+from .records import Records
+
+
+def unit_ids(records: Records) -> np.ndarray:
+    """(n,) the unit of each record, numbered from 0."""
+    known = records.subjects != ""
+    people, person = np.unique(records.subjects[known], return_inverse=True)
+    units = np.empty(len(records), np.int64)
+    units[known] = person
+    units[~known] = len(people) + np.arange((~known).sum())
+    return units
+
+
+def unit_count(records: Records) -> int:
+    """How many parts the records can be dealt into at the most."""
+    return records.subject_count() + int((records.subjects == "").sum())
+
+
+def _ranks(records: Records, rng: np.random.Generator) -> np.ndarray:
+    """(n,) each record's unit's place in an order that is by commonest label, then random."""
+    units = unit_ids(records)
+    votes = np.zeros((unit_count(records), len(records.classes) + 1), np.int64)
+    np.add.at(votes, (units, records.y + 1), 1)
+    order = np.lexsort((rng.random(len(votes)), votes.argmax(axis=1)))
+    return np.argsort(order)[units]
+
+
+def deal(records: Records, parts: int, rng: np.random.Generator) -> np.ndarray:
+    """(n,) the part, from 0, that each record falls to. Parts differ by one unit at the most."""
+    return _ranks(records, rng) % parts
+
+
+def hold_out(records: Records, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    """(n,) mask of `fraction` of the units: at least one and never all, given two or more."""
+    units = unit_count(records)
+    if fraction == 0 or units < 2:
+        return np.zeros(len(records), bool)
+    count = min(max(round(fraction * units), 1), units - 1)
+    chosen = ((np.arange(count) + rng.random()) * units / count).astype(np.int64)
+    return np.isin(_ranks(records, rng), chosen)
+
+
+def latest(records: Records, fraction: float) -> np.ndarray:
+    """(n,) mask of the last `fraction` of each person's records; the first is always left."""
+    units = unit_ids(records)
+    sizes = np.bincount(units)
+    order = np.argsort(units, kind="stable")
+    place = np.empty(len(records), np.int64)
+    place[order] = np.arange(len(records)) - (np.cumsum(sizes) - sizes)[units[order]]
+    kept = np.maximum(sizes - np.round(fraction * sizes), 1)
+    return place >= kept[units]
