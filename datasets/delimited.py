@@ -1,0 +1,93 @@
+"""Lines into cells: the delimiter, quotes and comments."""
+
+import contextlib
+import csv
+import re
+from collections.abc import Iterator, Sequence
+
+from .numerals import is_numeral
+
+WHITESPACE = " "
+
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?)|%|//)")
+_DECLARED = re.compile(r'"?sep=(\\t|.)"?[,;\t ]*', re.IGNORECASE)
+_ONE_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+)?")
+_SAMPLE_LINES = 200
+_LINES_IN_A_CELL = 50
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line starts with `#`, `%` or `//`."""
+    return _COMMENT.match(line) is not None
+
+
+def declared_delimiter(line: str) -> str | None:
+    """The delimiter that Excel's `sep=;` line names."""
+    match = _DECLARED.fullmatch(line)
+    return match[1].replace("\\t", "\t") if match else None
+
+
+def find_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that splits most lines. One column gives a tab, which leaves its lines whole."""
+    content = [line for line in lines if line.strip() and not is_comment(line)]
+    sample = content[:: len(content) // _SAMPLE_LINES + 1]
+
+    def splits(delimiter: str) -> bool:
+        split = sum(len(split_line(line, delimiter)) > 1 for line in sample)
+        # One title above one row must not outvote it, and one title must not outvote one column.
+        return 2 * split > len(sample) or (split > 0 and len(split_line(sample[-1], delimiter)) > 8)
+
+    for delimiter in "\t;|":
+        if splits(delimiter) and not _only_in_a_text_column(sample, delimiter):
+            return delimiter
+    spaced = sum(len(words) > 1 and _are_comma_decimals(words) for words in map(str.split, sample))
+    if 2 * spaced >= len(sample) > 0:
+        return WHITESPACE
+    if (
+        len(sample) > 1
+        and "," not in sample[0]
+        and all(_ONE_DECIMAL.fullmatch(s.strip()) for s in sample[1:])
+    ):
+        return "\t"
+    return next((delimiter for delimiter in (",", WHITESPACE) if splits(delimiter)), "\t")
+
+
+def _are_comma_decimals(words: Sequence[str]) -> bool:
+    return 2 * sum(word.count(",") == 1 and is_numeral(word) for word in words[:20]) > len(words[:20])
+
+
+def _only_in_a_text_column(sample: Sequence[str], delimiter: str) -> bool:
+    """Whether commas split every line alike, the header too, while `delimiter` does not."""
+    commas, others = ({len(split_line(line, d)) for line in sample} for d in (",", delimiter))
+    return len(commas) == 1 and min(commas) > 1 and min(others) == 1
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The trimmed cells of one line."""
+    if '"' in line and line.count('"') % 2 == 0:
+        try:
+            text = line.strip() if delimiter == WHITESPACE else line
+            return [
+                cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+            ]
+        except csv.Error:
+            pass
+    return line.split() if delimiter == WHITESPACE else list(map(str.strip, line.split(delimiter)))
+
+
+def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, list[str], bool]]:
+    """Yield the line number, the cells and whether it is a comment, for each row that holds anything."""
+    index = 0
+    while index < len(lines):
+        line, used = lines[index], 1
+        comment = is_comment(line)
+        cells = split_line(line.lstrip(" \t#%/") if comment else line, delimiter)
+        if not comment and line.count('"') % 2:
+            following = (f"{text}\n" for text in lines[index : index + _LINES_IN_A_CELL])
+            reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
+            # A quote that is never closed is an ordinary character.
+            with contextlib.suppress(csv.Error):
+                cells, used = [cell.strip() for cell in next(reader)], reader.line_num
+        if any(cells):
+            yield index + 1, cells, comment
+        index += used
