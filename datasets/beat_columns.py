@@ -70,7 +70,7 @@ def find_columns(table: Table, label_column: str) -> BeatColumns:
         _check_not_one_short(table, rest, rows)
     if len(rest) != BEAT_LENGTH:
         raise _wrong_length(table, len(rest))
-    return BeatColumns(rest, label, subject, time, synthetic)
+    return BeatColumns(_in_order(table, rest), label, subject, time, synthetic)
 
 
 def _wrong_length(table: Table, count: int) -> InputError:
@@ -118,6 +118,15 @@ def _numbered(table: Table, rest: list[int]) -> list[int]:
     return [column for column in rest if families[column] == largest] if "0" in largest else []
 
 
+def _in_order(table: Table, samples: list[int]) -> list[int]:
+    """Follow the numbers in the names where they count the samples, as after sorting `s1, s10, s100`."""
+    names = [re.fullmatch(r"\D*(\d{1,4})", table.header[c]) for c in samples] if table.header else []
+    numbered = {int(name[1]): column for name, column in zip(names, samples, strict=False) if name}
+    if len(numbered) == BEAT_LENGTH and max(numbered) - min(numbered) == BEAT_LENGTH - 1:
+        return [numbered[number] for number in sorted(numbered)]
+    return samples
+
+
 def _label_kind(rows: list[list[str]], column: int) -> str | None:
     """`words` or `integers` if the column could hold labels, going by the rows that hold samples."""
     keys = [label_key(row[column]) for row in rows if is_numeral(row[len(row) // 2])]
@@ -155,5 +164,5 @@ def _check_not_one_short(table: Table, rest: list[int], rows: list[list[str]]) -
         if len(rows) > 1 and varies and fractions and _label_kind(rows, end):
             raise InputError(
                 f"{table.path}: the {name} column looks like labels, which leaves {BEAT_LENGTH - 1} samples "
-                f"a beat, not {BEAT_LENGTH}. Resample the beats, or set label_column to none if it is a sample."
+                f"a beat, not {BEAT_LENGTH}. Resample the beats, or set label_column to none."
             )

@@ -100,14 +100,15 @@ def _losses(lead: Lead, times: np.ndarray, keep: np.ndarray) -> list[str]:
     if lost := [f"{time:.1f}" for time in times[~keep]]:
         shown = ", ".join(lost[:5]) + (", ..." if len(lost) > 5 else "")
         losses.append(
-            f"{len(lost)} of {len(times)} beats (at {shown} s) lie at an end of the record, at a gap or on a flat line."
+            f"{len(lost)} of {len(times)} beats (at {shown} s) cannot be cut: too near an end of the record "
+            "or a gap, or flat."
         )
     duration = lead.length / lead.rate
     edges = np.concatenate([[0], np.clip(times, 0, duration), [duration]])
     pauses = np.diff(edges)
     if (long := pauses > _LONGEST_RR_SECONDS).any():
         losses.append(
-            f"{pauses[long].sum():.0f} of {duration:.0f} s of lead {lead.name} have no beat (a gap, noise or a "
-            f"pause); the longest stretch starts at {edges[pauses.argmax()]:.0f} s."
+            f"{pauses[long].sum():.0f} of {duration:.0f} s of lead {lead.name} have no beat "
+            f"(a gap, noise or a pause); the longest stretch starts at {edges[pauses.argmax()]:.0f} s."
         )
     return losses

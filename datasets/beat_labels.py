@@ -1,5 +1,8 @@
 """Which of a table's labels mean a normal beat."""
 
+import difflib
+import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,10 +26,10 @@ def label_key(cell: str) -> str:
     """One spelling a label: `1.0e+00` gives `1`, `Normal` gives `normal`, and no label gives ``."""
     if cell.startswith("b'") and cell.endswith("'"):  # what pandas writes of SciPy's ARFF classes
         cell = cell[1:]
-    cell = cell.strip("' ").casefold()
+    cell = unicodedata.normalize("NFKC", cell).strip("' ").casefold()
     if is_missing(cell) or cell in _UNKNOWN:
         return ""
-    return f"{to_number(cell) + 0.0:.15g}" if is_numeral(cell) else cell
+    return f"{to_number(cell) + 0.0:.15g}" if is_numeral(cell) else cell.removesuffix(".")
 
 
 def classify(path: Path, cells: Sequence[str], normal_label: str | None) -> np.ndarray:
@@ -54,9 +57,17 @@ def _normal_keys(path: Path, found: set[str], normal_label: str | None) -> set[s
         )
     # Numbers mixed with words are two vocabularies, or a slip that would be counted as abnormal.
     one_kind = len({is_numeral(key) for key in found}) == 1
-    if found <= _ABNORMAL | _NORMAL or (found & _NORMAL and one_kind and not found & _TWO_WAY):
+    doubtful = found & _TWO_WAY or any(map(_may_mean_normal, found - _ABNORMAL - _NORMAL))
+    if found <= _ABNORMAL | _NORMAL or (found & _NORMAL and one_kind and not doubtful):
         return _NORMAL
     raise AmbiguousError(
         f"{path}: cannot tell which of the labels {listed} means a normal beat. "
         "Name it in the setting normal_label, for example --set normal_label=0."
+    )
+
+
+def _may_mean_normal(key: str) -> bool:
+    """Whether a label is a decorated or mistyped `normal`, or another word for it."""
+    return bool(
+        re.search(r"(?<!ab)norm|nsr|healthy", key) or difflib.get_close_matches(key, ["normal"], cutoff=0.8)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from ..common.cells import cell_text, text_cell
 from ..common.errors import InputError
 from ..common.files import write_atomic
-from .beat_columns import LABEL_NAMES, SUBJECT_NAMES, find_columns
+from .beat_columns import LABEL_NAMES, SUBJECT_NAMES, BeatColumns, find_columns
 from .beat_labels import classify
 from .beat_shape import BEAT_LENGTH, CLASSES, is_flat, normalise
 from .discovery import skipped_lines
@@ -35,6 +35,9 @@ def read_beat_table(path: Path, *, normal_label: str | None = None, label_column
         *((line, "has a sample that is missing or is not a finite number") for line in table.lines[~finite]),
         *((line, "is flat") for line in table.lines[finite & ~keep]),
     ]
+    if keep[-1] and _ends_in_a_summary(table, columns):
+        keep[-1] = False
+        problems.append((table.lines[-1], "sums up the others"))
     skipped = skipped_lines(path, problems)
     if not keep.any():
         raise InputError(
@@ -76,6 +79,12 @@ def _open(path: Path) -> Table:
         if is_series_file(file)
         else parse_table(file, names=(*LABEL_NAMES, *SUBJECT_NAMES))
     )
+
+
+def _ends_in_a_summary(table: Table, columns: BeatColumns) -> bool:
+    last = table.row(len(table) - 1)
+    names = (last[column] for column in (columns.label, columns.subject) if column is not None)
+    return next(filter(None, names), "").lower().rstrip(":") in ("total", "sum", "mean", "average")
 
 
 def write_beat_table(records: Records, path: Path) -> None:

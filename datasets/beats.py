@@ -27,7 +27,7 @@ class BeatOptions(Settings):
     """The label of normal beats in tables, or several joined by commas; by default 1, N or normal."""
 
     label_column: str = "auto"
-    """Where a table's labels are if no column is named label, class or target: auto, first, last, none or a name."""
+    """A table's column of labels, unless its header says label: auto, first, last, none or a name."""
 
     lead: str = "auto"
     """The name or number (from 1) of the WFDB signal to read; auto is lead II, or else the first ECG lead."""
@@ -36,7 +36,7 @@ class BeatOptions(Settings):
     """Where a WFDB record's beats come from; auto takes its .atr annotations, or else detects them."""
 
     beat_window: BeatWindow = "centred"
-    """How WFDB beats are cut: centred around the beat's R peak, or rr from the R peak before, like ECG5000."""
+    """How WFDB beats are cut: centred on the R peak, or rr from the R peak before it, like ECG5000."""
 
 
 def read_beats(path: Path, options: BeatOptions) -> Records:
@@ -62,7 +62,8 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
         except InputError as error:
             if file.suffix.lower() in (".dat", ".atr", ".mat"):
                 raise InputError(
-                    f"{file}: not a beat table, and a WFDB record needs its header. Put {file.stem}.hea beside it."
+                    f"{file}: not a beat table, and a WFDB record needs its header. "
+                    f"Put {file.stem}.hea beside it."
                 ) from error
             raise
 

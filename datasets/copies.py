@@ -8,7 +8,7 @@ import numpy as np
 
 from .records import UNLABELLED, Records, Skipped
 
-# In deviations. It allows for a copy saved with three decimals; two real beats differ a hundred times more.
+# In deviations. It allows for a copy saved with three decimals; two real beats differ far more.
 _TOLERANCE = 2e-3
 _NEIGHBOURS = 64
 
@@ -47,7 +47,7 @@ def _group_alike(x: np.ndarray) -> np.ndarray:
     Copies lie close together when sorted along any direction, so each beat is compared with a few
     neighbours only.
     """
-    direction = np.random.default_rng(0).standard_normal(x.shape[1]).astype(np.float32)
+    direction = np.random.default_rng(0).standard_normal((x.shape[1],), np.float32)
     position = x @ (direction / np.linalg.norm(direction))
     order = np.argsort(position, kind="stable")
     position, probe = position[order], x[order, x.shape[1] // 3]

@@ -53,13 +53,14 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 
 def _are_comma_decimals(words: Sequence[str]) -> bool:
-    return 2 * sum(word.count(",") == 1 and is_numeral(word) for word in words[:20]) > len(words[:20])
+    numerals = [word for word in words[:20] if word.count(",") <= 1 and is_numeral(word)]
+    return 2 * len(numerals) > len(words[:20]) and any("," in word for word in numerals)
 
 
 def _only_in_a_text_column(sample: Sequence[str], delimiter: str) -> bool:
-    """Whether commas split every line alike, the header too, while `delimiter` does not."""
-    commas, others = ({len(split_line(line, d)) for line in sample} for d in (",", delimiter))
-    return len(commas) == 1 and min(commas) > 1 and min(others) == 1
+    """Whether commas split the lines alike where `delimiter` does not, or into more than decimals explain."""
+    commas, others = ([len(split_line(line, d)) for line in sample] for d in (",", delimiter))
+    return (min(commas) == max(commas) > 1 and min(others) == 1) or max(commas) > 4 * max(others) + 8
 
 
 def split_line(line: str, delimiter: str) -> list[str]:

@@ -45,9 +45,8 @@ def find_files(path: Path) -> list[Path]:
         return [path]
     found: list[Path] = []
     seen = {path.resolve()}
-    for top, folders, names in os.walk(
-        path, onerror=lambda e: found.append(Path(e.filename)), followlinks=True
-    ):
+    walk = os.walk(path, onerror=lambda error: found.append(Path(error.filename)), followlinks=True)
+    for top, folders, names in walk:
         listed, folders[:] = sorted(folders), []
         for name in listed:
             if not _STRAY.fullmatch(name) and (target := Path(top, name).resolve()) not in seen:
@@ -56,7 +55,7 @@ def find_files(path: Path) -> list[Path]:
         files = (
             Path(top, name) for name in names if not _STRAY.fullmatch(name) and not _DOCUMENT.fullmatch(name)
         )
-        found += [file for file in files if not _would_block(file)]
+        found.extend(file for file in files if not _would_block(file))
     return sorted(found, key=lambda file: file.parts)
 
 

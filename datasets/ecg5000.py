@@ -1,4 +1,4 @@
-"""ECG5000 (UCR archive; Chen and Keogh, from PhysioNet's BIDMC), taken from a wheel that is never installed."""
+"""ECG5000 (UCR archive; Chen and Keogh, from PhysioNet's BIDMC), from a wheel that is never installed."""
 
 import hashlib
 import io

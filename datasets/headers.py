@@ -47,13 +47,13 @@ def is_header(row: Row, below: Sequence[Row], names: Collection[str]) -> bool:
 
 
 def _is_title(row: Row, below: Sequence[Row], width: int, names: Collection[str]) -> bool:
-    if not any(map(_is_word, row)) or sum(map(is_numeral, row)) > _SHORTEST_NUMBERING:
+    if sum(map(_is_word, row)) < max(sum(map(is_numeral, row)), 1):
         return False
-    if 2 * len(row) <= width or (len(row) > width and not any(name_key(cell) in names for cell in row)):
-        return len(row) <= width or not all(len(other) == width for other in below) or width < 4
+    if 2 * len(row) <= width:
+        return True
     # A header further down shows that this row is not one; in one column, a title is as wide as a header.
     header_follows = not any(map(is_numeral, below[0])) and _holds_numbers(below[1:], width - 1)
-    return (len(row) < width or width == 1) and header_follows and is_header(below[0], below[1:], names)
+    return (len(row) != width or width == 1) and header_follows and is_header(below[0], below[1:], names)
 
 
 def _is_word(cell: str) -> bool:

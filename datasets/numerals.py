@@ -13,7 +13,8 @@ _GROUPED = {
 }
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '\u2019\xa0\u202f]\d{3})+(?:[.,]\d*)?")
 _SPACES = str.maketrans("", "", " '\u2019\xa0\u202f")
-_MINUS = str.maketrans("\u2212\u2013", "--")
+# Typographic minus signs, and the full-width forms of East Asian keyboards.
+_PLAIN = str.maketrans("\u2212\u2013", "--") | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def is_missing(cell: str) -> bool:
@@ -23,14 +24,14 @@ def is_missing(cell: str) -> bool:
 
 def is_numeral(cell: str) -> bool:
     """Whether a cell is a finite number in some locale."""
-    return _NUMERAL.fullmatch(cell.translate(_MINUS)) is not None
+    return _NUMERAL.fullmatch(cell.translate(_PLAIN)) is not None
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark, `.` or `,`, that the first telling cell proves; None if all are like `1,234` or `12`."""
     for cell in cells:
         if ("," in cell or "." in cell) and is_numeral(cell):
-            cell = cell.translate(_MINUS)
+            cell = cell.translate(_PLAIN)
             mark, other = (",", ".") if cell.rfind(",") > cell.rfind(".") else (".", ",")
             if not _GROUPED[mark].fullmatch(cell):
                 if cell.count(mark) == 1:
@@ -42,7 +43,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def to_number(cell: str, mark: str = ".") -> float:
     """The value of a cell in a table whose decimal mark is `mark`; NaN if it is not a number."""
-    cell = cell.translate(_MINUS)
+    cell = cell.translate(_PLAIN)
     group = "," if mark == "." else "."
     if _SPACED.fullmatch(cell):
         cell = cell.translate(_SPACES)

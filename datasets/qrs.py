@@ -12,7 +12,7 @@ _T_WAVE_SECONDS = 0.36
 _LEVEL_SECONDS = 2  # long enough to hold a beat at 30 a minute
 _LEVEL_WINDOWS = 5
 _THRESHOLD = 0.3
-_LEAST_CONTRAST = 3.3  # noise alone stays under this ratio of peaks to background
+_LEAST_CONTRAST = 4.0  # noise alone seldom reaches this ratio of peaks to background
 
 
 def detect_qrs(signal: np.ndarray, rate: float) -> np.ndarray:

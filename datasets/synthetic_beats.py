@@ -6,7 +6,7 @@ from ..common.seeds import generator
 from .beat_shape import BEAT_LENGTH, CLASSES, normalise
 from .records import Records
 
-# Each wave is a bell curve: its time from the R peak and its width, both in RR intervals, and its height in mV.
+# Each wave is a bell curve: time from the R peak and width, both in RR intervals, and height in mV.
 _P, _T = (-0.20, 0.028, 0.15), (0.32, 0.055, 0.30)
 _QRS = [(-0.035, 0.011, -0.12), (0.0, 0.014, 1.0), (0.036, 0.013, -0.25)]
 _KINDS = {

@@ -1,0 +1,162 @@
+import csv
+import gzip
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vitalfed.common.cells import cell_text, text_cell
+from vitalfed.common.errors import InputError
+from vitalfed.datasets import text_files
+from vitalfed.datasets.tables import read_table
+
+PLAIN = "Subject ID,rr,score\n007,0.5,-1.25\n008,0.75,2\n009,1.5,3\n"
+SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "table.csv"
+
+    def read(content, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+FORMS = {
+    "plain": PLAIN,
+    **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    "code page in a title": ("Données\n" + PLAIN).encode("cp1252"),
+    "gzip": gzip.compress(PLAIN.encode()),
+    "crlf": PLAIN.replace("\n", "\r\n"),
+    "cr": PLAIN.replace("\n", "\r"),
+    "tabs": PLAIN.replace(",", "\t"),
+    "spaces": PLAIN.replace("Subject ID", '"Subject ID"').replace(",", "   "),
+    "spaces and decimal commas": SEMICOLONS.replace("Subject ID", "SUBJECT_ID").replace(";", " "),
+    "padded": PLAIN.replace(",", " , "),
+    "semicolons": SEMICOLONS,
+    "quoted decimal commas": '"' + SEMICOLONS.strip().replace(";", '","').replace("\n", '"\n"') + '"',
+    "declared": "sep=|\n" + PLAIN.replace(",", "|"),
+    "titles": "Export of ward 3,,\nClinic A, 2024\n\n" + PLAIN,
+    "comments": "# made by hand\n" + PLAIN + "% end\n",
+    "commented header": "# " + PLAIN,
+    "empty rows": PLAIN.replace("\n", "\n,,\n\n"),
+    "trailing delimiters": PLAIN.replace("\n", ",,\n"),
+    "typographic minus": PLAIN.replace("-", "−"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_table(read, form):
+    table = read(FORMS[form])
+    assert (table.width, table.left_out) == (3, ())
+    assert table.text(table.find("subject_id")) == ["007", "008", "009"]
+    assert table.numbers([1, 2]).tolist() == [[0.5, -1.25], [0.75, 2], [1.5, 3]]
+
+
+@pytest.mark.parametrize(
+    ("content", "header"),
+    [("0.8\n0.9\n", None), ("rr\n0,8\n0,9\n", ("rr",)), ("Holter export of May\nrr\n0.8\n0.9\n", ("rr",))],
+)
+def test_one_column(read, content, header):
+    table = read(content)
+    assert table.header == header
+    assert table.numbers([0]).ravel().tolist() == [0.8, 0.9]
+
+
+def test_a_first_row_with_an_id_is_not_a_header(read):
+    assert read("a,1,2\nb,3,4\n").text(0) == ["a", "b"]
+
+
+def test_lines_are_those_of_the_file_and_odd_rows_are_reported(read):
+    table = read('id,note,x\n\na,"two\nlines",1\nb,2\n#c,,3\nd,5" tall,4\ne,,5,6\nf,,7\n')
+    assert table.lines.tolist() == [3, 7, 9]
+    assert table.text(1) == ["two\nlines", '5" tall', ""]
+    assert [line for line, _ in table.left_out] == [5, 6, 8]
+
+
+def test_what_is_not_a_number_is_nan(read):
+    values = read("a,b\n1,2\n1_0,3\n,4\n#N/A,5\n6,7\n8,9\n").numbers([0]).ravel()
+    np.testing.assert_array_equal(values, [1, np.nan, np.nan, np.nan, 6, 8])
+
+
+@pytest.mark.parametrize("cells", [("1,234", "2.5"), ("1.234", "2,5"), ("1 234", "2,5"), ("1.234,0", "2,5")])
+def test_other_cells_settle_a_thousands_separator(read, cells):
+    assert read("a\tb\n" + "\t".join(cells)).numbers([0, 1]).tolist() == [[1234, 2.5]]
+
+
+def test_an_unsettled_comma_is_not_guessed(read):
+    with pytest.raises(InputError, match=r"line 2.*'1,234'.*thousands"):
+        read("a\tb\n1,234\t5\n").numbers([0, 1])
+
+
+def test_a_code_page_matters_only_in_the_columns_used(read):
+    table = read("id,x\nMüller,1\n".encode("cp1252"))
+    assert table.numbers([1]).tolist() == [[1]]
+    with pytest.raises(InputError, match=r"line 2.*UTF-8"):
+        table.text(0)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "empty"),
+        (b"a,b\n", "no rows"),
+        (b"PK\x03\x04rest", "xlsx"),
+        (bytes(range(256)), "binary"),
+        (gzip.compress(PLAIN.encode())[:-9], "gzip"),
+        (PLAIN.encode("utf-16")[:-1], "cut short"),
+    ],
+)
+def test_what_is_no_table_is_explained(read, content, message):
+    with pytest.raises(InputError, match=f"table.csv: .*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_the_size_limit_holds_after_unpacking(read, monkeypatch, pack):
+    monkeypatch.setattr(text_files, "MAX_BYTES", 2**20)
+    with pytest.raises(InputError, match="more than 1 MB"):
+        read(pack(b"1,2\n" * 2**19))
+
+
+@given(
+    rows=st.lists(
+        st.tuples(
+            st.text("ab07 ,;|\t\"'é\n", max_size=6).map(lambda text: f"p{text}x"),
+            st.floats(allow_nan=False, allow_infinity=False),
+        ),
+        min_size=1,
+        max_size=8,
+    ),
+    delimiter=st.sampled_from(",;\t"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_what_a_csv_writer_wrote_is_read_back(read, rows, delimiter, encoding, quoting):
+    stream = io.StringIO()
+    csv.writer(stream, delimiter=delimiter, quoting=quoting).writerows([("id", "x"), *rows])
+    table = read(stream.getvalue().encode(encoding))
+    assert list(zip(table.text(0), table.numbers([1]).ravel(), strict=True)) == rows
+
+
+@given(st.one_of(st.binary(max_size=60), st.text('01.,;\t "\n\r#-ea', max_size=60).map(str.encode)))
+def test_any_bytes_give_a_rectangle_or_a_message(read, content):
+    try:
+        table = read(content)
+        values = table.numbers(range(table.width))
+    except InputError as error:
+        assert "table.csv: " in str(error)
+    else:
+        assert values.shape == (len(table.lines), table.width)
+        assert all(len(table.row(i)) == table.width for i in range(len(table)))
+
+
+@given(st.text("'=+-@\t a1", max_size=5))
+def test_guarded_text_is_no_formula_and_comes_back(value):
+    assert not text_cell(value).lstrip().startswith(tuple("=+-@"))
+    assert cell_text(text_cell(value)) == value
