@@ -8,5 +8,7 @@ from .errors import InputError, RunError, VitalfedError
 # uses Flower imports this one first.
 os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
 os.environ["FLWR_DISABLE_UPDATE_CHECK"] = "1"
+# gRPC's core would print its own lines for what we report in plain words.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 __all__ = ["InputError", "RunError", "VitalfedError"]

@@ -1,10 +1,12 @@
 """Typed settings, resolved once from a TOML file and `--set KEY=VALUE`."""
 
 import difflib
+import json
+import textwrap
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self, TypeVar, get_args, get_origin
+from typing import Any, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -104,3 +106,16 @@ def _read_config(path: Path) -> dict[str, Any]:
     # A run's own settings.toml carries a format version; one that a person wrote need not.
     check_format(path, {"format": values.pop("format", SETTINGS_FORMAT)}, newest=SETTINGS_FORMAT)
     return values
+
+
+def as_commented_toml(kind: type[Settings]) -> str:
+    """The defaults, each under its description, as a file that `resolve` reads."""
+    blocks = []
+    for name, value in kind().model_dump(mode="json").items():
+        field = kind.model_fields[name]
+        text = field.description or ""
+        if get_origin(field.annotation) is Literal:
+            text += f" One of: {', '.join(get_args(field.annotation))}."
+        comment = textwrap.fill(text, 100, initial_indent="# ", subsequent_indent="# ")
+        blocks.append(f"{comment}\n" + (f"# {name} =" if value is None else f"{name} = {json.dumps(value)}"))
+    return "\n\n".join(blocks) + "\n"

@@ -1,1 +1,1 @@
-"""."""
+"""Privacy mechanisms."""

@@ -1,0 +1,73 @@
+"""Commands that look at data without training."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import Assignments, Config, RecipeName, Seed, recipe_and_settings
+
+DataPath = Annotated[Path, typer.Argument(metavar="PATH", help="A data file or folder.")]
+
+
+def check(
+    recipe: RecipeName,
+    path: DataPath,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    config: Config = None,
+    assignments: Assignments = None,
+) -> None:
+    """Say what a recipe reads from a path, and what it skips and why."""
+    chosen, settings = recipe_and_settings(recipe, config, assignments)
+    records = chosen.load(path, settings)
+    labels = dict(zip(records.classes, records.label_counts().tolist(), strict=True))
+    summary = {
+        "records": len(records),
+        "subjects": records.subject_count(),
+        "files": len(set(records.sources.tolist())),
+        "labels": labels,
+        "unlabelled": len(records) - sum(labels.values()),
+        "features": list(records.features),
+        "synthetic": records.synthetic,
+        "skipped": [asdict(item) for item in records.skipped],
+    }
+    if as_json:
+        typer.echo(json.dumps(summary, indent=2))
+        return
+    typer.echo(f"Records:    {len(records):,}{' (synthetic)' * records.synthetic}")
+    typer.echo(f"Files:      {summary['files']:,}")
+    typer.echo(f"Subjects:   {summary['subjects'] or 'not known'}")
+    typer.echo(f"Labels:     {', '.join(f'{name} {count:,}' for name, count in labels.items()) or 'none'}")
+    typer.echo(f"Unlabelled: {summary['unlabelled']:,}")
+    if records.features:
+        typer.echo(f"Features:   {', '.join(records.features)}")
+    typer.echo(f"Skipped:    {len(records.skipped):,}")
+    for item in records.skipped:
+        typer.echo(f"  {item.path}: {item.reason}")
+
+
+def split(
+    recipe: RecipeName,
+    path: DataPath,
+    sites: Annotated[int, typer.Option(metavar="N", min=1, help="How many sites.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder, which gets one folder a site.")],
+    seed: Seed = None,
+    config: Config = None,
+    assignments: Assignments = None,
+) -> None:
+    """Deal one data set into a folder for each site, keeping each person at one site."""
+    from ..common.files import make_empty_folder
+    from ..recipes.engine.simulation import share_out
+
+    chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)
+    records = chosen.load(path, settings)
+    for item in records.skipped:
+        typer.echo(f"Skipped {item.path}: {item.reason}", err=True)
+    shares = share_out(records, sites, settings.seed)
+    make_empty_folder(out)
+    for name, share in shares.items():
+        make_empty_folder(out / name)
+        chosen.write(share, out / name)
+        typer.echo(f"{out / name}: {len(share):,} records")

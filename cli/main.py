@@ -1,0 +1,93 @@
+"""The entry points, and the one place where errors become messages and exit codes."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from ..common.errors import VitalfedError
+from . import data, federation, models, training
+
+_INTERRUPTED = 130
+
+
+def _app(**options: Any) -> typer.Typer:
+    return typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None, **options)
+
+
+app = _app(no_args_is_help=True)
+for command in (
+    training.demo,
+    training.simulate,
+    federation.init,
+    federation.invite,
+    federation.server,
+    federation.agent,
+    models.predict,
+    models.report,
+    models.recipes,
+):
+    app.command()(command)
+data_app = _app(no_args_is_help=True, help="Check data, or split it into sites.")
+data_app.command()(data.check)
+data_app.command()(data.split)
+app.add_typer(data_app, name="data")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"vitalfed {version('vitalfed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Train a model together on biosignals while the recordings stay where they are.
+
+    Start with `vitalfed demo`. Research software, not a medical device.
+    """
+
+
+def _run(program: typer.Typer) -> None:
+    # A service manager's stop request unwinds the program as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        program()
+    except VitalfedError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(error.exit_code)
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+
+
+def _run_alone(command: Callable[..., None]) -> None:
+    program = _app()
+    program.command()(command)
+    _run(program)
+
+
+def main() -> None:
+    """`vitalfed`."""
+    _run(app)
+
+
+def flower_server() -> None:
+    """`flower-server`, the same as `vitalfed server`."""
+    _run_alone(federation.server)
+
+
+def flower_client() -> None:
+    """`flower-client`, the same as `vitalfed agent`."""
+    _run_alone(federation.agent)

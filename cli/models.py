@@ -1,0 +1,69 @@
+"""Commands about recipes and finished runs."""
+
+import csv
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import ReadingAssignments, RunPath
+
+
+def predict(
+    run: RunPath,
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Data files or folders.")],
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the most abnormal records (.png, .svg or .pdf).")
+    ] = None,
+    plot_limit: Annotated[int, typer.Option(metavar="N", min=1, max=120, help="How many to draw.")] = 12,
+    assignments: ReadingAssignments = None,
+) -> None:
+    """Apply a run's model to data, and print CSV."""
+    from .. import recipes
+    from ..common.cells import text_cell
+    from .terminal import errors
+
+    answers = recipes.predict(run, inputs, assignments=assignments or [])
+    if plot:
+        from ..reports.drawing import picture_format, save_sheet
+
+        picture_format(plot)
+        if charts := answers.explain(limit=plot_limit):
+            save_sheet(charts, plot)
+        errors.print(
+            f"Drew {len(charts)} records in {plot}." if charts else "Nothing is flagged, so nothing is drawn."
+        )
+    for warning in answers.warnings():
+        errors.print(warning, style="yellow")
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    for number, row in enumerate(answers.rows()):
+        for cells in (row.keys(), row.values()) if number == 0 else (row.values(),):
+            writer.writerow(text_cell(cell) if isinstance(cell, str) else cell for cell in cells)
+
+
+def report(run: RunPath) -> None:
+    """Draw a finished run's report again, and print its summary."""
+    from ..reports import write_report
+    from ..server.run_folder import RunFolder
+    from .terminal import print_summary
+
+    write_report(run)
+    print_summary(RunFolder(run).load_results(), run)
+
+
+def recipes(
+    name: Annotated[str | None, typer.Argument(help="Print this recipe's settings, as TOML.")] = None,
+) -> None:
+    """List the recipes, or print one's settings with their defaults."""
+    from ..common.settings import as_commented_toml
+    from ..recipes.catalogue import RECIPES, get_recipe
+
+    if name is None:
+        for recipe in RECIPES.values():
+            typer.echo(f"{recipe.name:<14}{recipe.title}")
+    else:
+        recipe = get_recipe(name)
+        typer.echo(f"# {recipe.name}: {recipe.title}")
+        typer.echo("# Change a setting with --set KEY=VALUE, or save this as a file for --config.\n")
+        typer.echo(as_commented_toml(recipe.settings), nl=False)

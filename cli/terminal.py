@@ -1,0 +1,99 @@
+"""What a person sees while a command runs. Progress and logs go to standard error."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+
+from ..common.progress import Progress
+from ..common.results import Results
+from ..reports.standard_charts import curve_title
+from ..reports.tables import FIGURE_TITLES, figure, score_rows
+
+# Markup is off, so a site or a file named "[red]" is shown as it is.
+output = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+_SECONDS_BETWEEN_LINES = 1.0
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        errors.print(self.format(record), style="yellow" if record.levelno >= logging.WARNING else None)
+
+
+def show_log(*, timestamps: bool = False, level: int = logging.INFO) -> None:
+    """Print vitalfed's log, above the progress bar if there is one."""
+    handler = _Handler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s" if timestamps else None, "%F %T"))
+    logger = logging.getLogger("vitalfed")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(level)
+
+
+class _TerminalProgress(Progress):
+    """A bar with an estimate on a terminal, and plain lines that a log file keeps."""
+
+    def __init__(self, bar: bars.Progress) -> None:
+        self._bar = bar
+        self._task = bar.add_task("Starting", total=None)
+        self._part = ""
+        self._done, self._total, self._printed = 0, 0, 0.0
+
+    def part(self, title: str) -> None:
+        self._part = f"{title}: "
+
+    def stage(self, title: str, *, total: int | None = None) -> None:
+        self._bar.remove_task(self._task)
+        self._task = self._bar.add_task(self._part + title, total=total)
+        self._done, self._total = 0, total or 0
+        if not errors.is_terminal:
+            errors.print(self._part + title)
+
+    def step(self, figures: Mapping[str, float]) -> None:
+        self._done += 1
+        self._bar.advance(self._task)
+        due = time.monotonic() - self._printed >= _SECONDS_BETWEEN_LINES
+        if due or self._total <= 20 or self._done == self._total:
+            self._printed = time.monotonic()
+            values = ", ".join(f"{curve_title(name)} {value:.3f}" for name, value in figures.items())
+            errors.print(f"{self._part}Round {self._done}/{self._total}: {values}")
+
+
+@contextmanager
+def live_progress() -> Iterator[Progress]:
+    """Show progress while the block runs."""
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        yield _TerminalProgress(bar)
+
+
+def print_summary(results: Results, run: Path) -> None:
+    """The figures of a finished run, and where its report is."""
+    kind = " on SYNTHETIC data" if results.synthetic else ""
+    sites = f"{len(results.sites)} site{'s' * (len(results.sites) != 1)}"
+    output.print(f"\n{results.recipe}{kind}: {sites}, {len(results.rounds)} rounds, {results.seconds:.1f} s")
+    if rows := score_rows(results):
+        table = Table("Test", box=None, pad_edge=False)
+        for title in ("n", *FIGURE_TITLES.values()):
+            table.add_column(title, justify="right")
+        for row in rows:
+            figures = (figure(row.figures[name]) for name in FIGURE_TITLES)
+            table.add_row(row.title, f"{row.figures['n']:,}", *figures, style="bold" if row.main else None)
+        output.print(table, soft_wrap=False)
+    else:
+        output.print("Not tested: no labelled records were held out.")
+    if results.skipped:
+        output.print(f"Skipped {len(results.skipped)} files or parts of files; the report says why.")
+    output.print(f"Report: {(run / 'report.html').resolve()}")

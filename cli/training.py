@@ -1,0 +1,103 @@
+"""Commands that train on this machine alone."""
+
+import logging
+from datetime import datetime
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from ..common.errors import InputError
+from .options import Assignments, Config, Data, Out, RecipeName, Seed, recipe_and_settings
+
+_DEMO_BEATS = 5000
+
+
+class Runtime(StrEnum):
+    """Where a simulation's sites run."""
+
+    local = "local"
+    grpc = "grpc"
+
+
+def simulate(
+    recipe: RecipeName,
+    data: Data,
+    out: Out,
+    sites: Annotated[int | None, typer.Option(metavar="N", min=1, help="Sites to deal the data to.")] = None,
+    runtime: Annotated[
+        Runtime, typer.Option(help="Sites in this process, or as agent processes on loopback.")
+    ] = Runtime.local,
+    seed: Seed = None,
+    folds: Annotated[
+        str | None, typer.Option(metavar="K|loso", help="Cross-validate; loso leaves one subject out.")
+    ] = None,
+    config: Config = None,
+    assignments: Assignments = None,
+) -> None:
+    """Try a recipe on one machine, with your data dealt to simulated sites."""
+    from .. import recipes
+    from .terminal import live_progress, print_summary, show_log
+
+    chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)
+    show_log(level=logging.WARNING)
+    with live_progress() as progress:
+        results = recipes.simulate(
+            chosen,
+            data,
+            out=out,
+            settings=settings,
+            sites=sites,
+            runtime=runtime.value,
+            folds=_folds(folds),
+            progress=progress,
+        )
+    print_summary(results, out)
+
+
+def demo(
+    out: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="A new folder for the run.  [default: runs/demo-TIME]")
+    ] = None,
+    synthetic: Annotated[
+        bool, typer.Option("--synthetic", help="Use generated beats; download nothing.")
+    ] = False,
+) -> None:
+    """Train an ECG anomaly detector with a coordinator and three agent processes."""
+    from .. import recipes
+    from ..common.files import cache_folder
+    from ..datasets.ecg5000 import OfflineError, fetch_ecg5000
+    from ..datasets.synthetic_beats import synthetic_beats
+    from .terminal import errors, live_progress, print_summary, show_log
+
+    out = out or Path("runs") / f"demo-{datetime.now():%Y%m%d-%H%M%S}"
+    show_log()
+    with live_progress() as progress:
+        folder = None
+        if not synthetic:
+            progress.stage("Getting ECG5000")
+            try:
+                folder = fetch_ecg5000(cache_folder())
+            except OfflineError as error:
+                errors.print(error, style="yellow")
+        if folder:
+            errors.print(
+                "Data: ECG5000, 5,000 beats of one patient (Chen and Keogh; UCR archive; PhysioNet)."
+            )
+        else:
+            errors.print("Data: SYNTHETIC beats. The figures say nothing about real ECG.", style="yellow")
+        data = folder or synthetic_beats(_DEMO_BEATS, seed=0)
+        recipe = recipes.get_recipe("ecg-anomaly")
+        results = recipes.simulate(recipe, data, out=out, sites=3, runtime="grpc", progress=progress)
+    print_summary(results, out)
+
+
+def _folds(text: str | None) -> int | Literal["loso"] | None:
+    if text is None:
+        return None
+    if text.lower() == "loso":
+        return "loso"
+    if not text.isdecimal():
+        raise InputError(f"--folds {text}: give a number of folds, or loso.")
+    return int(text)

@@ -1,0 +1,105 @@
+"""AnoFed at a site. Beats and their error vectors stay here; weights, centres and histograms leave."""
+
+import numpy as np
+
+from ..common.errors import RefusalError
+from ..common.methods.anofed import (
+    DISTANCE_BINS,
+    MIN_BEATS,
+    AnoFedSettings,
+    Centres,
+    CountDistances,
+    DistanceCounts,
+    FitCentres,
+)
+from ..common.methods.general import Describe, Description, Train, Update
+from ..common.seeds import generator
+from ..datasets.records import Records
+from ..models.detector import new_autoencoder, shared_features
+from ..models.svdd import distance_edges, fit_centre
+from .trainer import Handlers, Predictor, Trainer
+from .training import train_locally
+
+# SVDD's cost grows with the square of this, which has to fit a Raspberry Pi.
+_MAX_SVDD_BEATS = 1500
+
+
+class AnoFedTrainer(Trainer):
+    """Beats with no label are taken as normal; SVDD's slack allows for the few that are not."""
+
+    def __init__(self, site: str, records: Records, settings: AnoFedSettings, predict: Predictor) -> None:
+        super().__init__(site, records, settings, predict)
+        self._settings = settings
+        self._network = new_autoencoder(settings)
+        self._features = shared_features(settings)
+        self._normal = self.training.take(self.training.y != 1)
+
+    def handlers(self) -> Handlers:
+        own: Handlers = {
+            Train: self.train,
+            FitCentres: self.fit_centres,
+            CountDistances: self.count_distances,
+        }
+        return super().handlers() | own
+
+    def describe(self, request: Describe) -> Description:
+        self._require_enough()
+        return super().describe(request)
+
+    def train(self, request: Train) -> Update:
+        """Phase 1: train the autoencoder on normal beats."""
+        self._require_enough()
+        return train_locally(self._network, self._normal, request, self._settings, site=self.site)
+
+    def fit_centres(self, request: FitCentres) -> Centres:
+        """Phase 2: solve SVDD on the error vectors, once for each bandwidth."""
+        self._require_enough()
+        self._network.load(request.arrays)
+        normal, abnormal = self._errors(self.training)
+        losses = (normal.astype(np.float64) ** 2).mean(axis=1)
+        rng = generator(self._settings.seed, "svdd sample", self.site)
+        normal, abnormal = (rng.permutation(part)[:_MAX_SVDD_BEATS] for part in (normal, abnormal))
+        if len(abnormal) < MIN_BEATS:
+            abnormal = abnormal[:0]
+        centres = [
+            fit_centre(
+                self._features(normal, bandwidth),
+                self._features(abnormal, bandwidth),
+                nu=self._settings.nu,
+                penalty=self._settings.penalty,
+                max_share=1 / MIN_BEATS,
+            )
+            for bandwidth in request.bandwidths
+        ]
+        return Centres(
+            centres=np.stack(centres),
+            num_examples=len(losses),
+            abnormal=len(abnormal),
+            error_sum=float(losses.sum()),
+            error_square_sum=float(losses @ losses),
+        )
+
+    def count_distances(self, request: CountDistances) -> DistanceCounts:
+        """Histograms from which the coordinator chooses the bandwidth and the radius."""
+        self._require_enough()
+        self._network.load(request.arrays)
+        counts = np.zeros((2, len(request.centres), 2, DISTANCE_BINS), np.int32)
+        for part, records in enumerate((self.training, self.validation)):
+            for label, errors in enumerate(self._errors(records)):
+                for index, (bandwidth, centre) in enumerate(
+                    zip(request.bandwidths, request.centres, strict=True)
+                ):
+                    edges = distance_edges(centre, DISTANCE_BINS)
+                    distances = self._features.squared_distances(errors, bandwidth, centre)
+                    counts[part, index, label] = np.histogram(distances.clip(edges[0], edges[-1]), edges)[0]
+        return DistanceCounts(training=counts[0], validation=counts[1])
+
+    def _errors(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
+        """Error vectors of the normal beats, and of the abnormal ones if the run may use them."""
+        normal = records.x[records.y != 1]
+        abnormal = records.x[(records.y == 1) & self._settings.labelled_anomalies]
+        return normal - self._network.infer(normal), abnormal - self._network.infer(abnormal)
+
+    def _require_enough(self) -> None:
+        if len(self._normal) < MIN_BEATS:
+            raise RefusalError(f"it has fewer than {MIN_BEATS} normal beats to train on")

@@ -1,0 +1,75 @@
+"""The shape of a method's site half, with the answers that all methods share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..common.files import Arrays
+from ..common.methods.general import SITE_SCORE_BINS, Describe, Description, Evaluate, Split, Tallies
+from ..common.metrics import Prediction
+from ..common.payloads import Reply, Request
+from ..common.run_settings import RunSettings
+from ..common.seeds import generator
+from ..datasets.records import UNLABELLED, Records
+from ..datasets.scoring import tally
+from ..datasets.splits import hold_out, latest, unit_count
+
+Predictor = Callable[[Arrays, Records], Mapping[str, Prediction]]
+Handlers = dict[type[Request[Any]], Callable[[Any], Reply]]
+
+
+class Trainer:
+    """Holds one site's records for one job, split three ways, and answers requests about them.
+
+    Args:
+        site: The site's name, which seeds its splits and its training.
+        predict: The recipe's ways of predicting with a finished model.
+    """
+
+    def __init__(self, site: str, records: Records, settings: RunSettings, predict: Predictor) -> None:
+        self.site = site
+        self._predict = predict
+        self._skipped = len(records.skipped)
+        self._subjects = records.subject_count()
+        self._split: Split = "time" if unit_count(records) == 1 else "people" if self._subjects else "records"
+
+        rng = generator(settings.seed, "site split", site)
+        fraction = settings.test_fraction
+        test = latest(records, fraction) if self._split == "time" else hold_out(records, fraction, rng)
+        self.test, rest = records.take(test), records.take(~test)
+        validation = _validation_mask(rest, settings.validation_fraction, rng)
+        self.validation, self.training = rest.take(validation), rest.take(~validation)
+
+    def handlers(self) -> Handlers:
+        """The requests that this trainer answers. A subclass adds its own."""
+        return {Describe: self.describe, Evaluate: self.evaluate}
+
+    def describe(self, request: Describe) -> Description:
+        """Say how much data there is. A subclass refuses here if it is too little."""
+        return Description(
+            train=len(self.training),
+            validation=len(self.validation),
+            test=len(self.test),
+            unlabelled=sum(
+                int((p.y == UNLABELLED).sum()) for p in (self.training, self.validation, self.test)
+            ),
+            subjects=self._subjects,
+            skipped=self._skipped,
+            split=self._split,
+            synthetic=self.training.synthetic,
+            classes=self.training.classes,
+            features=self.training.features,
+        )
+
+    def evaluate(self, request: Evaluate) -> Tallies:
+        """Count how a finished model does on the labelled records of one part."""
+        records = (self.test if request.part == "test" else self.validation).labelled()
+        return Tallies.of(tally(records, self._predict(request.arrays, records), bins=SITE_SCORE_BINS))
+
+
+def _validation_mask(records: Records, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    """Whole people, unless the site has so few that one of them would be far more than `fraction`."""
+    if round(fraction * unit_count(records)) >= 1 or not records.subject_count():
+        return hold_out(records, fraction, rng)
+    return latest(records, fraction)

@@ -1,0 +1,44 @@
+"""Pictures as data. A method describes them, the run folder stores them, and the report draws them."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from pydantic import BaseModel
+
+
+class Series(BaseModel):
+    """One named line or set of bars. A None in `y` is a gap."""
+
+    name: str
+    x: list[float]
+    y: list[float | None]
+    dashed: bool = False
+
+    @classmethod
+    def of(
+        cls, name: str, x: Iterable[float], y: Iterable[float | None], *, dashed: bool = False
+    ) -> "Series":
+        """Build a series from arrays or other iterables."""
+        values = [None if value is None else float(value) for value in y]
+        return cls(name=name, x=[float(value) for value in x], y=values, dashed=dashed)
+
+
+class Chart(BaseModel):
+    """Series on one pair of axes.
+
+    Attributes:
+        kind: `points` are lines with a dot at each value; `bars` stand side by side, and
+            `histogram`s overlap.
+        marks: Vertical lines, by name.
+        span: A stretch of the x axis to shade.
+    """
+
+    kind: Literal["lines", "points", "bars", "histogram"]
+    title: str
+    caption: str
+    x_label: str
+    y_label: str
+    series: list[Series]
+    marks: dict[str, float] = {}
+    span: tuple[float, float] | None = None
+    log_x: bool = False

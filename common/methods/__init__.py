@@ -1,0 +1,1 @@
+"""What the two halves of each method agree on: its settings and its messages."""

@@ -1,0 +1,115 @@
+"""AnoFed (Raza et al. 2023): its settings, and the messages of its second phase."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from ..files import Arrays
+from ..payloads import Reply, Request, expect_counts, expect_shape
+from ..run_settings import TrainingSettings
+
+DISTANCE_BINS = 1000
+# Fixed in the site's own code, so that no setting can turn a centre into one beat's image.
+MIN_BEATS = 10
+
+
+class AnoFedSettings(TrainingSettings):
+    """Settings of the autoencoder and of the sphere around its errors."""
+
+    rounds: int = Field(6, ge=1, le=100_000)
+    """Global rounds, each of both phases."""
+
+    model: Literal["vae", "ae"] = "vae"
+    """The transformer autoencoder, variational or plain."""
+
+    latent: int = Field(8, ge=1, le=140)
+    """Size of the latent vector."""
+
+    kl_weight: float = Field(0.01, ge=0)
+    """Weight of the VAE's KL term beside the mean squared error."""
+
+    augment: bool = True
+    """Train on beats with random gain, noise and blanked patches."""
+
+    labelled_anomalies: bool = False
+    """Also learn from abnormal training beats, at sites that have at least 10."""
+
+    bandwidths: tuple[Annotated[float, Field(ge=0.01)], ...] = Field(
+        (4.0, 8.0, 16.0), min_length=1, max_length=32
+    )
+    """The Laplace kernel's bandwidths to search. Much under 4 needs more random features."""
+
+    features: int = Field(1024, ge=16, le=16384, multiple_of=2)
+    """Random features that stand in for the kernel."""
+
+    nu: float = Field(0.05, gt=0, le=1)
+    """One-class SVDD: the share of a site's normal beats that may lie outside; C is 1 / (nu x beats)."""
+
+    penalty: float = Field(3.0, gt=0)
+    """SVDD with labelled anomalies: C, the cost of a beat on the wrong side."""
+
+    false_alarm_rate: float = Field(0.02, gt=0, lt=1)
+    """One-class SVDD: the share of normal validation beats that the radius leaves outside."""
+
+    window: int = Field(10, ge=1, le=140)
+    """Samples in the window that explains a flagged beat."""
+
+
+class Centres(Reply):
+    """A site's sphere for each bandwidth, and sums over its normal training beats.
+
+    Attributes:
+        centres: (bandwidths, features).
+        abnormal: How many abnormal beats the spheres were fitted with.
+        error_sum: Sum of each beat's mean squared reconstruction error.
+        error_square_sum: Sum of the squares of the same.
+    """
+
+    centres: np.ndarray
+    num_examples: int = Field(gt=0)
+    abnormal: int = Field(ge=0)
+    error_sum: float = Field(ge=0)
+    error_square_sum: float = Field(ge=0)
+
+
+class FitCentres(Request[Centres]):
+    """Fit spheres to the errors that the autoencoder with these weights makes."""
+
+    message_type = "train.centres"
+    reply = Centres
+
+    arrays: Arrays
+    bandwidths: tuple[float, ...]
+    features: int
+
+    def check(self, reply: Centres) -> None:
+        expect_shape("centres", reply.centres, (len(self.bandwidths), self.features))
+
+
+class DistanceCounts(Reply):
+    """Histograms of squared distance from each averaged centre.
+
+    Attributes:
+        training: (bandwidths, 2, DISTANCE_BINS), of normal (0) and abnormal (1) beats. The abnormal
+            ones are counted only under `labelled_anomalies`.
+        validation: The same for the validation beats.
+    """
+
+    training: np.ndarray
+    validation: np.ndarray
+
+
+class CountDistances(Request[DistanceCounts]):
+    """Count how far the site's beats are from the averaged (bandwidths, features) centres."""
+
+    message_type = "query.distances"
+    reply = DistanceCounts
+
+    arrays: Arrays
+    bandwidths: tuple[float, ...]
+    centres: np.ndarray
+
+    def check(self, reply: DistanceCounts) -> None:
+        for counts in (reply.training, reply.validation):
+            expect_counts("a distance histogram", counts, (len(self.bandwidths), 2, DISTANCE_BINS))

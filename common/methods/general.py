@@ -1,0 +1,104 @@
+"""The messages that all methods share."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from ..files import Arrays
+from ..metrics import Tally
+from ..payloads import PayloadError, Reply, Request, expect_counts
+
+SITE_SCORE_BINS = 100
+
+Split = Literal["records", "people", "time"]
+
+
+class Description(Reply):
+    """The size and kind of a site's data.
+
+    Attributes:
+        split: What the site's test set is made of: single `records` of unknown people, whole
+            `people`, or the latest `time` of the site's only person.
+    """
+
+    train: int = Field(ge=0)
+    validation: int = Field(ge=0)
+    test: int = Field(ge=0)
+    unlabelled: int = Field(ge=0)
+    subjects: int = Field(ge=0)
+    skipped: int = Field(ge=0)
+    split: Split
+    synthetic: bool
+    classes: tuple[str, ...]
+    features: tuple[str, ...]
+
+
+class Describe(Request[Description]):
+    """The first request of a run. A site that cannot take part says so here."""
+
+    message_type = "query.describe"
+    reply = Description
+
+
+class Update(Reply):
+    """A site's weights after its local training, and its mean loss in the last epoch."""
+
+    arrays: Arrays
+    num_examples: int = Field(gt=0)
+    loss: float
+
+
+class Train(Request[Update]):
+    """Train from these weights. It is the message that Flower's `FedAvg` sends."""
+
+    message_type = "train"
+    reply = Update
+
+    arrays: Arrays
+    server_round: int
+
+    def check(self, reply: Update) -> None:
+        sent, returned = ({name: a.shape for name, a in side.arrays.items()} for side in (self, reply))
+        if sent != returned:
+            raise PayloadError("the weights do not have the model's shapes")
+
+
+class Tallies(Reply):
+    """One `Tally` for each way of predicting and of counting, by name."""
+
+    confusions: Arrays
+    histograms: Arrays
+
+    @classmethod
+    def of(cls, tallies: dict[str, Tally]) -> "Tallies":
+        """Pack tallies for the wire."""
+        return cls(
+            confusions={name: tally.confusion for name, tally in tallies.items()},
+            histograms={name: tally.histograms.astype(np.float32) for name, tally in tallies.items()},
+        )
+
+    def unpack(self) -> dict[str, Tally]:
+        """The inverse of `of`."""
+        return {
+            name: Tally(confusion.astype(np.float64), self.histograms[name].astype(np.float64))
+            for name, confusion in self.confusions.items()
+        }
+
+
+class Evaluate(Request[Tallies]):
+    """Score a finished model on one part of the site's labelled records."""
+
+    message_type = "evaluate"
+    reply = Tallies
+
+    arrays: Arrays
+    part: Literal["validation", "test"]
+    classes: int
+
+    def check(self, reply: Tallies) -> None:
+        if reply.confusions.keys() != reply.histograms.keys():
+            raise PayloadError("the counts and the histograms have different names")
+        for name, confusion in reply.confusions.items():
+            expect_counts("a confusion matrix", confusion, (self.classes, self.classes))
+            expect_counts("a score histogram", reply.histograms[name], (self.classes, 2, SITE_SCORE_BINS))

@@ -1,0 +1,87 @@
+"""What a run found, as it is stored in `results.json` and shown in the report."""
+
+from typing import Any
+
+from pydantic import BaseModel
+
+from .charts import Chart
+from .methods.general import Description
+from .metrics import Tally
+
+TEST = "test"
+BY_SUBJECT = "_by_subject"
+
+_STORED_BINS = 200
+
+
+class Score(BaseModel):
+    """The figures of one way of predicting on one set of records."""
+
+    figures: dict[str, Any]
+    baseline: dict[str, Any]
+    confusion: list[list[float]]
+    histograms: list[list[list[float]]]
+
+    @classmethod
+    def of(cls, tally: Tally) -> "Score":
+        """Work out the figures, then keep the histograms only as finely as a picture needs."""
+        classes, _, bins = tally.histograms.shape
+        coarse = tally.histograms.reshape(classes, 2, min(bins, _STORED_BINS), -1).sum(axis=3)
+        return cls(
+            figures=tally.figures(),
+            baseline=tally.majority_baseline(),
+            confusion=tally.confusion.tolist(),
+            histograms=coarse.tolist(),
+        )
+
+
+class RoundLog(BaseModel):
+    """One round: how long it took, how many sites answered, and a point on each learning curve."""
+
+    seconds: float
+    sites: int
+    figures: dict[str, float]
+
+
+class SiteResult(BaseModel):
+    """One site's share of a run. `validation` and `test` are figures, None without labelled records."""
+
+    name: str
+    data: Description
+    validation: dict[str, Any] | None = None
+    test: dict[str, Any] | None = None
+    bytes_sent: int | None = None
+    bytes_received: int | None = None
+
+
+class Results(BaseModel):
+    """Everything about a run but its weights.
+
+    Attributes:
+        scores: `TEST` for the model, and other names for what it is compared with. Each may have a
+            twin whose name ends in `BY_SUBJECT`.
+        score_titles: What each name in `scores` is called on the page.
+        protocol: How the test records were chosen, in a sentence or two.
+        left_out: Sites that could not take part, and why.
+        facts: What the method chose or found, such as a bandwidth.
+        notes: What a reader must know to judge the figures.
+    """
+
+    recipe: str
+    title: str
+    runtime: str
+    finished: str
+    seconds: float
+    settings: dict[str, Any]
+    classes: list[str]
+    synthetic: bool
+    protocol: str
+    scores: dict[str, Score]
+    score_titles: dict[str, str]
+    rounds: list[RoundLog]
+    sites: list[SiteResult]
+    left_out: dict[str, str] = {}
+    skipped: list[dict[str, str]] = []
+    facts: dict[str, str] = {}
+    charts: list[Chart] = []
+    notes: list[str] = []

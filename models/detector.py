@@ -1,0 +1,83 @@
+"""The finished anomaly detector: an autoencoder, and a sphere around the errors it makes on normal beats."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..common.files import Arrays
+from ..common.methods.anofed import AnoFedSettings
+from ..common.seeds import derive_seed
+from .autoencoder import BeatAutoencoder
+from .network import seeded
+from .svdd import LaplaceFeatures
+
+_LENGTH = 140
+
+
+def new_autoencoder(settings: AnoFedSettings) -> BeatAutoencoder:
+    """The untrained autoencoder of a run."""
+    kl_weight = settings.kl_weight if settings.model == "vae" else None
+    return seeded(
+        lambda: BeatAutoencoder(
+            length=_LENGTH, latent=settings.latent, kl_weight=kl_weight, augment=settings.augment
+        ),
+        derive_seed(settings.seed, "autoencoder"),
+    )
+
+
+def shared_features(settings: AnoFedSettings) -> LaplaceFeatures:
+    """The feature map that every site and the coordinator draw from the run's seed."""
+    seed = derive_seed(settings.seed, "random features")
+    return LaplaceFeatures.draw(inputs=_LENGTH, features=settings.features, seed=seed)
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """What separates normal reconstruction errors from abnormal ones.
+
+    Attributes:
+        frequencies: The feature map, stored so that a model does not depend on how it was drawn.
+        spread: The standard deviation of normal beats' squared distance, which scales the score.
+        static_threshold: The paper's simple rule: mean plus one standard deviation of the normal
+            training beats' mean squared error.
+    """
+
+    frequencies: np.ndarray
+    centre: np.ndarray
+    bandwidth: float
+    squared_radius: float
+    spread: float
+    static_threshold: float
+
+    def arrays(self) -> Arrays:
+        """The boundary as entries of a model."""
+        return {f"boundary.{name}": np.asarray(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def of(cls, model: Arrays) -> "Boundary":
+        """The inverse of `arrays`."""
+        frequencies, centre, *numbers = (model[f"boundary.{item.name}"] for item in fields(cls))
+        return cls(frequencies, centre, *map(float, numbers))
+
+    def score(self, errors: np.ndarray) -> np.ndarray:
+        """(n,) between 0 and 1 for (n, length) errors; it rises with distance and is 0.5 on the sphere."""
+        distances = LaplaceFeatures(self.frequencies).squared_distances(errors, self.bandwidth, self.centre)
+        beyond = (distances - self.squared_radius) / (2 * self.spread)
+        return 0.5 + 0.5 * beyond / np.sqrt(1 + beyond**2)
+
+    def static_score(self, errors: np.ndarray) -> np.ndarray:
+        """The same for the static threshold."""
+        loss = (errors.astype(np.float64) ** 2).mean(axis=1)
+        return loss / (loss + self.static_threshold)
+
+
+def worst_windows(errors: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each beat into windows of `size` samples and find the one with the largest mean squared error.
+
+    Returns:
+        (n,) each: the window's first sample, from 0, and the sample after its last.
+    """
+    starts = np.arange(0, errors.shape[1], size)
+    ends = np.minimum(starts + size, errors.shape[1])
+    worst = (np.add.reduceat(errors**2, starts, axis=1) / (ends - starts)).argmax(axis=1)
+    return starts[worst], ends[worst]

@@ -1,0 +1,145 @@
+"""Recipe `ecg-anomaly`: AnoFed on single heartbeats."""
+
+from functools import partial
+from pathlib import Path
+from types import MappingProxyType
+
+import numpy as np
+
+from ..clients.trainer import Trainer
+from ..common.charts import Chart, Series
+from ..common.files import Arrays
+from ..common.methods.anofed import AnoFedSettings, CountDistances, FitCentres
+from ..common.methods.general import Train
+from ..common.metrics import Prediction
+from ..common.results import TEST
+from ..datasets.beats import BEAT_LENGTH, CLASSES, BeatOptions, read_beats, write_beats
+from ..datasets.records import Records
+from ..strategies.method import Method
+from .engine.recipe import Recipe
+
+_MOST_PERSON_SITES = 16
+
+
+class EcgSettings(BeatOptions, AnoFedSettings):
+    """Settings of `ecg-anomaly`."""
+
+
+class EcgAnomaly(Recipe[EcgSettings]):
+    """Flags beats that an autoencoder of normal beats reconstructs in an unusual way."""
+
+    name = "ecg-anomaly"
+    title = "Abnormal heartbeats in ECG (AnoFed, Raza et al. 2023)"
+    settings = EcgSettings
+    reading = BeatOptions
+    requests = (Train, FitCentres, CountDistances)
+    predictors = MappingProxyType({TEST: "SVDD sphere", "static_threshold": "Static threshold (mean + 1 SD)"})
+    notes = (
+        "The paper averages kernel SVDDs, whose support vectors are patients' beats. Here each site solves "
+        "SVDD on random features of the same kernel and sends only the sphere's centre.",
+    )
+
+    def read(self, path: Path, settings: EcgSettings) -> Records:
+        return read_beats(path, settings)
+
+    def write(self, records: Records, folder: Path) -> None:
+        write_beats(records, folder)
+
+    def default_sites(self, records: Records) -> int:
+        people = records.subject_count()
+        return people if 2 <= people <= _MOST_PERSON_SITES else 3
+
+    def method(self, settings: EcgSettings) -> Method:
+        from ..strategies.anofed import AnoFed
+
+        return AnoFed(settings)
+
+    def trainer(self, site: str, records: Records, settings: EcgSettings) -> Trainer:
+        from ..clients.anofed import AnoFedTrainer
+
+        return AnoFedTrainer(site, records, settings, partial(self.predict, settings=settings))
+
+    def predict(self, model: Arrays, records: Records, settings: EcgSettings) -> dict[str, Prediction]:
+        from ..models.detector import Boundary, worst_windows
+
+        errors = records.x - _reconstruct(model, records.x, settings)
+        boundary = Boundary.of(model)
+        score = boundary.score(errors)
+        windows = {
+            name: [
+                int(sample) if flagged else None for sample, flagged in zip(edge, score > 0.5, strict=True)
+            ]
+            for name, edge in zip(
+                ("window_start", "window_end"), worst_windows(errors, settings.window), strict=True
+            )
+        }
+        return {
+            TEST: Prediction.of_two(score, windows),
+            "static_threshold": Prediction.of_two(boundary.static_score(errors)),
+        }
+
+    def doubts(self, prediction: Prediction) -> list[str]:
+        if len(prediction.labels) < 20 or (share := prediction.labels.mean()) < 0.8:
+            return []
+        return [
+            f"{share:.0%} of the beats are flagged. That also happens when they differ from the training "
+            "beats in person, lead or cut. For a model trained on ECG5000, try --set beat_window=rr."
+        ]
+
+    def explain(self, model: Arrays, records: Records, settings: EcgSettings, *, limit: int) -> list[Chart]:
+        prediction = self.predict(model, records, settings)[TEST]
+        score, (starts, ends) = prediction.scores[:, 1], prediction.columns.values()
+        flagged = [i for i in np.argsort(-score, kind="stable")[:limit] if prediction.labels[i]]
+        charts = []
+        for i, rebuilt in zip(flagged, _reconstruct(model, records.x[flagged], settings), strict=True):
+            place = f"row {records.rows[i]}" if np.isnan(records.times[i]) else f"{records.times[i]:.2f} s"
+            title = f"{Path(records.sources[i]).name}, {place}: score {score[i]:.2f}"
+            chart = _beat_chart(title, "", "beat", records.x[i], rebuilt)
+            charts.append(chart.model_copy(update={"span": (starts[i] - 0.5, ends[i] - 0.5)}))
+        return charts
+
+    def pictures(self, model: Arrays, held_out: Records, settings: EcgSettings) -> list[Chart]:
+        charts = []
+        for label, name in enumerate(CLASSES):
+            if len(beats := held_out.x[held_out.y == label]) >= 10:
+                rebuilt = _reconstruct(model, beats, settings).mean(axis=0)
+                caption = (
+                    f"Means over {len(beats):,} test beats. The model learns to rebuild only normal ones."
+                )
+                title = f"{name.capitalize()} beats and their reconstruction"
+                charts.append(_beat_chart(title, caption, "mean beat", beats.mean(axis=0), rebuilt))
+        starts = self.predict(model, held_out, settings)[TEST].columns["window_start"]
+        if flagged := [start for start in starts if start is not None]:
+            windows = np.arange(0, BEAT_LENGTH, settings.window)
+            counts = [flagged.count(start) for start in windows]
+            charts.append(
+                Chart(
+                    kind="bars",
+                    title="Where flagged beats go wrong",
+                    caption="The worst-reconstructed window of each flagged test beat.",
+                    x_label="sample",
+                    y_label="flagged beats",
+                    series=[Series.of("", windows + settings.window / 2, counts)],
+                )
+            )
+        return charts
+
+
+def _reconstruct(model: Arrays, beats: np.ndarray, settings: EcgSettings) -> np.ndarray:
+    from ..models.detector import new_autoencoder
+
+    network = new_autoencoder(settings)
+    network.load(model)
+    return network.infer(beats)
+
+
+def _beat_chart(title: str, caption: str, name: str, beat: np.ndarray, rebuilt: np.ndarray) -> Chart:
+    samples = range(BEAT_LENGTH)
+    return Chart(
+        kind="lines",
+        title=title,
+        caption=caption,
+        x_label="sample",
+        y_label="amplitude (z-score)",
+        series=[Series.of(name, samples, beat), Series.of("reconstruction", samples, rebuilt, dashed=True)],
+    )

@@ -1,0 +1,1 @@
+"""The one mechanism under all recipes: Flower apps, simulation, deployment and prediction."""

@@ -1,0 +1,61 @@
+"""A run between real sites. The coordinator has no data; each site tests on records of its own."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from ...common.errors import InputError
+from ...common.link import is_loopback, join_address, split_address
+from ...common.progress import Progress
+from ...common.results import Results
+from ...common.run_settings import RunSettings
+from ...datasets.scoring import add_tallies
+from ...server.coordinator import Outcome
+from ...server.enrolment import Federation
+from ...server.grpc_grid import GrpcGrid
+from .recipe import Recipe
+from .run import Run
+
+log = logging.getLogger(__name__)
+
+_HELD_OUT = {
+    "people": "whole people",
+    "records": "records drawn at random (people are not known, so one person may be on both sides)",
+    "time": "the latest records of its only person (who is therefore not new to the model)",
+}
+
+
+def coordinate(
+    federation: Federation,
+    recipe: Recipe[Any],
+    settings: RunSettings,
+    *,
+    out: Path,
+    listen: str | None,
+    min_sites: int | None,
+    progress: Progress,
+) -> Results:
+    """Wait for `min_sites` agents, by default all that were invited, and conduct one run with them."""
+    needed = min_sites or len(federation.sites())
+    if not needed:
+        raise InputError(
+            f"{federation.folder}: no site has been invited. Run `vitalfed invite DIR SITE --out KIT` first."
+        )
+    default = federation.host if is_loopback(federation.host) else "::"
+    host, port = split_address(listen, default_port=federation.port) if listen else (default, federation.port)
+    with Run(recipe, settings, out, runtime="grpc", progress=progress) as run:
+        with GrpcGrid(federation, host=host, port=port) as grid:
+            log.info("Listening on %s.", join_address(host, grid.port))
+            outcome = run.conduct(grid, settings, wait_for=needed, min_sites=needed)
+        test = add_tallies(outcome.test.values())
+        return run.finish(outcome, test=test, site_tests=outcome.test, protocol=_protocol(outcome))
+
+
+def _protocol(outcome: Outcome) -> str:
+    splits = [site.split for site in outcome.sites.values() if site.test]
+    if not splits:
+        return "No site held out any records."
+    kinds = "; ".join(
+        f"at {splits.count(kind)}, {text}" for kind, text in _HELD_OUT.items() if kind in splits
+    )
+    return f"Sites held out test records of their own and sent only counts: {kinds}."

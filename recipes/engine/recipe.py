@@ -1,0 +1,94 @@
+"""What a recipe supplies. Everything else is shared."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+from ...clients.trainer import Trainer
+from ...common.charts import Chart
+from ...common.errors import InputError
+from ...common.files import Arrays
+from ...common.metrics import Prediction
+from ...common.payloads import Request
+from ...common.run_settings import RunSettings
+from ...common.settings import Settings, parse_assignments, validate
+from ...datasets.records import RECORDS_SUFFIX, Records
+from ...strategies.method import Method
+
+S = TypeVar("S", bound=RunSettings)
+
+
+class Recipe(ABC, Generic[S]):
+    """Joins a reader, a model and the two halves of a method.
+
+    A recipe imports torch only inside the methods that need it.
+
+    Attributes:
+        title: One line on what it does.
+        settings: All of its settings.
+        reading: The part of `settings` that says how files are read, which a site may override.
+        requests: The requests that its sites answer, beyond `Describe` and `Evaluate`.
+        predictors: The title of each name that `predict` returns.
+        notes: What every report of this recipe tells its reader.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    settings: type[S]
+    reading: ClassVar[type[Settings]]
+    requests: ClassVar[tuple[type[Request[Any]], ...]]
+    predictors: ClassVar[Mapping[str, str]]
+    notes: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def read(self, path: Path, settings: S) -> Records:
+        """Read a file or a folder as users have it."""
+
+    @abstractmethod
+    def write(self, records: Records, folder: Path) -> None:
+        """Write one site's share in a form that `read` takes."""
+
+    @abstractmethod
+    def method(self, settings: S) -> Method:
+        """The coordinator's half."""
+
+    @abstractmethod
+    def trainer(self, site: str, records: Records, settings: S) -> Trainer:
+        """The site's half."""
+
+    @abstractmethod
+    def predict(self, model: Arrays, records: Records, settings: S) -> dict[str, Prediction]:
+        """The model's answer under the name `TEST`, and those that it is compared with."""
+
+    def default_sites(self, records: Records) -> int:
+        """How many sites a simulation deals these training records to, unless told."""
+        return 3
+
+    def pictures(self, model: Arrays, held_out: Records, settings: S) -> list[Chart]:
+        """Charts that need records, which only a simulation has."""
+        return []
+
+    def explain(self, model: Arrays, records: Records, settings: S, *, limit: int) -> list[Chart]:
+        """Charts for `predict --plot`."""
+        raise InputError(f"--plot: the recipe {self.name} has no pictures of single predictions.")
+
+    def doubts(self, prediction: Prediction) -> list[str]:
+        """Warnings for whoever asked for this prediction."""
+        return []
+
+    def load(self, path: Path, settings: S) -> Records:
+        """Read what `read` takes, or the records that a simulation prepared for one of its agents."""
+        return Records.load(path) if path.name.endswith(RECORDS_SUFFIX) else self.read(path, settings)
+
+    def with_reading(self, values: Mapping[str, Any], assignments: list[str]) -> S:
+        """Validate a run's settings with `KEY=VALUE` overrides, which may only concern reading."""
+        overrides = parse_assignments(self.reading, assignments)
+        if fixed := sorted(
+            overrides.keys() & self.settings.model_fields.keys() - set(self.reading.model_fields)
+        ):
+            raise InputError(
+                f"--set {fixed[0]}: the run has fixed this setting. Here you can set only how files are "
+                f"read: {', '.join(self.reading.model_fields)}."
+            )
+        return validate(self.settings, {**values, **overrides}, origins=dict.fromkeys(overrides, "--set"))

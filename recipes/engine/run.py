@@ -1,0 +1,132 @@
+"""One run from start to report, whatever the grid and wherever the test records are."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from flwr.app import Context, RecordDict
+
+from ...common.charts import Chart
+from ...common.metrics import Tally
+from ...common.progress import Progress
+from ...common.results import TEST, Results, Score, SiteResult
+from ...common.run_settings import Job, RunSettings
+from ...datasets.records import Skipped
+from ...server.coordinator import Coordinator, Outcome
+from ...server.grid import ResidentGrid, Traffic
+from ...server.run_folder import RunFolder, StoredModel
+from .apps import server_app
+from .recipe import Recipe
+
+
+class Run:
+    """Owns a new run folder while its `with` block lasts."""
+
+    def __init__(
+        self, recipe: Recipe[Any], settings: RunSettings, out: Path, *, runtime: str, progress: Progress
+    ) -> None:
+        self.recipe = recipe
+        self.settings = settings
+        self.folder = RunFolder(out)
+        self.progress = progress
+        self.runtime = runtime
+        self._traffic: dict[str, Traffic] = {}
+
+    def __enter__(self) -> Self:
+        self._began = time.perf_counter()
+        self.folder.begin(self.settings)
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if error is not None:
+            self.folder.abandon()
+
+    def conduct(
+        self,
+        grid: ResidentGrid,
+        settings: RunSettings,
+        *,
+        wait_for: int,
+        min_sites: int,
+        checkpoints: bool = True,
+    ) -> Outcome:
+        """Run the recipe's `ServerApp` on a grid, with the settings that the sites are to get."""
+        coordinator = Coordinator(
+            job=Job(recipe=self.recipe.name, settings=settings.model_dump(mode="json")),
+            wait_for=wait_for,
+            min_sites=min_sites,
+            timeout=settings.round_timeout,
+            progress=self.progress,
+            checkpoint=self.folder.save_checkpoint if checkpoints else None,
+        )
+        outcomes: list[Outcome] = []
+        app = server_app(self.recipe, settings, coordinator, outcomes.append)
+        app(grid, Context(grid.run.run_id, 0, {}, RecordDict(), {}))
+        self._traffic = grid.traffic
+        return outcomes[0]
+
+    def finish(
+        self,
+        outcome: Outcome,
+        *,
+        test: Mapping[str, Tally],
+        site_tests: Mapping[str, Mapping[str, Tally]],
+        protocol: str,
+        charts: Sequence[Chart] = (),
+        skipped: Sequence[Skipped] = (),
+    ) -> Results:
+        """Store the model, the results and the report."""
+        from ...reports import write_report
+
+        self.progress.stage("Writing the report")
+        data = next(iter(outcome.sites.values()))
+        synthetic = any(site.synthetic for site in outcome.sites.values())
+        settings = self.settings.model_dump(mode="json")
+        self.folder.save_model(
+            StoredModel(self.recipe.name, settings, data.classes, data.features, synthetic, outcome.model)
+        )
+        tallies = {TEST: Tally.empty(len(data.classes)), **test}
+        results = Results(
+            recipe=self.recipe.name,
+            title=self.recipe.title,
+            runtime=self.runtime,
+            finished=datetime.now(UTC).isoformat(timespec="seconds"),
+            seconds=time.perf_counter() - self._began,
+            settings=settings,
+            classes=list(data.classes),
+            synthetic=synthetic,
+            protocol=protocol,
+            scores={name: Score.of(tally) for name, tally in tallies.items()},
+            score_titles=dict(self.recipe.predictors),
+            rounds=outcome.rounds,
+            sites=[
+                SiteResult(
+                    name=name,
+                    data=description,
+                    validation=_figures(outcome.validation.get(name)),
+                    test=_figures(site_tests.get(name)),
+                    bytes_sent=self._traffic[name].from_site,
+                    bytes_received=self._traffic[name].to_site,
+                )
+                for name, description in outcome.sites.items()
+            ],
+            left_out=outcome.left_out,
+            skipped=[asdict(item) for item in skipped],
+            facts=outcome.findings.facts,
+            charts=[*outcome.findings.charts, *charts],
+            notes=[*outcome.findings.notes, *self.recipe.notes],
+        )
+        self.folder.save_results(results)
+        write_report(self.folder.path)
+        return results
+
+
+def _figures(tallies: Mapping[str, Tally] | None) -> dict[str, Any] | None:
+    figures = tallies[TEST].figures() if tallies and TEST in tallies else None
+    return figures if figures and figures["n"] else None

@@ -1,0 +1,103 @@
+"""Draw charts with Matplotlib, without a screen and without touching its global state."""
+
+import base64
+import io
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..common.charts import Chart
+from ..common.errors import InputError
+from ..common.files import write_atomic
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+_SIZE = (5.0, 3.1)
+_PICTURE_FORMATS = ("png", "svg", "pdf")
+_STYLE: dict[Any, Any] = {
+    "font.size": 10,
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#888888",
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "grid.color": "#ececec",
+    "legend.frameon": False,
+    "svg.hashsalt": "vitalfed",
+}
+
+
+@mpl.rc_context(_STYLE)
+def data_uri(chart: Chart) -> str:
+    """The chart as an SVG address for an `img` element, inside which no text can become markup."""
+    figure = Figure(figsize=_SIZE, layout="constrained")
+    _draw(figure.subplots(), chart)
+    return "data:image/svg+xml;base64," + base64.b64encode(_render(figure, "svg")).decode()
+
+
+def picture_format(path: Path) -> str:
+    """The format that a file's name asks for."""
+    if (suffix := path.suffix.lower().lstrip(".")) not in _PICTURE_FORMATS:
+        raise InputError(f"{path}: give the picture a name that ends in .png, .svg or .pdf.")
+    return suffix
+
+
+@mpl.rc_context(_STYLE)
+def save_sheet(charts: list[Chart], path: Path) -> None:
+    """Draw one or more charts side by side in one file."""
+    columns = min(len(charts), 3)
+    rows = math.ceil(len(charts) / columns)
+    figure = Figure(figsize=(_SIZE[0] * columns, _SIZE[1] * rows), layout="constrained")
+    for place, chart in enumerate(charts, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        _draw(axes, chart)
+        axes.set_title(chart.title, fontsize=10)
+    write_atomic(path, _render(figure, picture_format(path)))
+
+
+def _render(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, metadata={"Date": None} if kind == "svg" else None)
+    return buffer.getvalue()
+
+
+def _draw(axes: Axes, chart: Chart) -> None:
+    for place, series in enumerate(chart.series):
+        x, y = np.array(series.x), np.array(series.y, float)
+        colour = _COLOURS[place % len(_COLOURS)]
+        step = float(np.diff(x).min()) if len(x) > 1 else 1.0
+        if chart.kind == "histogram":
+            edges = np.append(x, x[-1] + step) - step / 2
+            axes.stairs(y, edges, fill=True, alpha=0.6, color=colour, label=series.name)
+        elif chart.kind == "bars":
+            width = 0.85 * step / len(chart.series)
+            shift = (place - (len(chart.series) - 1) / 2) * width
+            axes.bar(x + shift, y, width, color=colour, label=series.name)
+        else:
+            dot = "o" if chart.kind == "points" and len(x) <= 40 else ""
+            style = "--" if series.dashed else "-"
+            axes.plot(x, y, linestyle=style, marker=dot, markersize=4, color=colour, label=series.name)
+    for name, position in chart.marks.items():
+        axes.axvline(position, color="#333333", linestyle=":", label=name)
+    if chart.span:
+        axes.axvspan(*chart.span, color="#d55e00", alpha=0.18, linewidth=0, label="worst window")
+    positions = sorted({value for series in chart.series for value in series.x})
+    if chart.log_x:
+        axes.set_xscale("log")
+        axes.set_xticks(positions, [f"{value:g}" for value in positions])
+        axes.minorticks_off()
+    elif all(value.is_integer() for value in positions):
+        axes.xaxis.set_major_locator(MaxNLocator(nbins=8, integer=True, min_n_ticks=1))
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
+    if axes.get_legend_handles_labels()[1]:
+        axes.legend(fontsize=9)

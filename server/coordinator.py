@@ -1,0 +1,133 @@
+"""Takes any method through one run on any Flower grid."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from flwr.serverapp import Grid
+
+from ..common.errors import RunError
+from ..common.files import Arrays
+from ..common.methods.general import Describe, Description, Evaluate
+from ..common.metrics import Tally
+from ..common.progress import Progress
+from ..common.results import TEST, RoundLog
+from ..common.run_settings import Job
+from ..datasets.scoring import add_tallies
+from ..strategies.cohort import Cohort, fail_on
+from ..strategies.method import Findings, Method
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.05
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one run produced. `validation` and `test` hold each site's tallies by name."""
+
+    model: Arrays
+    findings: Findings
+    rounds: list[RoundLog]
+    sites: dict[str, Description]
+    left_out: dict[str, str]
+    validation: dict[str, dict[str, Tally]]
+    test: dict[str, dict[str, Tally]]
+
+
+@dataclass(frozen=True)
+class Coordinator:
+    """The parts of a run that do not depend on the method.
+
+    Attributes:
+        wait_for: How many sites must be online before the run starts.
+        min_sites: How many of them must be able to take part.
+        timeout: Seconds to wait for a reply.
+        checkpoint: Called after each round with the state and the rounds so far.
+    """
+
+    job: Job
+    wait_for: int
+    min_sites: int
+    timeout: float
+    progress: Progress
+    checkpoint: Callable[[Arrays, list[RoundLog]], None] | None = None
+
+    def conduct(self, method: Method, grid: Grid) -> Outcome:
+        """Gather the sites, run the rounds, and have the sites score the final model."""
+        cohort = self._gather(grid)
+        self.progress.stage("Sites are reading their data")
+        sites, left_out = cohort.try_ask(Describe())
+        if len(sites) < self.min_sites:
+            fail_on(left_out, f"{len(sites)} of the sites can take part; the run needs {self.min_sites}.")
+        for site, reason in left_out.items():
+            log.warning("%s is left out: %s.", site, reason)
+        classes = _agreed_classes(sites)
+        cohort = cohort.only(sites)
+
+        state, rounds = method.start(cohort, sites), []
+        self.progress.stage("Training", total=method.rounds)
+        for number in range(1, method.rounds + 1):
+            began = time.perf_counter()
+            state, figures = method.advance(cohort, number, state)
+            validation = _evaluate(cohort, method.model(state), "validation", classes)
+            figures |= _curve_points(validation)
+            rounds.append(RoundLog(seconds=time.perf_counter() - began, sites=len(cohort), figures=figures))
+            if self.checkpoint:
+                self.checkpoint(state, rounds)
+            self.progress.step(figures)
+
+        self.progress.stage("Evaluating")
+        model = method.model(state)
+        testers = cohort.only(site for site, data in sites.items() if data.test)
+        return Outcome(
+            model=model,
+            findings=method.findings(cohort, state),
+            rounds=rounds,
+            sites=sites,
+            left_out=left_out,
+            validation=validation,
+            test=_evaluate(testers, model, "test", classes),
+        )
+
+    def _gather(self, grid: Grid) -> Cohort:
+        shown = -1
+        while len(nodes := list(grid.get_nodes())) < self.wait_for:
+            if len(nodes) != shown:
+                shown = len(nodes)
+                self.progress.stage(f"Waiting for sites: {shown} of {self.wait_for} connected")
+            time.sleep(_POLL_SECONDS)
+        members = {node.node_id: node.name or f"node-{node.node_id}" for node in nodes}
+        return Cohort(grid, self.job, members, timeout=self.timeout)
+
+
+def _evaluate(
+    cohort: Cohort, model: Arrays, part: Literal["validation", "test"], classes: int
+) -> dict[str, dict[str, Tally]]:
+    replies = cohort.ask(Evaluate(arrays=model, part=part, classes=classes))
+    return {site: reply.unpack() for site, reply in replies.items()}
+
+
+def _curve_points(validation: dict[str, dict[str, Tally]]) -> dict[str, float]:
+    """Figures for the learning curves. They are for people to look at; no method sees them."""
+    total = add_tallies(validation.values())
+    figures = total[TEST].figures() if TEST in total else {}
+    return {
+        f"validation_{name}": figures[name] for name in ("accuracy", "auc") if figures.get(name) is not None
+    }
+
+
+def _agreed_classes(sites: dict[str, Description]) -> int:
+    """Return the number of classes, once it is clear that all sites mean the same by their data."""
+    (first, reference), *others = sites.items()
+    for site, data in others:
+        for what, ours, theirs in (
+            ("classes", reference.classes, data.classes),
+            ("features", reference.features, data.features),
+        ):
+            if ours != theirs:
+                odd = ", ".join(map(repr, sorted(set(ours) ^ set(theirs))[:10])) or "their order"
+                raise RunError(f"{first} and {site} have different {what}: {odd}.")
+    return len(reference.classes)

@@ -1,0 +1,111 @@
+"""AnoFed at the coordinator: each round averages the autoencoders, then the spheres around their errors."""
+
+import numpy as np
+
+from ..common.charts import Chart, Series
+from ..common.errors import RunError
+from ..common.files import Arrays
+from ..common.methods.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings, CountDistances, FitCentres
+from ..common.methods.general import Description
+from ..models.detector import Boundary, new_autoencoder, shared_features
+from ..models.svdd import distance_edges
+from .averaging import train_round, weighted_average
+from .cohort import Cohort
+from .method import Findings, Method
+from .radius import Candidate, choose_labelled, choose_one_class
+
+
+class AnoFed(Method):
+    """The state is the model, plus entries named `search.*` that tell how its sphere was chosen."""
+
+    def __init__(self, settings: AnoFedSettings) -> None:
+        self.rounds = settings.rounds
+        self._settings = settings
+        self._bandwidths = tuple(sorted(set(settings.bandwidths)))
+        self._first_weights = new_autoencoder(settings).arrays()
+        self._frequencies = shared_features(settings).frequencies
+        self._strategy = weighted_average()
+
+    def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
+        return self._first_weights
+
+    def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
+        settings, bandwidths = self._settings, self._bandwidths
+        weights = {name: state[name] for name in self._first_weights}
+        weights, loss = train_round(self._strategy, cohort, number, weights)
+
+        request = FitCentres(arrays=weights, bandwidths=bandwidths, features=settings.features)
+        fits = list(cohort.ask(request).values())
+        sizes = [fit.num_examples for fit in fits]
+        centres = np.average([fit.centres for fit in fits], axis=0, weights=sizes).astype(np.float32)
+        mean = sum(fit.error_sum for fit in fits) / sum(sizes)
+        variance = max(sum(fit.error_square_sum for fit in fits) / sum(sizes) - mean**2, 0)
+
+        candidates = self._measure(cohort, weights, centres)
+        abnormal = sum(fit.abnormal for fit in fits)
+        if abnormal:
+            choice = choose_labelled(candidates)
+        else:
+            choice = choose_one_class(candidates, nu=settings.nu, false_alarm_rate=settings.false_alarm_rate)
+        best = candidates[choice.index]
+        boundary = Boundary(
+            frequencies=self._frequencies,
+            centre=centres[choice.index],
+            bandwidth=best.bandwidth,
+            squared_radius=choice.squared_radius,
+            spread=best.spread(),
+            static_threshold=mean + variance**0.5,
+        )
+        search = {"search.errors": np.array(choice.errors), "search.abnormal": np.array(abnormal)}
+        return weights | boundary.arrays() | search, {"training_loss": loss, "reconstruction_error": mean}
+
+    def _measure(self, cohort: Cohort, weights: Arrays, centres: np.ndarray) -> list[Candidate]:
+        replies = cohort.ask(CountDistances(arrays=weights, bandwidths=self._bandwidths, centres=centres))
+        training = np.sum([reply.training for reply in replies.values()], axis=0)
+        validation = np.sum([reply.validation for reply in replies.values()], axis=0)
+        if not validation[0, 0].any():
+            raise RunError(
+                "No site has a normal beat among its validation beats, so no radius can be set. "
+                "Raise the setting validation_fraction, or add data."
+            )
+        return [
+            Candidate(bandwidth, distance_edges(centres[i], DISTANCE_BINS), training[i], validation[i])
+            for i, bandwidth in enumerate(self._bandwidths)
+        ]
+
+    def model(self, state: Arrays) -> Arrays:
+        return {name: value for name, value in state.items() if not name.startswith("search.")}
+
+    def findings(self, cohort: Cohort, state: Arrays) -> Findings:
+        boundary, abnormal = Boundary.of(state), int(state["search.abnormal"])
+        notes = []
+        if self._settings.labelled_anomalies and not abnormal:
+            notes.append(f"No site has {MIN_BEATS} abnormal training beats, so the model is one-class.")
+        return Findings(
+            facts={
+                "Sphere": f"fitted with {abnormal:,} abnormal beats" if abnormal else "one-class",
+                "Bandwidth": f"{boundary.bandwidth:g}",
+                "Radius": f"{boundary.squared_radius**0.5:.4f}",
+                "Static threshold": f"mean squared error above {boundary.static_threshold:.4f}",
+            },
+            charts=[self._search_chart(state["search.errors"], boundary.bandwidth, labelled=abnormal > 0)],
+            notes=notes,
+        )
+
+    def _search_chart(self, errors: np.ndarray, chosen: float, *, labelled: bool) -> Chart:
+        caption = (
+            "The bandwidth with the fewest errors on the sites' validation beats wins."
+            if labelled
+            else f"Each sphere leaves {self._settings.nu:.0%} of its training beats outside. The narrowest "
+            "kernel that does about as well on validation beats wins. No abnormal beat is consulted."
+        )
+        return Chart(
+            kind="points",
+            title="Bandwidth search in the last round",
+            caption=caption,
+            x_label="bandwidth",
+            y_label="validation error (soft count)" if labelled else "normal validation beats outside",
+            series=[Series.of("", self._bandwidths, errors)],
+            marks={"chosen": chosen},
+            log_x=True,
+        )

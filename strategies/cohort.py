@@ -1,0 +1,127 @@
+"""The sites of one run, as a method sees them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
+
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.serverapp import Grid
+
+from ..common import flower
+from ..common.errors import RunError
+from ..common.payloads import PayloadError, R, Request
+from ..common.run_settings import JOB_KEY, Job
+
+_MAX_REASON = 300
+
+
+class Cohort(Grid):
+    """A view of any Flower grid that holds only a run's members, so Flower's strategies work on it.
+
+    It attaches the job to each request, checks each reply, and orders replies by site name, which
+    makes sums the same whichever site answers first.
+
+    Args:
+        members: Site names by node id.
+        timeout: Seconds to wait for replies.
+    """
+
+    def __init__(self, grid: Grid, job: Job, members: Mapping[int, str], *, timeout: float) -> None:
+        self.members = dict(sorted(members.items(), key=lambda member: member[1]))
+        self._grid = grid
+        self._job = job
+        self._timeout = timeout
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def only(self, sites: Iterable[str]) -> "Cohort":
+        """The cohort of some of the members."""
+        wanted = set(sites)
+        members = {node: name for node, name in self.members.items() if name in wanted}
+        return Cohort(self._grid, self._job, members, timeout=self._timeout)
+
+    def ask(self, request: Request[R]) -> dict[str, R]:
+        """Put one request to every member, and fail if one does not answer it properly."""
+        answers, faults = self.try_ask(request)
+        fail_on(faults)
+        return answers
+
+    def try_ask(self, request: Request[R]) -> tuple[dict[str, R], dict[str, str]]:
+        """Put one request to every member; return the answers, and why the others have none."""
+        content = request.content()
+        messages = [Message(content, node, request.message_type) for node in self.members]
+        answers, faults = self._exchange(messages, request)
+        return {site: answer for site, (_, answer) in answers.items()}, faults
+
+    def relay(self, messages: Iterable[Message], request: Request[Any]) -> list[Message]:
+        """Send the messages that a Flower strategy made; each reply must be one that fits `request`."""
+        answers, faults = self._exchange(list(messages), request)
+        fail_on(faults)
+        return [message for message, _ in answers.values()]
+
+    def _exchange(
+        self, messages: list[Message], request: Request[R]
+    ) -> tuple[dict[str, tuple[Message, R]], dict[str, str]]:
+        replies = {reply.metadata.src_node_id: reply for reply in self.send_and_receive(messages)}
+        asked = {message.metadata.dst_node_id for message in messages}
+        answers, faults = {}, {}
+        for node, site in self.members.items():
+            if node not in asked:
+                continue
+            if (reply := replies.get(node)) is None:
+                faults[site] = f"no reply in {self._timeout:g} s (the setting round_timeout)"
+            elif reply.has_error():
+                reason = (reply.error.reason or "it gave no reason")[:_MAX_REASON]
+                faults[site] = "".join(char if char.isprintable() else " " for char in reason)
+            else:
+                try:
+                    answer = cast(R, request.reply.read(reply.content))
+                    request.check(answer)
+                    answers[site] = reply, answer
+                except PayloadError as error:
+                    faults[site] = f"its reply cannot be used: {error}"
+        return answers, faults
+
+    def _with_job(self, messages: Iterable[Message]) -> list[Message]:
+        job = ConfigRecord({"json": self._job.model_dump_json()})
+        stamped = list(messages)
+        for message in stamped:
+            message.content = RecordDict({**message.content, JOB_KEY: job})
+        return stamped
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> Iterable[Message]:
+        return self._grid.send_and_receive(self._with_job(messages), timeout=timeout or self._timeout)
+
+    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+        return self._grid.push_messages(self._with_job(messages))
+
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        return self._grid.pull_messages(message_ids)
+
+    def get_node_ids(self) -> list[int]:
+        return list(self.members)
+
+    def create_message(self, *args: Any, **options: Any) -> Message:
+        return self._grid.create_message(*args, **options)
+
+    def set_run(self, run: flower.Run) -> None:
+        self._grid.set_run(run)
+
+    @property
+    def run(self) -> flower.Run:
+        return self._grid.run
+
+
+def fail_on(faults: Mapping[str, str], heading: str = "The run cannot go on.") -> None:
+    """Raise a `RunError` that lists the faults, if there are any, with like ones on one line."""
+    sites: dict[str, list[str]] = {}
+    for site, reason in faults.items():
+        sites.setdefault(reason.rstrip("."), []).append(site)
+    lines = [
+        f"  {', '.join(names[:5])}{f' and {len(names) - 5} more' if len(names) > 5 else ''}: {reason}."
+        for reason, names in sites.items()
+    ]
+    if lines:
+        raise RunError("\n".join([heading, *lines]))

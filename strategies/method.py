@@ -1,0 +1,44 @@
+"""The shape of a method's coordinator half."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from ..common.charts import Chart
+from ..common.files import Arrays
+from ..common.methods.general import Description
+from .cohort import Cohort
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a method has to say about its final model in the report."""
+
+    facts: dict[str, str] = field(default_factory=dict)
+    charts: list[Chart] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class Method(ABC):
+    """A method as a series of rounds. All it remembers is in `state`, which is each round's checkpoint.
+
+    Attributes:
+        rounds: How many times `advance` is called.
+    """
+
+    rounds: int
+
+    @abstractmethod
+    def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
+        """Return the state before round 1."""
+
+    @abstractmethod
+    def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
+        """Run round `number`, from 1; return the new state and a point for each learning curve."""
+
+    @abstractmethod
+    def model(self, state: Arrays) -> Arrays:
+        """The part of a round's state that `predict` uses."""
+
+    @abstractmethod
+    def findings(self, cohort: Cohort, state: Arrays) -> Findings:
+        """Describe the last state."""
