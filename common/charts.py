@@ -42,3 +42,4 @@ class Chart(BaseModel):
     marks: dict[str, float] = {}
     span: tuple[float, float] | None = None
     log_x: bool = False
+    from_zero: bool = False

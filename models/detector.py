@@ -26,7 +26,7 @@ def new_autoencoder(settings: AnoFedSettings) -> BeatAutoencoder:
 
 
 def shared_features(settings: AnoFedSettings) -> LaplaceFeatures:
-    """The feature map that every site and the coordinator draw from the run's seed."""
+    """The feature map that everyone draws from the run's seed. Stored models rely on this draw."""
     seed = derive_seed(settings.seed, "random features")
     return LaplaceFeatures.draw(inputs=_LENGTH, features=settings.features, seed=seed)
 
@@ -36,13 +36,11 @@ class Boundary:
     """What separates normal reconstruction errors from abnormal ones.
 
     Attributes:
-        frequencies: The feature map, stored so that a model does not depend on how it was drawn.
         spread: The standard deviation of normal beats' squared distance, which scales the score.
         static_threshold: The paper's simple rule: mean plus one standard deviation of the normal
             training beats' mean squared error.
     """
 
-    frequencies: np.ndarray
     centre: np.ndarray
     bandwidth: float
     squared_radius: float
@@ -56,12 +54,12 @@ class Boundary:
     @classmethod
     def of(cls, model: Arrays) -> "Boundary":
         """The inverse of `arrays`."""
-        frequencies, centre, *numbers = (model[f"boundary.{item.name}"] for item in fields(cls))
-        return cls(frequencies, centre, *map(float, numbers))
+        centre, *numbers = (model[f"boundary.{item.name}"] for item in fields(cls))
+        return cls(centre, *map(float, numbers))
 
-    def score(self, errors: np.ndarray) -> np.ndarray:
+    def score(self, errors: np.ndarray, features: LaplaceFeatures) -> np.ndarray:
         """(n,) between 0 and 1 for (n, length) errors; it rises with distance and is 0.5 on the sphere."""
-        distances = LaplaceFeatures(self.frequencies).squared_distances(errors, self.bandwidth, self.centre)
+        distances = features.squared_distances(errors, self.bandwidth, self.centre)
         beyond = (distances - self.squared_radius) / (2 * self.spread)
         return 0.5 + 0.5 * beyond / np.sqrt(1 + beyond**2)
 

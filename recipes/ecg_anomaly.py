@@ -60,11 +60,11 @@ class EcgAnomaly(Recipe[EcgSettings]):
         return AnoFedTrainer(site, records, settings, partial(self.predict, settings=settings))
 
     def predict(self, model: Arrays, records: Records, settings: EcgSettings) -> dict[str, Prediction]:
-        from ..models.detector import Boundary, worst_windows
+        from ..models.detector import Boundary, shared_features, worst_windows
 
         errors = records.x - _reconstruct(model, records.x, settings)
         boundary = Boundary.of(model)
-        score = boundary.score(errors)
+        score = boundary.score(errors, shared_features(settings))
         windows = {
             name: [
                 int(sample) if flagged else None for sample, flagged in zip(edge, score > 0.5, strict=True)

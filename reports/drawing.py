@@ -98,6 +98,8 @@ def _draw(axes: Axes, chart: Chart) -> None:
         axes.minorticks_off()
     elif all(value.is_integer() for value in positions):
         axes.xaxis.set_major_locator(MaxNLocator(nbins=8, integer=True, min_n_ticks=1))
+    if chart.from_zero:
+        axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     if axes.get_legend_handles_labels()[1]:
         axes.legend(fontsize=9)

@@ -7,7 +7,7 @@ from ..common.errors import RunError
 from ..common.files import Arrays
 from ..common.methods.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings, CountDistances, FitCentres
 from ..common.methods.general import Description
-from ..models.detector import Boundary, new_autoencoder, shared_features
+from ..models.detector import Boundary, new_autoencoder
 from ..models.svdd import distance_edges
 from .averaging import train_round, weighted_average
 from .cohort import Cohort
@@ -23,7 +23,6 @@ class AnoFed(Method):
         self._settings = settings
         self._bandwidths = tuple(sorted(set(settings.bandwidths)))
         self._first_weights = new_autoencoder(settings).arrays()
-        self._frequencies = shared_features(settings).frequencies
         self._strategy = weighted_average()
 
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
@@ -49,7 +48,6 @@ class AnoFed(Method):
             choice = choose_one_class(candidates, nu=settings.nu, false_alarm_rate=settings.false_alarm_rate)
         best = candidates[choice.index]
         boundary = Boundary(
-            frequencies=self._frequencies,
             centre=centres[choice.index],
             bandwidth=best.bandwidth,
             squared_radius=choice.squared_radius,
@@ -108,4 +106,5 @@ class AnoFed(Method):
             series=[Series.of("", self._bandwidths, errors)],
             marks={"chosen": chosen},
             log_x=True,
+            from_zero=True,
         )

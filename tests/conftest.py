@@ -4,6 +4,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from harness import Background
+from vitalfed.datasets.beats import write_beats
+from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.recipes import get_recipe, simulate
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -14,3 +19,36 @@ def real_data():
     if not folder:
         pytest.skip("VITALFED_DATA does not name a folder of the public data sets")
     return Path(folder)
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start commands in the background; those still running when the test ends are killed."""
+    started = []
+
+    def start(*arguments, program="vitalfed", **options):
+        started.append(Background(tmp_path / f"process-{len(started)}.log", program, arguments, **options))
+        return started[-1]
+
+    yield start
+    for command in started:
+        command.process.kill()
+        command.process.wait()
+
+
+@pytest.fixture(scope="session")
+def beats_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("beats")
+    write_beats(synthetic_beats(600, seed=1), folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def ecg_run(tmp_path_factory, beats_folder):
+    """A finished local run with the settings of `harness.QUICK`."""
+    out = tmp_path_factory.mktemp("ecg") / "run"
+    recipe = get_recipe("ecg-anomaly")
+    simulate(
+        recipe, beats_folder, out=out, sites=2, settings=recipe.settings(rounds=2, epochs=1, features=128)
+    )
+    return out

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from vitalfed.common import InputError, flower, link
+from vitalfed.common.methods.general import Update
+from vitalfed.common.payloads import PayloadError
+
+
+@given(
+    st.lists(
+        st.sampled_from([0, 1, link.CHUNK_BYTES - 1, link.CHUNK_BYTES, link.CHUNK_BYTES + 1]), max_size=3
+    )
+)
+def test_messages_survive_being_cut_into_frames(sizes):
+    messages = [np.random.default_rng(size).bytes(size) for size in sizes]
+    assembler = link.Assembler()
+    whole = [assembler.add(frame) for message in messages for frame in link.frames(message)]
+    assert [message for message in whole if message is not None] == messages
+
+
+def test_a_message_over_the_limit_is_refused_at_the_frame_that_passes_it():
+    assembler, frames = link.Assembler(limit=link.CHUNK_BYTES), link.frames(bytes(5 * link.CHUNK_BYTES))
+    assert assembler.add(next(frames)) is None
+    with pytest.raises(link.LinkError, match="over the limit"):
+        assembler.add(next(frames))
+
+
+@given(st.binary(max_size=60))
+def test_any_bytes_decode_or_raise_a_link_error(data):
+    try:
+        message = flower.decode(data)
+    except link.LinkError as error:
+        assert "cannot be decoded" in str(error)
+    else:
+        assert message.has_content() != message.has_error()
+
+
+@given(st.sampled_from(["a.example", "127.0.0.1", "::1", "fe80::1"]), st.integers(0, 65535))
+def test_addresses_round_trip(host, port):
+    assert link.split_address(link.join_address(host, port)) == (host, port)
+    assert link.split_address(host) == (host, link.DEFAULT_PORT)
+
+
+@pytest.mark.parametrize("text", ["", ":1", "a:", "a:x", "a:70000", "https://a:1", "a b", "unix:/tmp/socket"])
+def test_other_text_is_no_address(text):
+    with pytest.raises(InputError, match="not an address"):
+        link.split_address(text)
+
+
+@given(
+    arrays.arrays(
+        np.float32, arrays.array_shapes(min_dims=0, min_side=0), elements=st.floats(-9, 9, width=32)
+    ),
+    st.integers(1, 10**9),
+)
+def test_payloads_round_trip_in_flowers_layout(weights, count):
+    content = Update(arrays={"w": weights}, num_examples=count, loss=0.5).content()
+    assert content["metrics"]["num-examples"] == count
+    np.testing.assert_array_equal(Update.read(content).arrays["w"], weights, strict=True)
+
+
+def test_a_payload_with_nan_or_a_missing_field_is_refused():
+    with pytest.raises(PayloadError, match="finite"):
+        Update.read(Update(arrays={"w": np.array([np.nan])}, num_examples=1, loss=0).content())
+    content = Update(arrays={"w": np.ones(1)}, num_examples=1, loss=0).content()
+    del content["metrics"]["num-examples"]
+    with pytest.raises(PayloadError, match="num_examples"):
+        Update.read(content)

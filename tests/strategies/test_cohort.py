@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from harness import cohort_of
+from vitalfed.common import RunError, flower
+from vitalfed.common.methods.general import Describe, Train
+from vitalfed.common.payloads import from_record, to_record
+from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.models.detector import new_autoencoder
+from vitalfed.strategies.averaging import train_round, weighted_average
+
+SHARES = {"big": synthetic_beats(200, 0), "small": synthetic_beats(50, 1)}
+
+
+def test_a_round_is_the_size_weighted_mean_of_the_sites_updates():
+    cohort, settings = cohort_of("ecg-anomaly", SHARES, epochs=1)
+    first = new_autoencoder(settings).arrays()
+    big, small = cohort.ask(Train(arrays=first, server_round=1)).values()
+    averaged, loss = train_round(weighted_average(), cohort, 1, first)
+    sizes = [big.num_examples, small.num_examples]
+    assert sizes[0] > 3 * sizes[1]
+    assert loss == pytest.approx(np.average([big.loss, small.loss], weights=sizes))
+    for name in first:
+        expected = np.average([big.arrays[name], small.arrays[name]], axis=0, weights=sizes)
+        np.testing.assert_allclose(averaged[name], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("spoil", "cause"), [(lambda a: a * np.nan, "finite"), (np.ravel, "shapes")])
+def test_an_unusable_update_is_never_averaged(spoil, cause):
+    def tap(site, data):
+        reply = flower.decode(data)
+        if site == "small":
+            weights = from_record(reply.content["arrays"])
+            reply.content["arrays"] = to_record({name: spoil(value) for name, value in weights.items()})
+        return flower.encode(reply)
+
+    cohort, settings = cohort_of("ecg-anomaly", SHARES, tap=tap, epochs=1)
+    with pytest.raises(RunError, match=f"small: its reply cannot be used: .*{cause}"):
+        train_round(weighted_average(), cohort, 1, new_autoencoder(settings).arrays())
+
+
+def test_a_reply_in_another_sites_name_is_not_counted():
+    def tap(site, data):
+        reply = flower.decode(data)
+        reply.metadata.__dict__["_src_node_id"] = flower.node_id("big")
+        return flower.encode(reply)
+
+    cohort, _ = cohort_of("ecg-anomaly", SHARES, tap=tap, test_fraction=0)
+    answers, faults = cohort.try_ask(Describe())
+    assert {site: answer.train + answer.validation for site, answer in answers.items()} == {"big": 200}
+    assert faults["small"].startswith("no reply in 1 s")

@@ -1,0 +1,100 @@
+"""Run vitalfed as its users do, and build the small things that many tests need."""
+
+import csv
+import io
+import json
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from vitalfed.common.run_settings import Job
+from vitalfed.recipes import get_recipe
+from vitalfed.recipes.engine.apps import Responder, Site
+from vitalfed.server.local_grid import LocalGrid
+from vitalfed.server.run_folder import RunFolder
+from vitalfed.strategies.cohort import Cohort
+
+BIN = Path(sys.executable).parent
+ROOT = Path(__file__).parents[2]
+QUICK = ("--set", "rounds=2", "--set", "epochs=1", "--set", "features=128")
+
+
+def vitalfed(*arguments, code=0, **options):
+    """Run a command to its end and check its exit code."""
+    command = [BIN / "vitalfed", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=380, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == code, done.stderr
+    return done
+
+
+def rows_of(done):
+    return list(csv.DictReader(io.StringIO(done.stdout)))
+
+
+def metrics_of(run):
+    return json.loads((run / "metrics.json").read_text())
+
+
+def assert_same_model(first, second):
+    ours, theirs = (RunFolder(run).load_model().arrays for run in (first, second))
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        np.testing.assert_array_equal(ours[name], theirs[name], err_msg=name)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return value
+
+
+class Background:
+    """A command that runs beside the test, in a process group of its own."""
+
+    def __init__(self, log, program, arguments, **options):
+        self.log = log
+        with log.open("wb") as output:
+            command = [BIN / program, *map(str, arguments)]
+            self.process = subprocess.Popen(
+                command, stdout=output, stderr=output, start_new_session=True, **options
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def wait_for(self, text):
+        wait_until(lambda: text in self.output or self.process.poll() is not None)
+        assert text in self.output, self.output
+
+    def finish(self, code=0):
+        assert self.process.wait(300) == code, self.output
+        assert "Traceback" not in self.output, self.output
+        return self.output
+
+
+def cohort_of(recipe_name, shares, *, tap=None, **values):
+    """A cohort of in-process sites, and its settings. `tap(site, reply)` may watch or change replies."""
+    recipe = get_recipe(recipe_name)
+    settings = recipe.settings(**values)
+
+    def answer(name):
+        responder = Responder(Site(name, shares[name]), {recipe.name: recipe})
+        return (lambda data: tap(name, responder(data))) if tap else responder
+
+    grid = LocalGrid({name: answer(name) for name in shares})
+    job = Job(recipe=recipe.name, settings=settings.model_dump(mode="json"))
+    return Cohort(grid, job, {node.node_id: node.name for node in grid.get_nodes()}, timeout=1), settings
