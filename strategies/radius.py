@@ -56,6 +56,9 @@ def choose_one_class(candidates: list[Candidate], *, nu: float, false_alarm_rate
     beats outside; one that leaves more has memorised. The narrowest kernel within one standard
     error of `nu` wins or, if there is none, the one that leaves the fewest outside.
 
+    The radius counts training beats too. So far out in the tail, a few odd beats among a few hundred
+    validation beats would push it deep into the abnormal ones.
+
     Args:
         candidates: In order of rising bandwidth.
     """
@@ -66,7 +69,8 @@ def choose_one_class(candidates: list[Candidate], *, nu: float, false_alarm_rate
     tolerated = max(nu + (nu * (1 - nu) / candidates[0].validation[0].sum()) ** 0.5, min(rejected))
     index = next(place for place, share in enumerate(rejected) if share <= tolerated)
     best = candidates[index]
-    return Choice(index, histogram_quantile(best.validation[0], best.edges, 1 - false_alarm_rate), rejected)
+    normal = best.training[0] + best.validation[0]
+    return Choice(index, histogram_quantile(normal, best.edges, 1 - false_alarm_rate), rejected)
 
 
 def choose_labelled(candidates: list[Candidate]) -> Choice:

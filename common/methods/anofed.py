@@ -49,8 +49,8 @@ class AnoFedSettings(TrainingSettings):
     penalty: float = Field(3.0, gt=0)
     """SVDD with labelled anomalies: C, the cost of a beat on the wrong side."""
 
-    false_alarm_rate: float = Field(0.02, gt=0, lt=1)
-    """One-class SVDD: the share of normal validation beats that the radius leaves outside."""
+    false_alarm_rate: float = Field(0.015, gt=0, lt=1)
+    """One-class SVDD: the share of the sites' normal beats that the radius leaves outside."""
 
     window: int = Field(10, ge=1, le=140)
     """Samples in the window that explains a flagged beat."""
