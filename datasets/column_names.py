@@ -25,6 +25,8 @@ VISIT_NAMES = (
     "day",
     "time",
 )
+# The first columns of a table that `write_visits` wrote; the number is its format version.
+PREPARED_NAMES = ("row (vitalfed 1)", "subject", "label", "seconds", "synthetic")
 
 _TOTAL = r"(total|score|sum)*"
 _SCORES = {

@@ -1,9 +1,10 @@
 """HRV features from visit tables, RR-interval files or WFDB ECG records."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 from pydantic import Field
@@ -100,8 +101,9 @@ def _windows(file: Path, intervals: Intervals, window: int) -> Records:
     x, starts = window_features(seconds, clean, window)
     if not len(x):
         raise InputError(
-            f"{file}: no window of {window} s is {LEAST_CLEAN:.0%} clean beats; {seconds[clean].sum():.0f} s of "
-            f"its {seconds.sum():.0f} s are clean. Give a longer or cleaner recording, or lower window_seconds."
+            f"{file}: no window of {window} s is {LEAST_CLEAN:.0%} clean beats; {seconds[clean].sum():.0f} s "
+            f"of its {seconds.sum():.0f} s are clean. Give a longer or cleaner recording, or lower "
+            "window_seconds."
         )
     total = max(int(seconds.sum() // window), int(starts[-1] // window) + 1)
     reason = f"{total - len(x)} of {total} windows have too few clean beats."
@@ -118,7 +120,8 @@ def _windows(file: Path, intervals: Intervals, window: int) -> Records:
 
 
 def _stem(name: str) -> str:
-    return PurePosixPath(name.replace("\\", "/").removesuffix(".gz")).stem
+    # macOS stores an accent apart from its letter.
+    return unicodedata.normalize("NFC", Path(name.removesuffix(".gz")).stem)
 
 
 def _named(parts: Sequence[Records], root: Path) -> list[Records]:
@@ -162,7 +165,7 @@ def _labelled_by_table(
 ) -> Records:
     subjects, lenient = records.subjects.tolist(), features is not None
     # A label table may name a recording by its person, its file or its path.
-    aliases = {}
+    aliases: dict[str, str] = {}
     for source, subject in dict(zip(records.sources.tolist(), subjects, strict=True)).items():
         parts = Path(source).parts
         aliases |= {"/".join(parts[-n:]): subject for n in range(subject.count("/") + 1, len(parts) + 1)}

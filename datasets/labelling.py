@@ -90,8 +90,8 @@ def unmatched(labels: Sheet, subjects: Sequence[str], rows: np.ndarray, *, lenie
     if (rows < 0).all() and not lenient:
         raise InputError(
             f"{labels.path}: no row matches the records of {listed(people, 3)}; it starts with "
-            f"{listed(labels.subjects()[:3])}. Spell subjects and dates alike in both, or set date_column=none "
-            "to join by subject alone."
+            f"{listed(labels.subjects()[:3])}. Spell subjects and dates alike in both, or set "
+            "date_column=none to join by subject alone."
         )
     reason = f"has no row for {(rows < 0).sum()} records, of {listed(people, 5)}; they have no label."
     return [Skipped(str(labels.path), reason)] if people else []

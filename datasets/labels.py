@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ BANDS = {
 
 _HEALTHY = re.compile(
     r"(normal|controls?|ctrl|healthy|hc|nsr|neg|negative|n|no|none|false|0|-1|benign|absent|absence|alive|well)"
-    r"|(no|non|not|without|healthy|normal|control)[ _-].*|non(?!e).+|.*[ _-](negative|controls?)"
+    r"|(no|non|not|without|healthy|normal|control)[ _-].*|non[a-z]{4,}|.*[ _-](negative|controls?)"
 )
 _GRADES = (
     *("minimal", "low", "mild", "medium", "moderate", "moderately severe", "moderate-severe", "high"),
@@ -42,7 +43,7 @@ _GRADES = (
 
 def class_name(cell: str) -> str:
     """One spelling of a label: lower case, single spaces, `1` for `1.0`; empty if there is no label."""
-    name = " ".join(cell.casefold().split())
+    name = " ".join(unicodedata.normalize("NFC", cell.casefold()).split())
     if name != "none" and (is_missing(name) or name == "unknown"):
         return ""
     if is_numeral(name) and math.isfinite(value := to_number(name, "." if "." in name else ",")):
@@ -51,7 +52,7 @@ def class_name(cell: str) -> str:
 
 
 def order_classes(names: Iterable[str]) -> tuple[str, ...]:
-    """The distinct names: those that mean healthy, then grades by severity, then the rest in natural order."""
+    """The distinct names: healthy ones, then grades by severity, then the rest naturally sorted."""
     return tuple(sorted(set(names), key=_rank))
 
 

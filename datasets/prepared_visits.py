@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common.cells import cell_text, text_cell
 from ..common.files import write_atomic
+from .column_names import PREPARED_NAMES
 from .discovery import skipped_lines
 from .labels import class_name, order_classes
 from .records import UNLABELLED, Records
@@ -16,14 +17,12 @@ from .table_features import read_numbers
 from .table_options import TableOptions
 from .tables import Table
 
-_FIXED = ("row (vitalfed 1)", "subject", "label", "seconds", "synthetic")
-
 
 def write_visits(records: Records, folder: Path) -> None:
-    """Write `visits.csv`, which reads back alike under default or original options, into an existing folder."""
+    """Write `visits.csv`, which reads back alike under default or original options, into a folder."""
     stream = io.StringIO()
     writer = csv.writer(stream)
-    writer.writerow([*_FIXED, *map(text_cell, records.features)])
+    writer.writerow([*PREPARED_NAMES, *map(text_cell, records.features)])
     rows = zip(records.x.tolist(), records.y, records.subjects.tolist(), records.times.tolist(), strict=True)
     for number, (values, label, subject, time) in enumerate(rows, 1):
         writer.writerow(
@@ -41,7 +40,7 @@ def write_visits(records: Records, folder: Path) -> None:
 
 def is_prepared(table: Table) -> bool:
     """Whether `write_visits` wrote this table."""
-    return (table.header or ())[: len(_FIXED)] == _FIXED
+    return (table.header or ())[: len(PREPARED_NAMES)] == PREPARED_NAMES
 
 
 def read_prepared(table: Table, options: TableOptions) -> Records:
@@ -49,7 +48,7 @@ def read_prepared(table: Table, options: TableOptions) -> Records:
     header = [cell_text(name) for name in table.header or ()]
     labels = [class_name(cell_text(cell)) for cell in table.text(2)]
     classes = order_classes(filter(None, (*labels, *options.known_classes()))) if any(labels) else ()
-    x, _, notes = read_numbers(table, header, range(len(_FIXED), table.width), may_be_text=False)
+    x, _, notes = read_numbers(table, header, range(len(PREPARED_NAMES), table.width), may_be_text=False)
     return Records.of(
         x,
         np.array([classes.index(label) if label else UNLABELLED for label in labels]),
@@ -57,7 +56,7 @@ def read_prepared(table: Table, options: TableOptions) -> Records:
         source=str(table.path),
         subjects=[cell_text(cell) for cell in table.text(1)],
         times=table.numbers([3])[:, 0],
-        features=header[len(_FIXED) :],
+        features=header[len(PREPARED_NAMES) :],
         skipped=[*skipped_lines(table.path, table.left_out), *notes],
         synthetic="yes" in table.text(4),
     )

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..common.errors import InputError
-from .column_names import is_measurement, words
+from .column_names import LABEL_NAMES, SUBJECT_NAMES, is_measurement, words
 from .dates import read_dates
 from .discovery import AmbiguousError, skipped_lines
 from .headers import name_key
@@ -27,6 +27,8 @@ _BESIDE = frozenset({"t", "time", "seconds", "elapsed", "beat", "hr", "bpm", "he
 _COMMA_DECIMAL = re.compile(r"\d+(,\d+)?")
 _USUAL_SECONDS = (0.25, 2.5)
 _MOST_COLUMNS = 5
+_LEAST_BEATS = 20
+_SUBJECT_KEYS = frozenset(map(name_key, SUBJECT_NAMES))
 
 
 @dataclass(frozen=True)
@@ -106,11 +108,15 @@ def _rr_column(table: Table) -> int | None:
     others = [name for c, name in enumerate(table.header) if c not in found]
     if len(found) != 1 or any(is_measurement(n) and not _BESIDE.intersection(words(n)) for n in others):
         return None
-    if not _scale(table.numbers(found)[:, 0]):
+    values = table.numbers(found)[:, 0]
+    if np.isfinite(values).any() and not _scale(values):
         return None  # RR also stands for respiratory rate
-    subject = table.find("subject", "subject id", "patient", "patient id", "participant")
-    if subject is not None and len(set(table.text(subject))) > 1:
+    ids = [c for c, n in enumerate(table.header) if "id" in words(n) or name_key(n) in _SUBJECT_KEYS]
+    people = [len(set(table.text(c))) for c in ids]
+    if any(1 < count < len(table) / _LEAST_BEATS for count in people):
         raise AmbiguousError(f"{table.path}: holds several people's RR intervals. Give each person a file.")
+    if any(count > 1 for count in people) and table.find(*LABEL_NAMES) is not None:
+        return None  # a mean interval a visit
     return found[0]
 
 
@@ -129,6 +135,10 @@ def _scale(values: np.ndarray) -> float | None:
 def _in_seconds(path: Path, values: np.ndarray, unit: RrUnit) -> np.ndarray:
     if len(values) > 10 and _rises(values):
         raise InputError(f"{path}: the values only rise, like beat times. Give the intervals between beats.")
+    small, large = values[(values > 0) & (values < 10)], values[values >= 10]
+    whole = (np.floor(large) == large) & (large < 1000)
+    if len(large) > len(small) / 100 and (small >= 1).all() and whole.all():
+        values = np.where(values < 10, np.round(1000 * values), values)  # beside 950, 1.009 means 1009
     scale = _scale(values)
     if scale is None:
         raise InputError(

@@ -1,6 +1,7 @@
 """A table with a header, and which of its columns say who, when and what label."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,16 @@ import numpy as np
 
 from ..common.cells import cell_text
 from ..common.errors import InputError
-from .column_names import DATE_NAMES, LABEL_NAMES, SUBJECT_NAMES, VISIT_NAMES, find_name, scale_of, words
+from .column_names import (
+    DATE_NAMES,
+    LABEL_NAMES,
+    PREPARED_NAMES,
+    SUBJECT_NAMES,
+    VISIT_NAMES,
+    find_name,
+    scale_of,
+    words,
+)
 from .dates import read_dates
 from .headers import name_key
 from .numerals import is_missing, is_numeral, to_number
@@ -54,7 +64,7 @@ class Sheet:
         """The cells of a column, all empty if there is no such column."""
         if column is None:
             return [""] * len(self.table)
-        return [cell_text(cell) for cell in self.table.text(column)]
+        return [unicodedata.normalize("NFC", cell_text(cell)) for cell in self.table.text(column)]
 
     def subjects(self) -> list[str]:
         """Each row's person; empty where the row names none."""
@@ -90,7 +100,10 @@ def open_text(file: Path, root: Path) -> TextFile:
 def parse_headed(file: TextFile, options: TableOptions) -> Table:
     """Make a table, knowing its header by the names of the columns that have a role."""
     named = {options.subject_column, options.label_column, options.date_column} - {"auto", "none"}
-    return parse_table(file, names=(*SUBJECT_NAMES, *LABEL_NAMES, *filter(name_key, named)))
+    delimiter = "," if file.lines[0].startswith(",".join(PREPARED_NAMES)) else None
+    return parse_table(
+        file, names=(*SUBJECT_NAMES, *LABEL_NAMES, *filter(name_key, named)), delimiter=delimiter
+    )
 
 
 def as_sheet(table: Table, options: TableOptions, *, lenient: bool) -> Sheet:

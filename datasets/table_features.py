@@ -32,7 +32,7 @@ def usual_columns(sheet: Sheet, options: TableOptions) -> list[int]:
 def read_features(
     sheet: Sheet, options: TableOptions, features: Sequence[str] | None, *, usual: bool
 ) -> Records:
-    """One record a row, with those of the features asked for that the sheet has, and perhaps the usual ones."""
+    """One record a row, with the features asked for that the sheet has, or else perhaps the usual ones."""
     names = sheet.names
     asked = options.columns if features is None else features
     grouped = options.categories if features is None else [n.partition(_IS)[0] for n in asked if _IS in n]
@@ -93,8 +93,8 @@ def _indicators(sheet: Sheet, column: int, *, limited: bool) -> list[tuple[str, 
     levels = order_classes(filter(None, cells.tolist()))
     if limited and (len(levels) > MOST_LEVELS or any(len(level) > _LONGEST_LEVEL for level in levels)):
         raise AmbiguousError(
-            f"{sheet.path}: '{sheet.names[column]}' looks like free text: a category has at most {MOST_LEVELS} "
-            f"values of up to {_LONGEST_LEVEL} characters. Take it out of categories."
+            f"{sheet.path}: '{sheet.names[column]}' looks like free text: a category has at most "
+            f"{MOST_LEVELS} values of up to {_LONGEST_LEVEL} characters. Take it out of categories."
         )
     name = sheet.names[column]
     # A column with no value at all leaves a nameless level, by which `pick` knows that the column is there.
@@ -127,8 +127,8 @@ def pick(records: Records, features: Sequence[str], path: Path) -> Records:
     if absent:
         raise InputError(
             f"{path}: lacks the columns {listed(list(dict.fromkeys(absent)))}; it has "
-            f"{listed(records.features) or 'none of those needed'}. Add them, with empty cells if need be, or "
-            "check their names."
+            f"{listed(records.features) or 'none of those needed'}. Add them, with empty cells if need be, "
+            "or check their names."
         )
     return replace(records, x=x, features=tuple(features))
 
