@@ -5,22 +5,20 @@
 Each case runs with seeds 0 to 4, and each figure is their mean and standard deviation.
 """
 
-import multiprocessing
 import os
-import statistics
 import sys
 import tempfile
 from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
+from figures import SEEDS, spread, workers
 from vitalfed.common.results import Results
 from vitalfed.common.settings import resolve
+from vitalfed.datasets import Records
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.reports.tables import FIGURE_TITLES, score_rows
-
-SEEDS = range(5)
 
 
 @dataclass(frozen=True)
@@ -40,22 +38,31 @@ CASES = {
     "ecg5000-ae": Case("ecg-anomaly", "ecg5000", sites=3, assignments=("model=ae",)),
     "mitdb": Case("ecg-anomaly", "mitdb"),
     "mitdb-labelled": Case("ecg-anomaly", "mitdb", assignments=("labelled_anomalies=true",)),
+    "rr-heart-failure": Case("hrv-clusters", "rr-heart-failure", folds=5),
+    "hrv-phq9": Case(
+        "hrv-clusters",
+        "hrv-phq9",
+        folds=5,
+        assignments=("subject_column=deviceId", "label_column=PHQ9_1", "bands=phq9"),
+    ),
 }
+
+
+@lru_cache(maxsize=1)
+def read(case: Case) -> Records:
+    """A case's records, read once in each process."""
+    recipe = get_recipe(case.recipe)
+    settings = resolve(recipe.settings, assignments=case.assignments)
+    return recipe.read(Path(os.environ["VITALFED_DATA"]) / case.data, settings)
 
 
 def run(case: Case, seed: int) -> Results:
     """Simulate one case with one seed."""
     recipe = get_recipe(case.recipe)
     settings = resolve(recipe.settings, assignments=[*case.assignments, f"seed={seed}"])
-    data = Path(os.environ["VITALFED_DATA"]) / case.data
+    data = read(case)
     with tempfile.TemporaryDirectory() as out:
         return simulate(recipe, data, out=out, settings=settings, sites=case.sites, folds=case.folds)
-
-
-def spread(values: list[float | None]) -> str:
-    """Mean and standard deviation of the values that are defined."""
-    known = [value for value in values if value is not None]
-    return f"{statistics.mean(known):.4f} ± {statistics.stdev(known):.4f}" if len(known) > 1 else "-"
 
 
 def main(names: list[str]) -> None:
@@ -63,7 +70,7 @@ def main(names: list[str]) -> None:
     if "VITALFED_DATA" not in os.environ or set(names) - set(CASES):
         sys.exit(f"{__doc__}\nCases: {', '.join(CASES)}")
     print(f"| case | method | {' | '.join(FIGURE_TITLES.values())} |\n{'| --- ' * (len(FIGURE_TITLES) + 2)}|")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with workers() as pool:
         runs = {name: [pool.submit(run, CASES[name], seed) for seed in SEEDS] for name in names or CASES}
         for name, futures in runs.items():
             rows = defaultdict(list)

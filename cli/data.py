@@ -71,3 +71,19 @@ def split(
         make_empty_folder(out / name)
         chosen.write(share, out / name)
         typer.echo(f"{out / name}: {len(share):,} records")
+
+
+def cohort(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder.")],
+    groups: Annotated[
+        int, typer.Option(metavar="G", min=1, max=3, help="Planted groups; 1 gives alike people.")
+    ] = 3,
+    seed: Annotated[int, typer.Option(metavar="S", min=0, help="Decides the cohort.")] = 0,
+) -> None:
+    """Generate a synthetic HRV cohort: 100 people, 479 visits, 80 features, groups whose labels conflict."""
+    from ..common.files import make_empty_folder
+    from ..datasets.synthetic_cohort import write_cohort
+
+    make_empty_folder(out)
+    write_cohort(out, seed=seed, groups=groups)
+    typer.echo(f"Wrote a synthetic cohort to {out}. It says nothing about real people.")

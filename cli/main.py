@@ -1,5 +1,6 @@
 """The entry points, and the one place where errors become messages and exit codes."""
 
+import gc
 import os
 import signal
 import sys
@@ -27,13 +28,15 @@ for command in (
     federation.server,
     federation.agent,
     models.predict,
+    models.register,
     models.report,
     models.recipes,
 ):
     app.command()(command)
-data_app = _app(no_args_is_help=True, help="Check data, or split it into sites.")
+data_app = _app(no_args_is_help=True, help="Check data, split it into sites, or generate some.")
 data_app.command()(data.check)
 data_app.command()(data.split)
+data_app.command()(data.cohort)
 app.add_typer(data_app, name="data")
 
 
@@ -60,6 +63,9 @@ def _options(
 def _run(program: typer.Typer) -> None:
     # A service manager's stop request unwinds the program as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Each full collection walks all of torch's objects, and at the default rate they take a tenth of a run.
+    # Freezing spares the last of them, at exit.
+    gc.set_threshold(50_000)
     try:
         program()
     except VitalfedError as error:
@@ -70,6 +76,8 @@ def _run(program: typer.Typer) -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
+    finally:
+        gc.freeze()
 
 
 def _run_alone(command: Callable[..., None]) -> None:

@@ -2,17 +2,24 @@
 
 import csv
 import sys
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ..common.cells import text_cell
 from .options import ReadingAssignments, RunPath
+
+Inputs = Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Data files or folders.")]
 
 
 def predict(
     run: RunPath,
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Data files or folders.")],
+    inputs: Inputs,
+    client: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Use this registered client's model for all records.")
+    ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the most abnormal records (.png, .svg or .pdf).")
     ] = None,
@@ -21,10 +28,9 @@ def predict(
 ) -> None:
     """Apply a run's model to data, and print CSV."""
     from .. import recipes
-    from ..common.cells import text_cell
     from .terminal import errors
 
-    answers = recipes.predict(run, inputs, assignments=assignments or [])
+    answers = recipes.predict(run, inputs, client=client, assignments=assignments or [])
     if plot:
         from ..reports.drawing import picture_format, save_sheet
 
@@ -36,8 +42,40 @@ def predict(
         )
     for warning in answers.warnings():
         errors.print(warning, style="yellow")
+    _print_csv(answers.rows())
+
+
+def register(
+    run: RunPath,
+    inputs: Inputs,
+    client: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Register all records as one client of this name.")
+    ] = None,
+    no_labels: Annotated[bool, typer.Option("--no-labels", help="Go by the features alone.")] = False,
+    assignments: ReadingAssignments = None,
+) -> None:
+    """Give each new person the model of the nearest cluster, for `predict` to use."""
+    from .. import recipes
+    from ..common.registration import model_name
+
+    found = recipes.register(
+        run, inputs, client=client, use_labels=not no_labels, assignments=assignments or []
+    )
+    _print_csv(
+        {
+            "client": name,
+            "model": model_name(choice.cluster),
+            "nearest_cluster": choice.nearest or None,
+            "by": choice.by,
+            "evidence": None if choice.evidence is None else round(choice.evidence, 3),
+        }
+        for name, choice in found.items()
+    )
+
+
+def _print_csv(rows: Iterable[Mapping[str, object]]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    for number, row in enumerate(answers.rows()):
+    for number, row in enumerate(rows):
         for cells in (row.keys(), row.values()) if number == 0 else (row.values(),):
             writer.writerow(text_cell(cell) if isinstance(cell, str) else cell for cell in cells)
 

@@ -62,7 +62,7 @@ class _TerminalProgress(Progress):
         if due or self._total <= 20 or self._done == self._total:
             self._printed = time.monotonic()
             values = ", ".join(f"{curve_title(name)} {value:.3f}" for name, value in figures.items())
-            errors.print(f"{self._part}Round {self._done}/{self._total}: {values}")
+            errors.print(f"{self._part}Round {self._done}/{self._total}: {values or 'done'}")
 
 
 @contextmanager
@@ -95,5 +95,5 @@ def print_summary(results: Results, run: Path) -> None:
     else:
         output.print("Not tested: no labelled records were held out.")
     if results.skipped:
-        output.print(f"Skipped {len(results.skipped)} files or parts of files; the report says why.")
+        output.print("Some input was skipped; the report says what and why.")
     output.print(f"Report: {(run / 'report.html').resolve()}")

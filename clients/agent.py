@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import grpc
+from flwr.app import Message
 
-from ..common import link
+from ..common import flower, link
 from ..common.errors import InputError, RunError
 from ..common.kit import Kit
 from ..common.link_pb2 import Frame, Goodbye, Hello
@@ -27,11 +28,11 @@ class Agent:
     """One site's end of the link. It opens no port.
 
     Args:
-        answer: Turns a serialised request into a serialised reply.
+        answer: Turns a request into a reply.
         server: `HOST:PORT` to dial in place of the kit's.
     """
 
-    def __init__(self, kit: Kit, answer: Callable[[bytes], bytes], *, server: str | None = None) -> None:
+    def __init__(self, kit: Kit, answer: Callable[[Message], Message], *, server: str | None = None) -> None:
         self._kit = kit
         self._answer = answer
         self._certified_host, port = link.split_address(kit.server)
@@ -81,7 +82,7 @@ class Agent:
                         self._ever_connected, self._failures = True, 0
                         log.info("Connected to %s as %s.", self._address, self._kit.site)
                     elif (request := assembler.add(frame)) is not None:
-                        for piece in link.frames(self._answer(request)):
+                        for piece in link.frames(flower.encode(self._answer(flower.decode(request)))):
                             outbox.put(piece)
             finally:
                 outbox.put(None)

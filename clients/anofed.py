@@ -1,6 +1,7 @@
 """AnoFed at a site. Beats and their error vectors stay here; weights, centres and histograms leave."""
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ..common.errors import RefusalError
 from ..common.methods.anofed import (
@@ -12,23 +13,27 @@ from ..common.methods.anofed import (
     DistanceCounts,
     FitCentres,
 )
-from ..common.methods.general import Describe, Description, Train, Update
-from ..common.seeds import generator
+from ..common.methods.general import Describe, Description, Evaluate, Train, Update
+from ..common.metrics import Prediction
+from ..common.seeds import derive_seed, generator
 from ..datasets.records import Records
-from ..models.detector import new_autoencoder, shared_features
+from ..models.detector import detect, new_autoencoder, shared_features
 from ..models.svdd import distance_edges, fit_centre
-from .trainer import Handlers, Predictor, Trainer
+from .trainer import Handlers, Trainer
 from .training import train_locally
 
 # SVDD's cost grows with the square of this, which has to fit a Raspberry Pi.
 _MAX_SVDD_BEATS = 1500
+_GRADIENT_CLIP = 0.5
+# With more threads, the last bits of a sum would depend on the machine's cores.
+_one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
 
 
 class AnoFedTrainer(Trainer):
     """Beats with no label are taken as normal; SVDD's slack allows for the few that are not."""
 
-    def __init__(self, site: str, records: Records, settings: AnoFedSettings, predict: Predictor) -> None:
-        super().__init__(site, records, settings, predict)
+    def __init__(self, site: str, records: Records, settings: AnoFedSettings) -> None:
+        super().__init__(site, records, settings)
         self._settings = settings
         self._network = new_autoencoder(settings)
         self._features = shared_features(settings)
@@ -49,12 +54,15 @@ class AnoFedTrainer(Trainer):
     def train(self, request: Train) -> Update:
         """Phase 1: train the autoencoder on normal beats."""
         self._require_enough()
-        return train_locally(self._network, self._normal, request, self._settings, site=self.site)
+        seed = derive_seed(self._settings.seed, "train", self.site, request.server_round)
+        x, y = self._normal.x, self._normal.y
+        return train_locally(self._network, x, y, request, self._settings, seed=seed, clip=_GRADIENT_CLIP)
 
+    @_one_thread
     def fit_centres(self, request: FitCentres) -> Centres:
         """Phase 2: solve SVDD on the error vectors, once for each bandwidth."""
         self._require_enough()
-        self._network.load(request.arrays)
+        self._network.load(request.weights)
         normal, abnormal = self._errors(self.training)
         losses = (normal.astype(np.float64) ** 2).mean(axis=1)
         rng = generator(self._settings.seed, "svdd sample", self.site)
@@ -79,10 +87,11 @@ class AnoFedTrainer(Trainer):
             error_square_sum=float(losses @ losses),
         )
 
+    @_one_thread
     def count_distances(self, request: CountDistances) -> DistanceCounts:
         """Histograms from which the coordinator chooses the bandwidth and the radius."""
         self._require_enough()
-        self._network.load(request.arrays)
+        self._network.load(request.weights)
         counts = np.zeros((2, len(request.centres), 2, DISTANCE_BINS), np.int32)
         for part, records in enumerate((self.training, self.validation)):
             for label, errors in enumerate(self._errors(records)):
@@ -93,6 +102,9 @@ class AnoFedTrainer(Trainer):
                     distances = self._features.squared_distances(errors, bandwidth, centre)
                     counts[part, index, label] = np.histogram(distances.clip(edges[0], edges[-1]), edges)[0]
         return DistanceCounts(training=counts[0], validation=counts[1])
+
+    def predict(self, request: Evaluate, records: Records) -> dict[str, Prediction]:
+        return detect(request.model, records.x, self._settings)
 
     def _errors(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
         """Error vectors of the normal beats, and of the abnormal ones if the run may use them."""

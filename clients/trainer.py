@@ -1,11 +1,12 @@
 """The shape of a method's site half, with the answers that all methods share."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..common.files import Arrays
+from ..common.errors import RefusalError
 from ..common.methods.general import SITE_SCORE_BINS, Describe, Description, Evaluate, Split, Tallies
 from ..common.metrics import Prediction
 from ..common.payloads import Reply, Request
@@ -15,21 +16,18 @@ from ..datasets.records import UNLABELLED, Records
 from ..datasets.scoring import tally
 from ..datasets.splits import hold_out, latest, unit_count
 
-Predictor = Callable[[Arrays, Records], Mapping[str, Prediction]]
 Handlers = dict[type[Request[Any]], Callable[[Any], Reply]]
 
 
-class Trainer:
+class Trainer(ABC):
     """Holds one site's records for one job, split three ways, and answers requests about them.
 
     Args:
         site: The site's name, which seeds its splits and its training.
-        predict: The recipe's ways of predicting with a finished model.
     """
 
-    def __init__(self, site: str, records: Records, settings: RunSettings, predict: Predictor) -> None:
+    def __init__(self, site: str, records: Records, settings: RunSettings) -> None:
         self.site = site
-        self._predict = predict
         self._skipped = len(records.skipped)
         self._subjects = records.subject_count()
         self._split: Split = "time" if unit_count(records) == 1 else "people" if self._subjects else "records"
@@ -40,6 +38,20 @@ class Trainer:
         self.test, rest = records.take(test), records.take(~test)
         validation = _validation_mask(rest, settings.validation_fraction, rng)
         self.validation, self.training = rest.take(validation), rest.take(~validation)
+
+    @abstractmethod
+    def predict(self, request: Evaluate, records: Records) -> Mapping[str, Prediction]:
+        """The answer of the request's model under the name `TEST`, and those it is compared with."""
+
+    def align(self, classes: tuple[str, ...], features: tuple[str, ...]) -> None:
+        """Number the classes and order the features as all sites have agreed."""
+        if (classes, features) == (self.training.classes, self.training.features):
+            return
+        try:
+            parts = [part.aligned(classes, features) for part in (self.training, self.validation, self.test)]
+        except KeyError as error:
+            raise RefusalError("its classes or features are no longer those it described") from error
+        self.training, self.validation, self.test = parts
 
     def handlers(self) -> Handlers:
         """The requests that this trainer answers. A subclass adds its own."""
@@ -65,7 +77,7 @@ class Trainer:
     def evaluate(self, request: Evaluate) -> Tallies:
         """Count how a finished model does on the labelled records of one part."""
         records = (self.test if request.part == "test" else self.validation).labelled()
-        return Tallies.of(tally(records, self._predict(request.arrays, records), bins=SITE_SCORE_BINS))
+        return Tallies.of(tally(records, self.predict(request, records), bins=SITE_SCORE_BINS))
 
 
 def _validation_mask(records: Records, fraction: float, rng: np.random.Generator) -> np.ndarray:

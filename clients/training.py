@@ -2,41 +2,51 @@
 
 import math
 
+import numpy as np
 import torch
 
 from ..common.errors import RefusalError
 from ..common.methods.general import Train, Update
 from ..common.run_settings import TrainingSettings
-from ..common.seeds import derive_seed
-from ..datasets.records import Records
-from ..models.network import Network, single_thread
-
-_GRADIENT_CLIP = 0.5
+from ..models.network import Network, small_model_mode
+from ..models.optimisers import optimiser
 
 
-@single_thread()
+@small_model_mode()
+@np.errstate(over="ignore", invalid="ignore")
 def train_locally(
-    network: Network, records: Records, request: Train, settings: TrainingSettings, *, site: str
+    network: Network,
+    x: np.ndarray,
+    y: np.ndarray,
+    request: Train,
+    settings: TrainingSettings,
+    *,
+    seed: int,
+    epochs: int | None = None,
+    clip: float | None = None,
 ) -> Update:
-    """Train from the request's weights with Adam, each gradient entry clipped to 0.5.
+    """Train from the request's weights. The same arguments always give the same answer.
 
-    The result depends only on the request, the records, the settings and the site's name, so a
-    request that is sent again gets the same answer.
+    Args:
+        epochs: In place of the setting.
+        clip: A bound on each entry of the gradient.
     """
-    network.load(request.arrays)
-    generator = torch.Generator().manual_seed(derive_seed(settings.seed, "train", site, request.server_round))
-    optimiser = torch.optim.Adam(network.parameters(), settings.learning_rate, fused=True)
-    x, y = torch.tensor(records.x), torch.tensor(records.y)
+    network.load(request.weights)
+    step = optimiser(network.weights, settings)
+    generator = torch.Generator().manual_seed(seed)
     total = 0.0
-    for _ in range(settings.epochs):
+    for _ in range(epochs or settings.epochs):
         total = 0.0
-        for batch in torch.randperm(len(x), generator=generator).split(settings.batch_size):
-            optimiser.zero_grad()
-            loss = network.losses(x[batch], y[batch], generator).mean()
-            loss.backward()
-            torch.nn.utils.clip_grad_value_(network.parameters(), _GRADIENT_CLIP)
-            optimiser.step()
+        order = torch.randperm(len(x), generator=generator).numpy()
+        for start in range(0, len(x), settings.batch_size):
+            batch = order[start : start + settings.batch_size]
+            loss = network.losses(torch.from_numpy(x[batch]), torch.from_numpy(y[batch]), generator).mean()
+            gradient = network.gradient(loss)
+            if request.proximal_mu:
+                gradient += request.proximal_mu * (network.weights - request.weights)
+            step(gradient.clip(-clip, clip) if clip else gradient)
             total += loss.item() * len(batch)
-    if not math.isfinite(total):
+    weights = network.vector()
+    if not (math.isfinite(total) and np.isfinite(weights).all()):
         raise RefusalError("training diverged; lower the setting learning_rate")
-    return Update(arrays=network.arrays(), num_examples=len(x), loss=total / len(x))
+    return Update(weights=weights, num_examples=len(x), loss=total / len(x))

@@ -13,6 +13,7 @@ class Series(BaseModel):
     x: list[float]
     y: list[float | None]
     dashed: bool = False
+    muted: bool = False
 
     @classmethod
     def of(
@@ -31,6 +32,7 @@ class Chart(BaseModel):
             `histogram`s overlap.
         marks: Vertical lines, by name.
         span: A stretch of the x axis to shade.
+        ticks: Names for x = 0, 1 and so on, in place of numbers.
     """
 
     kind: Literal["lines", "points", "bars", "histogram"]
@@ -41,5 +43,6 @@ class Chart(BaseModel):
     series: list[Series]
     marks: dict[str, float] = {}
     span: tuple[float, float] | None = None
+    ticks: list[str] | None = None
     log_x: bool = False
     from_zero: bool = False

@@ -23,3 +23,7 @@ class RefusalError(RunError):
     This is the only error whose text is sent to the coordinator, so the text must hold no path,
     subject id or value from the site's data.
     """
+
+
+class PayloadError(RunError):
+    """A message does not hold what its type promises. The text quotes none of the message's values."""

@@ -27,6 +27,13 @@ class Prediction:
         """Build a prediction from the (n,) score of class 1, which wins above 0.5."""
         return cls((score > 0.5).astype(np.int64), np.stack([1 - score, score], axis=1), columns or {})
 
+    @classmethod
+    def join(cls, parts: list["Prediction"]) -> "Prediction":
+        """Put labels and scores end to end."""
+        return cls(
+            np.concatenate([part.labels for part in parts]), np.vstack([part.scores for part in parts])
+        )
+
     def take(self, index: np.ndarray) -> "Prediction":
         """Select labels and scores by position or by mask."""
         return Prediction(self.labels[index], self.scores[index])

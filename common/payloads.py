@@ -1,23 +1,21 @@
 """Typed message contents, checked on arrival.
 
-A payload's fields are laid out as Flower's own strategies expect them: a mapping of arrays is an
-`ArrayRecord` under the field's name, a reply's numbers are the `MetricRecord` "metrics", and the
-other plain values are the `ConfigRecord` "config", with hyphens for underscores.
+A payload's fields are laid out as Flower's own strategies expect them: its arrays are the
+`ArrayRecord` "arrays", a reply's numbers the `MetricRecord` "metrics", and the other plain values the
+`ConfigRecord` "config", with hyphens for underscores. A mapping of arrays is a record of its own.
 """
 
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from .array_records import from_record, to_record
+from .errors import PayloadError
 from .files import Arrays
 
-_SINGLE_ARRAYS = "values"
-
-
-class PayloadError(Exception):
-    """A message does not hold what its type promises. The text quotes none of the message's values."""
+_SINGLE_ARRAYS = "arrays"
 
 
 class Payload(BaseModel):
@@ -27,19 +25,23 @@ class Payload(BaseModel):
 
     def content(self) -> RecordDict:
         """Lay the fields out as Flower records. One that is None is left out."""
-        content, singles = RecordDict(), {}
-        config, metrics = ConfigRecord(), MetricRecord()
-        for name, value in self:
+        records: dict[str, Any] = {}
+        singles: Arrays = {}
+        config: dict[str, Any] = {}
+        metrics: dict[str, Any] = {}
+        for name, value in vars(self).items():
             if isinstance(value, dict):
-                content[name] = to_record(value)
+                records[name] = value and to_record(value)
             elif isinstance(value, np.ndarray):
                 singles[name] = value
             elif isinstance(self, Reply) and type(value) in (int, float):
                 metrics[name.replace("_", "-")] = value
             elif value is not None:
                 config[name.replace("_", "-")] = list(value) if isinstance(value, tuple) else value
-        content.update({_SINGLE_ARRAYS: to_record(singles), "config": config, "metrics": metrics})
-        return RecordDict({name: record for name, record in content.items() if len(record)})
+        records[_SINGLE_ARRAYS] = singles and to_record(singles)
+        records["config"] = config and ConfigRecord(config)
+        records["metrics"] = metrics and MetricRecord(metrics)
+        return RecordDict({name: record for name, record in records.items() if record})
 
     @classmethod
     def read(cls, content: RecordDict) -> Self:
@@ -91,20 +93,3 @@ def expect_counts(name: str, array: np.ndarray, shape: tuple[int, ...]) -> None:
     expect_shape(name, array, shape)
     if (array < 0).any():
         raise PayloadError(f"{name} has a negative count")
-
-
-def to_record(arrays: Arrays) -> ArrayRecord:
-    """Wrap arrays for Flower."""
-    return ArrayRecord({name: Array(np.asarray(value)) for name, value in arrays.items()})
-
-
-def from_record(record: ArrayRecord) -> Arrays:
-    """Unwrap arrays that may come from the wire."""
-    try:
-        arrays = {name: value.numpy() for name, value in record.items()}
-        usable = all(value.dtype.kind in "biuf" and np.isfinite(value).all() for value in arrays.values())
-    except Exception as error:
-        raise PayloadError("an array cannot be decoded") from error
-    if not usable:
-        raise PayloadError("an array holds something other than finite numbers")
-    return arrays

@@ -48,6 +48,8 @@ class SiteResult(BaseModel):
 
     name: str
     data: Description
+    cluster: int | None = None
+    keeps_global: bool | None = None
     validation: dict[str, Any] | None = None
     test: dict[str, Any] | None = None
     bytes_sent: int | None = None

@@ -1,6 +1,6 @@
 """The settings that every recipe has, and the job that carries them to the sites."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
@@ -37,12 +37,24 @@ class TrainingSettings(RunSettings):
     batch_size: int = Field(42, ge=1)
     """Records in each training step."""
 
+    optimiser: Literal["adam", "sgd"] = "adam"
+    """How a site steps. It starts afresh in each round."""
+
     learning_rate: float = Field(0.001, gt=0, le=10)
     """Step size of the optimiser."""
 
+    momentum: float = Field(0.5, ge=0, lt=1)
+    """Momentum of sgd."""
+
 
 class Job(BaseModel):
-    """Travels with every request, so that a site needs to remember nothing between two of them."""
+    """Travels with every request, so that a site needs to remember nothing between two of them.
+
+    Attributes:
+        classes: With `features`, the names and the order that all sites use, once they are agreed.
+    """
 
     recipe: str
     settings: dict[str, Any]
+    classes: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()

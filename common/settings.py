@@ -4,11 +4,11 @@ import difflib
 import json
 import textwrap
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar, get_args, get_origin
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from .errors import InputError
 from .files import check_format, read_bytes
@@ -33,6 +33,22 @@ class Settings(BaseModel):
 
 
 S = TypeVar("S", bound=Settings)
+
+
+def with_defaults(**defaults: Any) -> Callable[[type[S]], type[S]]:
+    """Give inherited settings other defaults, keeping their types, bounds and descriptions."""
+
+    def apply(kind: type[S]) -> type[S]:
+        fields: dict[str, Any] = {}
+        for name, default in defaults.items():
+            field = kind.model_fields[name]
+            own = Field(default, description=field.description)
+            fields[name] = Annotated[field.annotation, *field.metadata, own]
+        return create_model(
+            kind.__name__, __base__=kind, __module__=kind.__module__, __doc__=kind.__doc__, **fields
+        )
+
+    return apply
 
 
 def resolve(kind: type[S], *, config: Path | None = None, assignments: Iterable[str] = ()) -> S:

@@ -10,6 +10,8 @@ import numpy as np
 from ..common.files import read_arrays, write_arrays
 
 UNLABELLED = -1
+# Joins a column's name and one of its levels in the name of an indicator feature.
+LEVEL_MARK = " = "
 RECORDS_SUFFIX = ".records.npz"
 
 _FORMAT = 1
@@ -101,6 +103,24 @@ class Records:
     def take(self, index: np.ndarray) -> "Records":
         """Select records by position or by mask. What was skipped stays with the whole."""
         return replace(self, **{name: getattr(self, name)[index] for name in _COLUMNS}, skipped=())
+
+    def aligned(self, classes: Sequence[str], features: Sequence[str]) -> "Records":
+        """The same records with their classes numbered, and their features ordered, as given.
+
+        An indicator of a level that these records do not have is all zero.
+
+        Raises:
+            KeyError: One of their classes is not in `classes`, or they lack one of `features`.
+        """
+        numbers = {name: number for number, name in enumerate(classes)}
+        y = np.array([*(numbers[name] for name in self.classes), UNLABELLED])[self.y]
+        x = self.x
+        if tuple(features) != self.features:
+            columns = dict(zip(self.features, x.T, strict=True))
+            absent = {name: np.zeros(len(x), np.float32) for name in features if LEVEL_MARK in name}
+            columns = absent | columns
+            x = np.stack([columns[name] for name in features], axis=1)
+        return replace(self, x=x, y=y, classes=tuple(classes), features=tuple(features))
 
     def labelled(self) -> "Records":
         """The records that have a label."""

@@ -5,7 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.anofed import AnoFedSettings
+from ..common.methods.anofed import STATIC, AnoFedSettings
+from ..common.metrics import Prediction
+from ..common.results import TEST
 from ..common.seeds import derive_seed
 from .autoencoder import BeatAutoencoder
 from .network import seeded
@@ -67,6 +69,28 @@ class Boundary:
         """The same for the static threshold."""
         loss = (errors.astype(np.float64) ** 2).mean(axis=1)
         return loss / (loss + self.static_threshold)
+
+
+def reconstruct(model: Arrays, beats: np.ndarray, settings: AnoFedSettings) -> np.ndarray:
+    """What a model's autoencoder makes of (n, length) beats."""
+    network = new_autoencoder(settings)
+    network.load(model["weights"])
+    return network.infer(beats)
+
+
+def detect(model: Arrays, beats: np.ndarray, settings: AnoFedSettings) -> dict[str, Prediction]:
+    """Judge beats by the sphere, naming each flagged one's worst window, and by the static threshold."""
+    errors = beats - reconstruct(model, beats, settings)
+    boundary = Boundary.of(model)
+    score = boundary.score(errors, shared_features(settings))
+    starts, ends = (
+        np.where(score > 0.5, edge, np.array(None)).tolist()
+        for edge in worst_windows(errors, settings.window)
+    )
+    return {
+        TEST: Prediction.of_two(score, {"window_start": starts, "window_end": ends}),
+        STATIC: Prediction.of_two(boundary.static_score(errors)),
+    }
 
 
 def worst_windows(errors: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,26 +3,32 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import nn
 
-from ..common.files import Arrays
+from ..common.errors import PayloadError
 
 _INFERENCE_BATCH = 1024
 
 
 @contextmanager
-def single_thread() -> Iterator[None]:
-    """Keep torch to one thread. Small models run no slower, and sums do not depend on the core count."""
-    before = torch.get_num_threads()
+def small_model_mode() -> Iterator[None]:
+    """Keep torch to one thread, and away from oneDNN, whose set-up outlasts a small model's step.
+
+    Sums then do not depend on the number of cores.
+    """
+    threads, onednn = torch.get_num_threads(), torch.backends.mkldnn.enabled
     torch.set_num_threads(1)
+    torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        torch.set_num_threads(threads)
+        torch.backends.mkldnn.enabled = onednn
 
 
 class Network(nn.Module, ABC):
@@ -32,16 +38,34 @@ class Network(nn.Module, ABC):
     def losses(self, x: torch.Tensor, y: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
         """Return the (n,) training loss of each record, drawing any randomness from `generator`."""
 
-    def arrays(self) -> Arrays:
-        """Return a copy of the weights."""
-        return {name: value.detach().numpy().copy() for name, value in self.state_dict().items()}
+    @cached_property
+    def tensors(self) -> list[nn.Parameter]:
+        """The parameters, in the order in which the layers were made."""
+        return list(self.parameters())
 
-    def load(self, arrays: Arrays) -> None:
-        """Take the weights from `arrays`, which may hold other entries too."""
-        self.load_state_dict({name: torch.tensor(arrays[name]) for name in self.state_dict()})
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """All parameters end to end, in the same memory: writing here changes the network."""
+        flat = nn.utils.parameters_to_vector(self.tensors).detach()
+        nn.utils.vector_to_parameters(flat, self.tensors)
+        return flat.numpy()
+
+    def vector(self) -> np.ndarray:
+        """Return a copy of the weights."""
+        return self.weights.copy()
+
+    def load(self, weights: np.ndarray) -> None:
+        """The inverse of `vector`."""
+        if weights.shape != self.weights.shape:
+            raise PayloadError("the weights do not fit the model")
+        self.weights[:] = weights
+
+    def gradient(self, loss: torch.Tensor) -> np.ndarray:
+        """The gradient of a loss, laid out as `weights`."""
+        return np.concatenate([part.numpy().ravel() for part in torch.autograd.grad(loss, self.tensors)])
 
     @torch.no_grad()
-    @single_thread()
+    @small_model_mode()
     def infer(self, x: np.ndarray) -> np.ndarray:
         """Return the output for any number of records, in bounded memory."""
         starts = range(0, max(len(x), 1), _INFERENCE_BATCH)

@@ -6,8 +6,10 @@ from ..common.errors import InputError
 from ..common.settings import Settings, nearest, parse_assignments
 from .ecg_anomaly import EcgAnomaly
 from .engine.recipe import Recipe
+from .hrv_clusters import HrvClusters
+from .tabular import Tabular
 
-RECIPES: dict[str, Recipe[Any]] = {recipe.name: recipe for recipe in (EcgAnomaly(),)}
+RECIPES: dict[str, Recipe[Any]] = {recipe.name: recipe for recipe in (EcgAnomaly(), HrvClusters(), Tabular())}
 
 
 def get_recipe(name: str) -> Recipe[Any]:

@@ -1,15 +1,14 @@
 """Recipe `ecg-anomaly`: AnoFed on single heartbeats."""
 
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from types import MappingProxyType
 
 import numpy as np
 
 from ..clients.trainer import Trainer
 from ..common.charts import Chart, Series
 from ..common.files import Arrays
-from ..common.methods.anofed import AnoFedSettings, CountDistances, FitCentres
+from ..common.methods.anofed import STATIC, AnoFedSettings, CountDistances, FitCentres
 from ..common.methods.general import Train
 from ..common.metrics import Prediction
 from ..common.results import TEST
@@ -33,13 +32,17 @@ class EcgAnomaly(Recipe[EcgSettings]):
     settings = EcgSettings
     reading = BeatOptions
     requests = (Train, FitCentres, CountDistances)
-    predictors = MappingProxyType({TEST: "SVDD sphere", "static_threshold": "Static threshold (mean + 1 SD)"})
-    notes = (
-        "The paper averages kernel SVDDs, whose support vectors are patients' beats. Here each site solves "
-        "SVDD on random features of the same kernel and sends only the sphere's centre.",
-    )
 
-    def read(self, path: Path, settings: EcgSettings) -> Records:
+    def predictors(self, settings: EcgSettings, *, simulated: bool) -> dict[str, str]:
+        return {TEST: "SVDD sphere", STATIC: "Static threshold (mean + 1 SD)"}
+
+    def notes(self, settings: EcgSettings, *, simulated: bool) -> list[str]:
+        return [
+            "The paper averages kernel SVDDs, whose support vectors are patients' beats. Here each site "
+            "solves SVDD on random features of the same kernel and sends only the sphere's centre."
+        ]
+
+    def read(self, path: Path, settings: EcgSettings, features: Sequence[str] | None = None) -> Records:
         return read_beats(path, settings)
 
     def write(self, records: Records, folder: Path) -> None:
@@ -57,26 +60,12 @@ class EcgAnomaly(Recipe[EcgSettings]):
     def trainer(self, site: str, records: Records, settings: EcgSettings) -> Trainer:
         from ..clients.anofed import AnoFedTrainer
 
-        return AnoFedTrainer(site, records, settings, partial(self.predict, settings=settings))
+        return AnoFedTrainer(site, records, settings)
 
     def predict(self, model: Arrays, records: Records, settings: EcgSettings) -> dict[str, Prediction]:
-        from ..models.detector import Boundary, shared_features, worst_windows
+        from ..models.detector import detect
 
-        errors = records.x - _reconstruct(model, records.x, settings)
-        boundary = Boundary.of(model)
-        score = boundary.score(errors, shared_features(settings))
-        windows = {
-            name: [
-                int(sample) if flagged else None for sample, flagged in zip(edge, score > 0.5, strict=True)
-            ]
-            for name, edge in zip(
-                ("window_start", "window_end"), worst_windows(errors, settings.window), strict=True
-            )
-        }
-        return {
-            TEST: Prediction.of_two(score, windows),
-            "static_threshold": Prediction.of_two(boundary.static_score(errors)),
-        }
+        return detect(model, records.x, settings)
 
     def doubts(self, prediction: Prediction) -> list[str]:
         if len(prediction.labels) < 20 or (share := prediction.labels.mean()) < 0.8:
@@ -87,11 +76,13 @@ class EcgAnomaly(Recipe[EcgSettings]):
         ]
 
     def explain(self, model: Arrays, records: Records, settings: EcgSettings, *, limit: int) -> list[Chart]:
+        from ..models.detector import reconstruct
+
         prediction = self.predict(model, records, settings)[TEST]
         score, (starts, ends) = prediction.scores[:, 1], prediction.columns.values()
         flagged = [i for i in np.argsort(-score, kind="stable")[:limit] if prediction.labels[i]]
         charts = []
-        for i, rebuilt in zip(flagged, _reconstruct(model, records.x[flagged], settings), strict=True):
+        for i, rebuilt in zip(flagged, reconstruct(model, records.x[flagged], settings), strict=True):
             place = f"row {records.rows[i]}" if np.isnan(records.times[i]) else f"{records.times[i]:.2f} s"
             title = f"{Path(records.sources[i]).name}, {place}: score {score[i]:.2f}"
             chart = _beat_chart(title, "", "beat", records.x[i], rebuilt)
@@ -99,10 +90,12 @@ class EcgAnomaly(Recipe[EcgSettings]):
         return charts
 
     def pictures(self, model: Arrays, held_out: Records, settings: EcgSettings) -> list[Chart]:
+        from ..models.detector import reconstruct
+
         charts = []
         for label, name in enumerate(CLASSES):
             if len(beats := held_out.x[held_out.y == label]) >= 10:
-                rebuilt = _reconstruct(model, beats, settings).mean(axis=0)
+                rebuilt = reconstruct(model, beats, settings).mean(axis=0)
                 caption = (
                     f"Means over {len(beats):,} test beats. The model learns to rebuild only normal ones."
                 )
@@ -123,14 +116,6 @@ class EcgAnomaly(Recipe[EcgSettings]):
                 )
             )
         return charts
-
-
-def _reconstruct(model: Arrays, beats: np.ndarray, settings: EcgSettings) -> np.ndarray:
-    from ..models.detector import new_autoencoder
-
-    network = new_autoencoder(settings)
-    network.load(model)
-    return network.infer(beats)
 
 
 def _beat_chart(title: str, caption: str, name: str, beat: np.ndarray, rebuilt: np.ndarray) -> Chart:

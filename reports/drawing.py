@@ -74,7 +74,7 @@ def _render(figure: Figure, kind: str) -> bytes:
 def _draw(axes: Axes, chart: Chart) -> None:
     for place, series in enumerate(chart.series):
         x, y = np.array(series.x), np.array(series.y, float)
-        colour = _COLOURS[place % len(_COLOURS)]
+        colour = "#999999" if series.muted else _COLOURS[place % len(_COLOURS)]
         step = float(np.diff(x).min()) if len(x) > 1 else 1.0
         if chart.kind == "histogram":
             edges = np.append(x, x[-1] + step) - step / 2
@@ -83,7 +83,10 @@ def _draw(axes: Axes, chart: Chart) -> None:
             width = 0.85 * step / len(chart.series)
             shift = (place - (len(chart.series) - 1) / 2) * width
             axes.bar(x + shift, y, width, color=colour, label=series.name)
+            axes.yaxis.set_major_locator(MaxNLocator(nbins=6, integer=bool((y % 1 == 0).all())))
         else:
+            if chart.kind == "points":
+                x, y = x[~np.isnan(y)], y[~np.isnan(y)]
             dot = "o" if chart.kind == "points" and len(x) <= 40 else ""
             style = "--" if series.dashed else "-"
             axes.plot(x, y, linestyle=style, marker=dot, markersize=4, color=colour, label=series.name)
@@ -92,7 +95,11 @@ def _draw(axes: Axes, chart: Chart) -> None:
     if chart.span:
         axes.axvspan(*chart.span, color="#d55e00", alpha=0.18, linewidth=0, label="worst window")
     positions = sorted({value for series in chart.series for value in series.x})
-    if chart.log_x:
+    if chart.ticks is not None:
+        names = [name if len(name) <= 16 else name[:15] + "…" for name in chart.ticks]
+        axes.set_xticks(range(len(names)), names, rotation=90 if len(names) > 5 else 0)
+        axes.grid(visible=False, axis="x")
+    elif chart.log_x:
         axes.set_xscale("log")
         axes.set_xticks(positions, [f"{value:g}" for value in positions])
         axes.minorticks_off()
@@ -102,4 +109,4 @@ def _draw(axes: Axes, chart: Chart) -> None:
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     if axes.get_legend_handles_labels()[1]:
-        axes.legend(fontsize=9)
+        axes.legend(fontsize=9, ncols=min(len(chart.series), 4) if chart.ticks is not None else 1)

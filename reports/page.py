@@ -37,6 +37,11 @@ def write_report(run: Path | str) -> Path:
         figure_titles=tables.FIGURE_TITLES,
         score_rows=tables.score_rows(results),
         class_rows=tables.class_rows(results),
+        rates={
+            title: tables.class_rows(results, name)
+            for name, title in results.score_titles.items()
+            if name in results.scores
+        },
         test_charts=standard_charts.test_charts(results),
         curves=standard_charts.learning_curves(results),
     )

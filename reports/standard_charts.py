@@ -36,7 +36,7 @@ def learning_curves(results: Results) -> list[Chart]:
 
 def curve_title(name: str) -> str:
     """A learning curve's name as people read it."""
-    return name.replace("_", " ").replace("auc", "AUC")
+    return name.replace("_", " ").replace("auc", "AUC").replace("uar", "UAR")
 
 
 def test_charts(results: Results) -> list[Chart]:

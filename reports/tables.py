@@ -46,9 +46,9 @@ class ClassRow:
     specificity: float | None
 
 
-def class_rows(results: Results) -> list[ClassRow]:
-    """The confusion matrix of the model on the test records."""
-    confusion = np.array(results.scores[TEST].confusion)
+def class_rows(results: Results, predictor: str = TEST) -> list[ClassRow]:
+    """The confusion matrix of one way of predicting, on the test records."""
+    confusion = np.array(results.scores[predictor].confusion)
     rows = []
     for label, (name, row) in enumerate(zip(results.classes, confusion, strict=True)):
         own, others = row.sum(), confusion.sum() - row.sum()

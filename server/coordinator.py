@@ -1,20 +1,22 @@
 """Takes any method through one run on any Flower grid."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 from flwr.serverapp import Grid
 
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.general import Describe, Description, Evaluate
+from ..common.methods.general import Describe, Description
 from ..common.metrics import Tally
 from ..common.progress import Progress
 from ..common.results import TEST, RoundLog
 from ..common.run_settings import Job
+from ..datasets.labels import order_classes
+from ..datasets.records import LEVEL_MARK
 from ..datasets.scoring import add_tallies
 from ..strategies.cohort import Cohort, fail_on
 from ..strategies.method import Findings, Method
@@ -22,12 +24,15 @@ from ..strategies.method import Findings, Method
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.05
+_CURVE_POINTS = 8
 
 
 @dataclass(frozen=True)
 class Outcome:
     """What one run produced. `validation` and `test` hold each site's tallies by name."""
 
+    classes: tuple[str, ...]
+    features: tuple[str, ...]
     model: Arrays
     findings: Findings
     rounds: list[RoundLog]
@@ -64,32 +69,36 @@ class Coordinator:
             fail_on(left_out, f"{len(sites)} of the sites can take part; the run needs {self.min_sites}.")
         for site, reason in left_out.items():
             log.warning("%s is left out: %s.", site, reason)
-        classes = _agreed_classes(sites)
-        cohort = cohort.only(sites)
+        job = self.job.model_copy(
+            update={"classes": _agreed_classes(sites), "features": _agreed_features(sites)}
+        )
+        cohort = cohort.only(sites, job=job)
 
         state, rounds = method.start(cohort, sites), []
         self.progress.stage("Training", total=method.rounds)
         for number in range(1, method.rounds + 1):
             began = time.perf_counter()
             state, figures = method.advance(cohort, number, state)
-            validation = _evaluate(cohort, method.model(state), "validation", classes)
-            figures |= _curve_points(validation)
+            if (method.rounds - number) % math.ceil(method.rounds / _CURVE_POINTS) == 0:
+                validation = method.evaluate(cohort, state, "validation")
+                figures |= _curve_points(validation)
             rounds.append(RoundLog(seconds=time.perf_counter() - began, sites=len(cohort), figures=figures))
             if self.checkpoint:
                 self.checkpoint(state, rounds)
             self.progress.step(figures)
 
         self.progress.stage("Evaluating")
-        model = method.model(state)
         testers = cohort.only(site for site, data in sites.items() if data.test)
         return Outcome(
-            model=model,
+            classes=job.classes,
+            features=job.features,
+            model=method.model(state),
             findings=method.findings(cohort, state),
             rounds=rounds,
             sites=sites,
             left_out=left_out,
             validation=validation,
-            test=_evaluate(testers, model, "test", classes),
+            test=method.evaluate(testers, state, "test"),
         )
 
     def _gather(self, grid: Grid) -> Cohort:
@@ -103,31 +112,35 @@ class Coordinator:
         return Cohort(grid, self.job, members, timeout=self.timeout)
 
 
-def _evaluate(
-    cohort: Cohort, model: Arrays, part: Literal["validation", "test"], classes: int
-) -> dict[str, dict[str, Tally]]:
-    replies = cohort.ask(Evaluate(arrays=model, part=part, classes=classes))
-    return {site: reply.unpack() for site, reply in replies.items()}
-
-
 def _curve_points(validation: dict[str, dict[str, Tally]]) -> dict[str, float]:
     """Figures for the learning curves. They are for people to look at; no method sees them."""
     total = add_tallies(validation.values())
     figures = total[TEST].figures() if TEST in total else {}
     return {
-        f"validation_{name}": figures[name] for name in ("accuracy", "auc") if figures.get(name) is not None
+        f"validation_{name}": figures[name]
+        for name in ("accuracy", "uar", "auc")
+        if figures.get(name) is not None
     }
 
 
-def _agreed_classes(sites: dict[str, Description]) -> int:
-    """Return the number of classes, once it is clear that all sites mean the same by their data."""
-    (first, reference), *others = sites.items()
-    for site, data in others:
-        for what, ours, theirs in (
-            ("classes", reference.classes, data.classes),
-            ("features", reference.features, data.features),
-        ):
-            if ours != theirs:
-                odd = ", ".join(map(repr, sorted(set(ours) ^ set(theirs))[:10])) or "their order"
-                raise RunError(f"{first} and {site} have different {what}: {odd}.")
-    return len(reference.classes)
+def _agreed_classes(sites: dict[str, Description]) -> tuple[str, ...]:
+    """The sites' own list if they all have the same, or else all their classes in the standard order."""
+    lists = {data.classes for data in sites.values()}
+    classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
+    if len(classes) < 2:
+        raise RunError(f"The sites have {len(classes)} class between them, and training needs two.")
+    return classes
+
+
+def _agreed_features(sites: dict[str, Description]) -> tuple[str, ...]:
+    """The sites' features, if they differ only in their order and in the levels of a category."""
+    (first, reference), *others = (
+        (site, {name for name in data.features if LEVEL_MARK not in name}) for site, data in sites.items()
+    )
+    for site, names in others:
+        if odd := sorted(names ^ reference):
+            raise RunError(
+                f"Only one of {first} and {site} has the features {', '.join(map(repr, odd[:10]))}. "
+                "Rename the columns, or choose the common ones with the setting columns."
+            )
+    return tuple(dict.fromkeys(name for data in sites.values() for name in data.features))

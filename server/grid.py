@@ -18,7 +18,7 @@ _WATCH_SECONDS = 0.5
 
 @dataclass
 class Traffic:
-    """Bytes of serialised messages between the coordinator and one site."""
+    """Bytes between the coordinator and one site: of whole messages, or on `local` of their arrays."""
 
     to_site: int = 0
     from_site: int = 0
@@ -114,15 +114,9 @@ class ResidentGrid(Grid):
             self.traffic.setdefault(site, Traffic())
         return node
 
-    def _encode(self, site: str, message: Message) -> bytes:
-        data = flower.encode(message)
-        self.traffic[site].to_site += len(data)
-        return data
-
-    def _receive(self, site: str, data: bytes) -> None:
-        """Take a serialised reply from a site whose identity the caller has established."""
-        self.traffic[site].from_site += len(data)
-        reply, node = flower.decode(data), flower.node_id(site)
+    def _receive(self, site: str, reply: Message) -> None:
+        """Take a reply from a site whose identity the caller has established."""
+        node = flower.node_id(site)
         key = reply.metadata.reply_to_message_id
         with self._changed:
             if reply.metadata.src_node_id == node and key in self._unanswered.get(node, {}):

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 import grpc
 from flwr.app import Message
 
-from ..common import link
+from ..common import flower, link
 from ..common.errors import InputError
 from ..common.kit import site_name
 from ..common.link_pb2 import Frame, Goodbye, Welcome
@@ -159,7 +159,9 @@ class GrpcGrid(ResidentGrid):
     async def _write(self, site: str, call: _Call, stream: _Stream) -> None:
         await call.write(Frame(welcome=Welcome()))
         while isinstance(item := await stream.outbox.get(), Message):
-            for frame in link.frames(self._encode(site, item)):
+            data = flower.encode(item)
+            self.traffic[site].to_site += len(data)
+            for frame in link.frames(data):
                 await call.write(frame)
         if isinstance(item, _Abort):
             await call.abort(item.code, item.reason)
@@ -172,7 +174,8 @@ class GrpcGrid(ResidentGrid):
         try:
             async for frame in incoming:
                 if (data := assembler.add(frame)) is not None:
-                    self._receive(site, data)
+                    self.traffic[site].from_site += len(data)
+                    self._receive(site, flower.decode(data))
         except link.LinkError as error:
             log.warning("%s was cut off: %s.", site, error)
             end = _Abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))

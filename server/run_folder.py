@@ -1,12 +1,13 @@
 """The run folder: settings, a checkpoint a round, the final model and the results."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import tomli_w
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from ..common.errors import InputError
 from ..common.files import (
@@ -18,10 +19,12 @@ from ..common.files import (
     write_atomic,
     write_json,
 )
+from ..common.registration import Registration
 from ..common.results import BY_SUBJECT, TEST, Results, RoundLog
 from ..common.settings import SETTINGS_FORMAT, Settings
 
 _FORMAT = 1
+_REGISTRATIONS = TypeAdapter(dict[str, Registration])
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class RunFolder:
         self.path = path
         self.report = path / "report.html"
         self._settings = path / "settings.toml"
+        self._registrations = path / "registrations.json"
         self._checkpoints = path / "checkpoints"
 
     def begin(self, settings: Settings) -> None:
@@ -99,6 +103,22 @@ class RunFolder:
         except ValidationError as error:
             place = ".".join(map(str, error.errors()[0]["loc"]))
             raise InputError(f"{path}: damaged: '{place}' is missing or wrong.") from error
+
+    def load_registrations(self) -> dict[str, Registration]:
+        """Each registered client's model, by the client's name."""
+        if not self._registrations.exists():
+            return {}
+        try:
+            return _REGISTRATIONS.validate_python(
+                read_json(self._registrations, newest=_FORMAT).get("clients")
+            )
+        except ValidationError as error:
+            raise InputError(f"{self._registrations}: damaged. Delete it and register again.") from error
+
+    def add_registrations(self, added: Mapping[str, Registration]) -> None:
+        """Add to the registrations. A cluster can imply a diagnosis, so the file is private."""
+        clients = _REGISTRATIONS.dump_python(self.load_registrations() | dict(added))
+        write_json(self._registrations, {"format": _FORMAT, "clients": clients}, private=True)
 
     def _existing(self, name: str) -> Path:
         if (self.path / name).is_file():

@@ -6,7 +6,7 @@ from ..common.charts import Chart, Series
 from ..common.errors import RunError
 from ..common.files import Arrays
 from ..common.methods.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings, CountDistances, FitCentres
-from ..common.methods.general import Description
+from ..common.methods.general import Description, Train
 from ..models.detector import Boundary, new_autoencoder
 from ..models.svdd import distance_edges
 from .averaging import train_round, weighted_average
@@ -22,18 +22,18 @@ class AnoFed(Method):
         self.rounds = settings.rounds
         self._settings = settings
         self._bandwidths = tuple(sorted(set(settings.bandwidths)))
-        self._first_weights = new_autoencoder(settings).arrays()
         self._strategy = weighted_average()
 
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
-        return self._first_weights
+        return {"weights": new_autoencoder(self._settings).vector()}
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         settings, bandwidths = self._settings, self._bandwidths
-        weights = {name: state[name] for name in self._first_weights}
-        weights, loss = train_round(self._strategy, cohort, number, weights)
+        weights, loss = train_round(
+            self._strategy, cohort, Train(weights=state["weights"], server_round=number)
+        )
 
-        request = FitCentres(arrays=weights, bandwidths=bandwidths, features=settings.features)
+        request = FitCentres(weights=weights, bandwidths=bandwidths, features=settings.features)
         fits = list(cohort.ask(request).values())
         sizes = [fit.num_examples for fit in fits]
         centres = np.average([fit.centres for fit in fits], axis=0, weights=sizes).astype(np.float32)
@@ -55,10 +55,11 @@ class AnoFed(Method):
             static_threshold=mean + variance**0.5,
         )
         search = {"search.errors": np.array(choice.errors), "search.abnormal": np.array(abnormal)}
-        return weights | boundary.arrays() | search, {"training_loss": loss, "reconstruction_error": mean}
+        state = {"weights": weights} | boundary.arrays() | search
+        return state, {"training_loss": loss, "reconstruction_error": mean}
 
-    def _measure(self, cohort: Cohort, weights: Arrays, centres: np.ndarray) -> list[Candidate]:
-        replies = cohort.ask(CountDistances(arrays=weights, bandwidths=self._bandwidths, centres=centres))
+    def _measure(self, cohort: Cohort, weights: np.ndarray, centres: np.ndarray) -> list[Candidate]:
+        replies = cohort.ask(CountDistances(weights=weights, bandwidths=self._bandwidths, centres=centres))
         training = np.sum([reply.training for reply in replies.values()], axis=0)
         validation = np.sum([reply.validation for reply in replies.values()], axis=0)
         if not validation[0, 0].any():

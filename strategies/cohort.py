@@ -7,8 +7,8 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
 from ..common import flower
-from ..common.errors import RunError
-from ..common.payloads import PayloadError, R, Request
+from ..common.errors import PayloadError, RunError
+from ..common.payloads import R, Request
 from ..common.run_settings import JOB_KEY, Job
 
 _MAX_REASON = 300
@@ -28,17 +28,17 @@ class Cohort(Grid):
     def __init__(self, grid: Grid, job: Job, members: Mapping[int, str], *, timeout: float) -> None:
         self.members = dict(sorted(members.items(), key=lambda member: member[1]))
         self._grid = grid
-        self._job = job
+        self.job = job
         self._timeout = timeout
 
     def __len__(self) -> int:
         return len(self.members)
 
-    def only(self, sites: Iterable[str]) -> "Cohort":
-        """The cohort of some of the members."""
+    def only(self, sites: Iterable[str], *, job: Job | None = None) -> "Cohort":
+        """The cohort of some of the members, with the same job or another."""
         wanted = set(sites)
         members = {node: name for node, name in self.members.items() if name in wanted}
-        return Cohort(self._grid, self._job, members, timeout=self._timeout)
+        return Cohort(self._grid, job or self.job, members, timeout=self._timeout)
 
     def ask(self, request: Request[R]) -> dict[str, R]:
         """Put one request to every member, and fail if one does not answer it properly."""
@@ -54,8 +54,12 @@ class Cohort(Grid):
         return {site: answer for site, (_, answer) in answers.items()}, faults
 
     def relay(self, messages: Iterable[Message], request: Request[Any]) -> list[Message]:
-        """Send the messages that a Flower strategy made; each reply must be one that fits `request`."""
-        answers, faults = self._exchange(list(messages), request)
+        """Send the messages that a Flower strategy made; each reply must be one that fits `request`.
+
+        Records of the request that the strategy knows nothing of are added to its messages.
+        """
+        messages = _with_records(messages, request.content())
+        answers, faults = self._exchange(messages, request)
         fail_on(faults)
         return [message for message, _ in answers.values()]
 
@@ -83,11 +87,7 @@ class Cohort(Grid):
         return answers, faults
 
     def _with_job(self, messages: Iterable[Message]) -> list[Message]:
-        job = ConfigRecord({"json": self._job.model_dump_json()})
-        stamped = list(messages)
-        for message in stamped:
-            message.content = RecordDict({**message.content, JOB_KEY: job})
-        return stamped
+        return _with_records(messages, {JOB_KEY: ConfigRecord({"json": self.job.model_dump_json()})})
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
@@ -112,6 +112,16 @@ class Cohort(Grid):
     @property
     def run(self) -> flower.Run:
         return self._grid.run
+
+
+def _with_records(messages: Iterable[Message], records: Mapping[str, Any]) -> list[Message]:
+    """Add the records that the messages lack. Messages that shared their content still do."""
+    messages = list(messages)
+    contents = {id(message.content): message.content for message in messages}
+    extended = {key: RecordDict({**records, **content}) for key, content in contents.items()}
+    for message in messages:
+        message.content = extended[id(message.content)]
+    return messages
 
 
 def fail_on(faults: Mapping[str, str], heading: str = "The run cannot go on.") -> None:

@@ -5,17 +5,25 @@ from dataclasses import dataclass, field
 
 from ..common.charts import Chart
 from ..common.files import Arrays
-from ..common.methods.general import Description
+from ..common.methods.general import Description, Evaluate, Part
+from ..common.metrics import Tally
 from .cohort import Cohort
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What a method has to say about its final model in the report."""
+    """What a method has to say about its final model in the report.
+
+    Attributes:
+        clusters: The cluster, from 1, that each site trained in; 0 for a site in none.
+        personal: The sites whose own validation records prefer their cluster's model.
+    """
 
     facts: dict[str, str] = field(default_factory=dict)
     charts: list[Chart] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    clusters: dict[str, int] = field(default_factory=dict)
+    personal: frozenset[str] = frozenset()
 
 
 class Method(ABC):
@@ -42,3 +50,13 @@ class Method(ABC):
     @abstractmethod
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         """Describe the last state."""
+
+    def evaluate(self, cohort: Cohort, state: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
+        """Have each site tally the state's model on one part of its records."""
+        return tally_at(cohort, self.model(state), part)
+
+
+def tally_at(cohort: Cohort, model: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
+    """Each site's tallies of one model, by name."""
+    replies = cohort.ask(Evaluate(model=model, part=part, classes=len(cohort.job.classes)))
+    return {site: reply.unpack() for site, reply in replies.items()}

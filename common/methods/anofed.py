@@ -5,20 +5,19 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from ..files import Arrays
 from ..payloads import Reply, Request, expect_counts, expect_shape
 from ..run_settings import TrainingSettings
+from ..settings import with_defaults
 
+STATIC = "static_threshold"
 DISTANCE_BINS = 1000
 # Fixed in the site's own code, so that no setting can turn a centre into one beat's image.
 MIN_BEATS = 10
 
 
+@with_defaults(rounds=6)
 class AnoFedSettings(TrainingSettings):
     """Settings of the autoencoder and of the sphere around its errors."""
-
-    rounds: int = Field(6, ge=1, le=100_000)
-    """Global rounds, each of both phases."""
 
     model: Literal["vae", "ae"] = "vae"
     """The transformer autoencoder, variational or plain."""
@@ -79,7 +78,7 @@ class FitCentres(Request[Centres]):
     message_type = "train.centres"
     reply = Centres
 
-    arrays: Arrays
+    weights: np.ndarray
     bandwidths: tuple[float, ...]
     features: int
 
@@ -106,7 +105,7 @@ class CountDistances(Request[DistanceCounts]):
     message_type = "query.distances"
     reply = DistanceCounts
 
-    arrays: Arrays
+    weights: np.ndarray
     bandwidths: tuple[float, ...]
     centres: np.ndarray
 

@@ -5,12 +5,14 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from ..errors import PayloadError
 from ..files import Arrays
 from ..metrics import Tally
-from ..payloads import PayloadError, Reply, Request, expect_counts
+from ..payloads import Reply, Request, expect_counts, expect_shape
 
 SITE_SCORE_BINS = 100
 
+Part = Literal["validation", "test"]
 Split = Literal["records", "people", "time"]
 
 
@@ -44,31 +46,37 @@ class Describe(Request[Description]):
 class Update(Reply):
     """A site's weights after its local training, and its mean loss in the last epoch."""
 
-    arrays: Arrays
+    weights: np.ndarray
     num_examples: int = Field(gt=0)
     loss: float
 
 
 class Train(Request[Update]):
-    """Train from these weights. It is the message that Flower's `FedAvg` sends."""
+    """Train from these weights. It is the message that Flower's strategies send.
+
+    Attributes:
+        weights: All of a network's weights as one vector.
+        proximal_mu: FedProx's pull towards `weights`.
+        constants: Numbers that the method needs at the site but does not train, such as a scaling.
+    """
 
     message_type = "train"
     reply = Update
 
-    arrays: Arrays
+    weights: np.ndarray
     server_round: int
+    proximal_mu: float = Field(default=0.0, ge=0)
+    constants: Arrays = Field(default_factory=dict)
 
     def check(self, reply: Update) -> None:
-        sent, returned = ({name: a.shape for name, a in side.arrays.items()} for side in (self, reply))
-        if sent != returned:
-            raise PayloadError("the weights do not have the model's shapes")
+        expect_shape("the update", reply.weights, self.weights.shape)
 
 
 class Tallies(Reply):
     """One `Tally` for each way of predicting and of counting, by name."""
 
-    confusions: Arrays
-    histograms: Arrays
+    confusions: Arrays = Field(default_factory=dict)
+    histograms: Arrays = Field(default_factory=dict)
 
     @classmethod
     def of(cls, tallies: dict[str, Tally]) -> "Tallies":
@@ -92,8 +100,8 @@ class Evaluate(Request[Tallies]):
     message_type = "evaluate"
     reply = Tallies
 
-    arrays: Arrays
-    part: Literal["validation", "test"]
+    model: Arrays
+    part: Part
     classes: int
 
     def check(self, reply: Tallies) -> None:

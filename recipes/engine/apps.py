@@ -3,28 +3,25 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
-from threadpoolctl import ThreadpoolController
 
 from ...clients.trainer import Trainer
 from ...common import flower
-from ...common.errors import InputError, RefusalError
+from ...common.errors import InputError, PayloadError, RefusalError
 from ...common.methods.general import Describe, Evaluate
-from ...common.payloads import PayloadError, Request
+from ...common.payloads import Request
 from ...common.run_settings import JOB_KEY, Job, RunSettings
 from ...datasets.records import Records
 from ...server.coordinator import Coordinator, Outcome
 from .recipe import Recipe
 
 log = logging.getLogger(__name__)
-
-_BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def server_app(
@@ -52,12 +49,13 @@ class Site:
     name: str
     data: Path | Records
     assignments: list[str] = field(default_factory=list)
-    _current: tuple[tuple[int, Job], Trainer] | None = None
+    _run: tuple[int, str, dict[str, Any]] | None = None
+    _trainer: Trainer | None = None
 
     def trainer(self, recipe: Recipe[Any], job: Job, run_id: int) -> Trainer:
         """The trainer for a job. Files are read afresh for each run."""
-        if self._current is None or self._current[0] != (run_id, job):
-            self._current = None
+        if self._trainer is None or self._run != (run_id, job.recipe, job.settings):
+            self._run, self._trainer = (run_id, job.recipe, job.settings), None
             try:
                 settings = recipe.with_reading(job.settings, self.assignments)
             except InputError as error:
@@ -66,8 +64,10 @@ class Site:
                     "the run's settings, or the site's own --set, are not valid there"
                 ) from error
             records = self.data if isinstance(self.data, Records) else self._read(recipe, self.data, settings)
-            self._current = (run_id, job), recipe.trainer(self.name, records, settings)
-        return self._current[1]
+            self._trainer = recipe.trainer(self.name, records, settings)
+        if job.classes:
+            self._trainer.align(job.classes, job.features)
+        return self._trainer
 
     def _read(self, recipe: Recipe[Any], path: Path, settings: RunSettings) -> Records:
         try:
@@ -87,10 +87,7 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
     def handle(kind: type[Request[Any]], message: Message, context: Context) -> Message:
         trainer = site.trainer(recipe, _job(message), context.run_id)
         request = kind.read(message.content)
-        # With more threads, the last bits of a sum would depend on the machine's cores.
-        with _BLAS.limit(limits=1):
-            reply = trainer.handlers()[kind](request)
-        return Message(reply.content(), reply_to=message)
+        return Message(trainer.handlers()[kind](request).content(), reply_to=message)
 
     app = ClientApp()
     kinds: tuple[type[Request[Any]], ...] = (Describe, Evaluate, *recipe.requests)
@@ -101,7 +98,7 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
 
 
 class Responder:
-    """Answers serialised requests for a site, with the app of whichever installed recipe they name.
+    """Answers requests for a site, with the app of whichever installed recipe they name.
 
     A failure becomes an error reply that holds nothing of the site's data; the details stay in the
     site's log.
@@ -111,24 +108,26 @@ class Responder:
         self._node = flower.node_id(site.name)
         self._apps = {name: client_app(recipe, site) for name, recipe in recipes.items()}
 
-    def __call__(self, data: bytes) -> bytes:
-        message = flower.decode(data)
+    def __call__(self, message: Message) -> Message:
         try:
             if (app := self._apps.get(_job(message).recipe)) is None:
                 raise RefusalError("it does not have this recipe; upgrade vitalfed there")
             context = Context(message.metadata.run_id, self._node, {}, RecordDict(), {})
-            return flower.encode(app(message, context))
+            return app(message, context)
         except (RefusalError, PayloadError) as error:
             reason = str(error)
             log.info("Declined a request: %s.", reason)
         except Exception as error:
             reason = f"it failed with {type(error).__name__}; its own log has the details"
             log.exception("A request failed.")
-        return flower.encode(Message(Error(0, reason), reply_to=message))
+        return Message(Error(0, reason), reply_to=message)
 
 
 def _job(message: Message) -> Job:
     try:
-        return Job.model_validate_json(str(message.content.config_records[JOB_KEY]["json"]))
+        return _parse_job(str(message.content[JOB_KEY]["json"]))
     except (KeyError, ValueError) as error:
         raise PayloadError("the request names no job") from error
+
+
+_parse_job = lru_cache(maxsize=4)(Job.model_validate_json)

@@ -48,7 +48,9 @@ def coordinate(
             log.info("Listening on %s.", join_address(host, grid.port))
             outcome = run.conduct(grid, settings, wait_for=needed, min_sites=needed)
         test = add_tallies(outcome.test.values())
-        return run.finish(outcome, test=test, site_tests=outcome.test, protocol=_protocol(outcome))
+        return run.finish(
+            outcome, test=test, site_tests=outcome.test, protocol=_protocol(outcome), simulated=False
+        )
 
 
 def _protocol(outcome: Outcome) -> str:

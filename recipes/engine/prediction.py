@@ -1,15 +1,16 @@
-"""Apply a finished run's model to new files."""
+"""Apply a finished run's model to new files, and register later clients with it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...common.charts import Chart
+from ...common.errors import InputError
 from ...common.metrics import Prediction
-from ...common.results import TEST
+from ...common.registration import Registration
 from ...common.run_settings import RunSettings
 from ...datasets.records import UNLABELLED, Records
 from ...server.run_folder import RunFolder, StoredModel
@@ -57,12 +58,70 @@ class Predictions:
         return self.recipe.explain(self.model.arrays, self.records, self.settings, limit=limit)
 
 
-def predict(run: Path | str, inputs: Sequence[Path | str], *, assignments: Sequence[str] = ()) -> Predictions:
-    """Read `inputs` as the run read its data, but for any `KEY=VALUE` assignments, and predict."""
-    model = RunFolder(Path(run)).load_model()
+def predict(
+    run: Path | str,
+    inputs: Sequence[Path | str],
+    *,
+    client: str | None = None,
+    assignments: Sequence[str] = (),
+) -> Predictions:
+    """Read `inputs` as the run read its data, but for any `KEY=VALUE` assignments, and predict.
+
+    A registered subject gets their own model. With `client`, all records get that client's.
+    """
+    folder = RunFolder(Path(run))
+    model, recipe, settings, records = _open(folder, inputs, assignments)
+    registered = folder.load_registrations()
+    if client is not None and client not in registered:
+        raise InputError(f"--client {client}: not registered in {run}. Run `vitalfed register` first.")
+    names = records.subjects.tolist() if client is None else [client] * len(records)
+    clusters = np.array([registered[name].cluster if name in registered else 0 for name in names])
+    prediction = recipe.predict_registered(model.arrays, records, settings, clusters)
+    return Predictions(records, prediction, model, recipe, settings)
+
+
+def register(
+    run: Path | str,
+    inputs: Sequence[Path | str],
+    *,
+    client: str | None = None,
+    use_labels: bool = True,
+    assignments: Sequence[str] = (),
+) -> dict[str, Registration]:
+    """Choose a model for each subject in `inputs`, or for all records as one `client`, and store the choice.
+
+    Labels are used where there are any, unless `use_labels` is false. Nothing is sent anywhere.
+    """
+    folder = RunFolder(Path(run))
+    model, recipe, settings, records = _open(folder, inputs, assignments)
+    if not use_labels:
+        records = replace(records, y=np.full(len(records), UNLABELLED))
+    if unknown := sorted({records.classes[label] for label in records.labelled().y} - set(model.classes)):
+        raise InputError(
+            f"{inputs[0]}: the model has no class '{unknown[0]}', only {', '.join(model.classes)}. "
+            "Correct the label, or use --no-labels."
+        )
+    records = records.aligned(
+        [*model.classes, *(c for c in records.classes if c not in model.classes)], model.features
+    )
+    records = replace(records, classes=model.classes)
+    names = records.subjects if client is None else np.full(len(records), client)
+    found = {
+        name: recipe.register(model.arrays, records.take(names == name), settings, use_labels=use_labels)
+        for name in dict.fromkeys(names.tolist())
+    }
+    if "" in found:
+        raise InputError(f"{inputs[0]}: not every record has a subject. Name the client with --client.")
+    folder.add_registrations(found)
+    return found
+
+
+def _open(
+    folder: RunFolder, inputs: Sequence[Path | str], assignments: Sequence[str]
+) -> tuple[StoredModel, Recipe[Any], RunSettings, Records]:
+    model = folder.load_model()
     recipe = get_recipe(model.recipe)
     settings = recipe.with_reading(model.settings, list(assignments))
-    records = Records.join([recipe.load(Path(path), settings) for path in inputs])
-    return Predictions(
-        records, recipe.predict(model.arrays, records, settings)[TEST], model, recipe, settings
-    )
+    parts = [recipe.read(Path(path), settings, model.features) for path in inputs]
+    classes = list(dict.fromkeys(name for part in parts for name in part.classes))
+    return model, recipe, settings, Records.join([part.aligned(classes, model.features) for part in parts])

@@ -1,9 +1,11 @@
 """What a recipe supplies. Everything else is shared."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
 
 from ...clients.trainer import Trainer
 from ...common.charts import Chart
@@ -11,6 +13,8 @@ from ...common.errors import InputError
 from ...common.files import Arrays
 from ...common.metrics import Prediction
 from ...common.payloads import Request
+from ...common.registration import Registration
+from ...common.results import TEST
 from ...common.run_settings import RunSettings
 from ...common.settings import Settings, parse_assignments, validate
 from ...datasets.records import RECORDS_SUFFIX, Records
@@ -29,8 +33,6 @@ class Recipe(ABC, Generic[S]):
         settings: All of its settings.
         reading: The part of `settings` that says how files are read, which a site may override.
         requests: The requests that its sites answer, beyond `Describe` and `Evaluate`.
-        predictors: The title of each name that `predict` returns.
-        notes: What every report of this recipe tells its reader.
     """
 
     name: ClassVar[str]
@@ -38,12 +40,10 @@ class Recipe(ABC, Generic[S]):
     settings: type[S]
     reading: ClassVar[type[Settings]]
     requests: ClassVar[tuple[type[Request[Any]], ...]]
-    predictors: ClassVar[Mapping[str, str]]
-    notes: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def read(self, path: Path, settings: S) -> Records:
-        """Read a file or a folder as users have it."""
+    def read(self, path: Path, settings: S, features: Sequence[str] | None = None) -> Records:
+        """Read a file or a folder as users have it; for a trained model, exactly its `features`."""
 
     @abstractmethod
     def write(self, records: Records, folder: Path) -> None:
@@ -60,6 +60,30 @@ class Recipe(ABC, Generic[S]):
     @abstractmethod
     def predict(self, model: Arrays, records: Records, settings: S) -> dict[str, Prediction]:
         """The model's answer under the name `TEST`, and those that it is compared with."""
+
+    @abstractmethod
+    def predictors(self, settings: S, *, simulated: bool) -> dict[str, str]:
+        """The title of each way of predicting that the report is to show, in order."""
+
+    def notes(self, settings: S, *, simulated: bool) -> list[str]:
+        """What the report tells its reader about this recipe."""
+        return []
+
+    def assess(self, model: Arrays, held_out: Records, settings: S) -> tuple[Records, dict[str, Prediction]]:
+        """In a simulation: which of the held-out records are scored, and the answers for them."""
+        return held_out, self.predict(model, held_out, settings)
+
+    def register(self, model: Arrays, records: Records, settings: S, *, use_labels: bool) -> Registration:
+        """Choose a model for one client, from its records."""
+        raise InputError(
+            f"The recipe {self.name} has one model for everyone, so there is nothing to register."
+        )
+
+    def predict_registered(
+        self, model: Arrays, records: Records, settings: S, clusters: np.ndarray
+    ) -> Prediction:
+        """The answer for records whose clients are registered in the (n,) `clusters`."""
+        return self.predict(model, records, settings)[TEST]
 
     def default_sites(self, records: Records) -> int:
         """How many sites a simulation deals these training records to, unless told."""

@@ -13,6 +13,7 @@ from flwr.app import Context, RecordDict
 from ...common.charts import Chart
 from ...common.metrics import Tally
 from ...common.progress import Progress
+from ...common.registration import Registration
 from ...common.results import TEST, Results, Score, SiteResult
 from ...common.run_settings import Job, RunSettings
 from ...datasets.records import Skipped
@@ -24,7 +25,11 @@ from .recipe import Recipe
 
 
 class Run:
-    """Owns a new run folder while its `with` block lasts."""
+    """Owns a new run folder while its `with` block lasts.
+
+    Attributes:
+        people: For each simulated site that is one person, that person's id.
+    """
 
     def __init__(
         self, recipe: Recipe[Any], settings: RunSettings, out: Path, *, runtime: str, progress: Progress
@@ -34,6 +39,7 @@ class Run:
         self.folder = RunFolder(out)
         self.progress = progress
         self.runtime = runtime
+        self.people: dict[str, str] = {}
         self._traffic: dict[str, Traffic] = {}
 
     def __enter__(self) -> Self:
@@ -78,6 +84,7 @@ class Run:
         test: Mapping[str, Tally],
         site_tests: Mapping[str, Mapping[str, Tally]],
         protocol: str,
+        simulated: bool,
         charts: Sequence[Chart] = (),
         skipped: Sequence[Skipped] = (),
     ) -> Results:
@@ -85,13 +92,24 @@ class Run:
         from ...reports import write_report
 
         self.progress.stage("Writing the report")
-        data = next(iter(outcome.sites.values()))
+        findings = outcome.findings
         synthetic = any(site.synthetic for site in outcome.sites.values())
         settings = self.settings.model_dump(mode="json")
         self.folder.save_model(
-            StoredModel(self.recipe.name, settings, data.classes, data.features, synthetic, outcome.model)
+            StoredModel(
+                self.recipe.name, settings, outcome.classes, outcome.features, synthetic, outcome.model
+            )
         )
-        tallies = {TEST: Tally.empty(len(data.classes)), **test}
+        if findings.clusters:
+            self.folder.add_registrations(
+                {
+                    self.people.get(site, site): Registration(
+                        cluster * (site in findings.personal), cluster, "training"
+                    )
+                    for site, cluster in findings.clusters.items()
+                }
+            )
+        tallies = {TEST: Tally.empty(len(outcome.classes)), **test}
         results = Results(
             recipe=self.recipe.name,
             title=self.recipe.title,
@@ -99,16 +117,18 @@ class Run:
             finished=datetime.now(UTC).isoformat(timespec="seconds"),
             seconds=time.perf_counter() - self._began,
             settings=settings,
-            classes=list(data.classes),
+            classes=list(outcome.classes),
             synthetic=synthetic,
             protocol=protocol,
             scores={name: Score.of(tally) for name, tally in tallies.items()},
-            score_titles=dict(self.recipe.predictors),
+            score_titles=self.recipe.predictors(self.settings, simulated=simulated),
             rounds=outcome.rounds,
             sites=[
                 SiteResult(
                     name=name,
                     data=description,
+                    cluster=findings.clusters.get(name),
+                    keeps_global=name not in findings.personal if findings.clusters else None,
                     validation=_figures(outcome.validation.get(name)),
                     test=_figures(site_tests.get(name)),
                     bytes_sent=self._traffic[name].from_site,
@@ -118,9 +138,9 @@ class Run:
             ],
             left_out=outcome.left_out,
             skipped=[asdict(item) for item in skipped],
-            facts=outcome.findings.facts,
-            charts=[*outcome.findings.charts, *charts],
-            notes=[*outcome.findings.notes, *self.recipe.notes],
+            facts=findings.facts,
+            charts=[*findings.charts, *charts],
+            notes=[*findings.notes, *self.recipe.notes(self.settings, simulated=simulated)],
         )
         self.folder.save_results(results)
         write_report(self.folder.path)

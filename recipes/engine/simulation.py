@@ -55,6 +55,12 @@ def simulate(
     with Run(recipe, settings, Path(out), runtime=runtime, progress=progress or Progress()) as run:
         run.progress.stage("Reading the data")
         records = data if isinstance(data, Records) else recipe.load(Path(data), settings)
+        if len(records.classes) < 2:
+            raise InputError(
+                f"{data if isinstance(data, Path | str) else 'The records'}: training needs labels of "
+                f"two or more classes, and there are {len(records.classes)}. `vitalfed data check` shows "
+                "what is read."
+            )
         if folds is None:
             return _single_split(run, records, sites)
         return _cross_validate(run, records, sites, folds)
@@ -96,6 +102,7 @@ def _single_split(run: Run, records: Records, sites: int | None) -> Results:
         site_tests={site: _score(run, model, share) for site, share in site_tests.items()},
         protocol=protocol,
         charts=run.recipe.pictures(model, test, settings),
+        simulated=True,
         skipped=records.skipped,
     )
 
@@ -123,6 +130,7 @@ def _cross_validate(run: Run, records: Records, sites: int | None, folds: int | 
         site_tests={},
         protocol=f"Cross-validation in {count} folds of {_units(records)}, pooled. {_caveat(records)} The "
         "stored model, the curves and the sites are those of one more run on all the records.",
+        simulated=True,
         skipped=records.skipped,
     )
 
@@ -130,6 +138,11 @@ def _cross_validate(run: Run, records: Records, sites: int | None, folds: int | 
 def _train(run: Run, records: Records, sites: int | None, *, checkpoints: bool) -> Outcome:
     sites = min(run.recipe.default_sites(records), unit_count(records)) if sites is None else sites
     shares = share_out(records, sites, run.settings.seed)
+    run.people = {
+        site: str(share.subjects[0])
+        for site, share in shares.items()
+        if share.subject_count() == unit_count(share) == 1
+    }
     with _grid(run, shares) as grid:
         settings = run.settings.changed(test_fraction=0)
         return run.conduct(grid, settings, wait_for=sites, min_sites=1, checkpoints=checkpoints)
@@ -145,7 +158,7 @@ def _grid(run: Run, shares: Mapping[str, Records]) -> AbstractContextManager[Res
 
 
 def _score(run: Run, model: Arrays, records: Records) -> dict[str, Tally]:
-    return tally(records, run.recipe.predict(model, records, run.settings), bins=_SCORE_BINS)
+    return tally(*run.recipe.assess(model, records, run.settings), bins=_SCORE_BINS)
 
 
 def _units(records: Records) -> str:

@@ -1,0 +1,77 @@
+"""A table classifier at a site."""
+
+import numpy as np
+
+from ..common.errors import RefusalError
+from ..common.files import Arrays
+from ..common.methods.classifier import ClassifierSettings, Compare, Gain, Probe, Summarise, Sums
+from ..common.methods.general import Describe, Description, Evaluate, Train, Update
+from ..common.metrics import Prediction
+from ..common.results import TEST
+from ..datasets.records import Records
+from ..models.scaling import moments, transform
+from .personal import Personal
+from .trainer import Handlers, Trainer
+
+
+class ClassifierTrainer(Trainer):
+    """Trains on the labelled records; unlabelled ones count only for scaling."""
+
+    def __init__(self, site: str, records: Records, settings: ClassifierSettings) -> None:
+        super().__init__(site, records, settings)
+        self._settings = settings
+        self._cached: tuple[bytes, Personal] | None = None
+
+    def handlers(self) -> Handlers:
+        own: Handlers = {
+            Summarise: self.summarise,
+            Train: self.train,
+            Probe: self.train,
+            Compare: self.compare,
+        }
+        return super().handlers() | own
+
+    def describe(self, request: Describe) -> Description:
+        if not len(self.training.labelled()):
+            raise RefusalError("it has no labelled record to train on")
+        return super().describe(request)
+
+    def summarise(self, request: Summarise) -> Sums:
+        """Sums for scaling, of features with at least `min_count` values, and label counts."""
+        values = transform(np.vstack([self.training.x, self.validation.x]), log=self._settings.log_features)
+        return Sums(
+            moments=moments(values, min_count=self._settings.min_count), labels=self.training.label_counts()
+        )
+
+    def train(self, request: Train) -> Update:
+        """One round of local training, or a probe."""
+        epochs = self._settings.probe_epochs if isinstance(request, Probe) else None
+        personal = self._personal(request.constants)
+        return personal.train(self.training.labelled(), request, client=self.site, epochs=epochs)
+
+    def compare(self, request: Compare) -> Gain:
+        """Whether the validation records prefer a cluster's weights."""
+        gains = self._personal(request.constants).gains(
+            request.weights, request.cluster, self.validation.labelled()
+        )
+        return Gain(count=len(gains), total=float(gains.sum()), squares=float(gains @ gains))
+
+    def predict(self, request: Evaluate, records: Records) -> dict[str, Prediction]:
+        """With the entry `cluster`, a site uses those weights unless its validation records object."""
+        model = request.model
+        personal, weights = self._personal(model), model["weights"]
+        if (
+            "cluster" in model
+            and personal.gains(weights, model["cluster"], self.validation.labelled()).sum() >= 0
+        ):
+            weights = model["cluster"]
+        predictions = {TEST: personal.predict(weights, records)}
+        if self._settings.strategy == "clusters" and request.part == "test":
+            predictions |= personal.baselines(model, Records.join([self.training, self.validation]), records)
+        return predictions
+
+    def _personal(self, constants: Arrays) -> Personal:
+        key = constants["scaling"].tobytes()
+        if self._cached is None or self._cached[0] != key:
+            self._cached = key, Personal(self._settings, constants, features=self.training.x.shape[1])
+        return self._cached[1]

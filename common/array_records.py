@@ -1,0 +1,59 @@
+"""NumPy arrays to and from Flower's `ArrayRecord`.
+
+The bytes are the `.npy` form that Flower itself uses. Headers are cached, because writing and parsing
+them takes longer than a small site's whole training step.
+"""
+
+import io
+from functools import lru_cache
+
+import numpy as np
+from flwr.app import Array, ArrayRecord
+from numpy.lib import format as npy
+
+from .errors import PayloadError
+from .files import Arrays
+
+_STYPE = "numpy.ndarray"
+
+
+def to_record(arrays: Arrays) -> ArrayRecord:
+    """Wrap numeric arrays for Flower."""
+    return ArrayRecord({name: _wrap(np.asarray(value)) for name, value in arrays.items()})
+
+
+def from_record(record: ArrayRecord) -> Arrays:
+    """Unwrap arrays that may come from the wire. They are read-only, and hold only finite numbers."""
+    try:
+        arrays = {name: _unwrap(value.data) for name, value in record.items()}
+    except Exception as error:
+        raise PayloadError("an array cannot be decoded") from error
+    if not all(value.dtype.kind in "biuf" and np.isfinite(value).all() for value in arrays.values()):
+        raise PayloadError("an array holds something other than finite numbers")
+    return arrays
+
+
+def _wrap(array: np.ndarray) -> Array:
+    name, header = _header(array.dtype, array.shape)
+    return Array(name, array.shape, _STYPE, header + array.tobytes())
+
+
+def _unwrap(data: bytes) -> np.ndarray:
+    start = 10 + int.from_bytes(data[8:10], "little")
+    shape, by_column, dtype = _parse_header(data[:start])
+    return np.frombuffer(data, dtype, offset=start).reshape(shape, order="F" if by_column else "C")
+
+
+@lru_cache(maxsize=256)
+def _header(dtype: np.dtype, shape: tuple[int, ...]) -> tuple[str, bytes]:
+    stream = io.BytesIO()
+    npy.write_array_header_1_0(stream, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+    return str(dtype), stream.getvalue()
+
+
+@lru_cache(maxsize=256)
+def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    stream = io.BytesIO(header)
+    if npy.read_magic(stream) != (1, 0):
+        raise ValueError("not version 1.0 of the format")
+    return npy.read_array_header_1_0(stream)

@@ -1,0 +1,163 @@
+"""Settings and messages of a classifier of table rows, global or in clusters (Yoo et al. 2021)."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ..files import Arrays
+from ..payloads import Reply, Request, expect_counts, expect_shape
+from ..run_settings import TrainingSettings
+from ..settings import with_defaults
+from .general import Train
+
+# The sum and the sum of squares of two values give away both, so no setting goes lower than this.
+LEAST_COUNT = 3
+
+# The names of the ways of predicting that a personalised model is compared with.
+LABELLED = "labelled_registration"
+FEDAVG = "fedavg"
+LOCAL_ONLY = "local_only"
+COMMONEST = "commonest_label"
+
+_PAPER = {
+    "model": "cnn",
+    "rounds": 50,
+    "cluster_rounds": 20,
+    "epochs": 1,
+    "optimiser": "sgd",
+    "learning_rate": 0.1,
+    "momentum": 0.5,
+    "weighting": "equal",
+    "balance_classes": False,
+    "log_features": False,
+}
+
+
+@with_defaults(rounds=30, epochs=1, batch_size=32, optimiser="sgd", learning_rate=0.1)
+class ClassifierSettings(TrainingSettings):
+    """Settings of the network, of the strategy and of clustering."""
+
+    preset: Literal["none", "paper"] = "none"
+    """paper takes the network, schedule and optimiser of Yoo et al. for every setting that is not given."""
+
+    model: Literal["mlp", "cnn", "linear"] = "mlp"
+    """One hidden layer, the paper's CNN on the features padded to a square, or logistic regression."""
+
+    hidden: int = Field(32, ge=1, le=4096)
+    """Units in the hidden layer."""
+
+    log_features: bool = False
+    """Take sign(x) log(1 + |x|) of every feature before scaling, which tames skewed ones."""
+
+    min_count: int = Field(LEAST_COUNT, ge=LEAST_COUNT)
+    """A site sends a feature's sums for scaling only if it has this many values of it."""
+
+    balance_classes: bool = True
+    """Weigh the loss so that each class counts the same over the whole federation."""
+
+    weighting: Literal["records", "equal"] = "records"
+    """A site's say in an average."""
+
+    strategy: Literal["fedavg", "clusters", "fedprox", "fedadam", "median", "trimmed_mean"] = "fedavg"
+    """How the sites' updates are combined."""
+
+    proximal_mu: float = Field(0.1, gt=0)
+    """fedprox: the pull towards the global model."""
+
+    server_learning_rate: float = Field(0.03, gt=0)
+    """fedadam: the coordinator's step size."""
+
+    trim: float = Field(0.2, ge=0, lt=0.5)
+    """trimmed_mean: the share of sites cut at each end, rounded down."""
+
+    cluster_rounds: int = Field(20, ge=1, le=100_000)
+    """clusters: rounds inside the clusters, after those of the warm-up."""
+
+    probe_epochs: int = Field(3, ge=1, le=1000)
+    """clusters: epochs behind an update that is clustered, or that registers a later client."""
+
+    metric: Literal["cosine", "euclidean", "cityblock"] = "cosine"
+    """clusters: the distance between two updates."""
+
+    linkage: Literal["average", "complete", "single", "ward"] = "average"
+    """clusters: the distance between two groups of updates."""
+
+    clusters: int | None = Field(None, ge=1)
+    """clusters: cut the tree into this many; by default the number is chosen, and may be 1."""
+
+    min_cluster_size: int = Field(2, ge=1)
+    """clusters: a smaller cluster's sites keep the global model. At 1, a model can show one site's update."""
+
+    registration_fraction: float = Field(0.5, gt=0, lt=1)
+    """clusters: in a simulation, the earlier share of a test person's records that registers them."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, values: Any) -> Any:
+        return _PAPER | values if isinstance(values, dict) and values.get("preset") == "paper" else values
+
+    @model_validator(mode="after")
+    def _check_linkage(self) -> Self:
+        if self.linkage == "ward" and self.metric == "cityblock":
+            raise ValueError("linkage = 'ward' needs metric = 'euclidean' or 'cosine'")
+        return self
+
+
+class Sums(Reply):
+    """What scaling and class weights are made from.
+
+    Attributes:
+        moments: (3, features): the count, the sum and the sum of squares of each feature's values.
+            All three are 0 for a feature with fewer than `min_count` values.
+        labels: (classes,) counts of training records.
+    """
+
+    moments: np.ndarray
+    labels: np.ndarray
+
+
+class Summarise(Request[Sums]):
+    """Sum up the records that are not held out for the test."""
+
+    message_type = "query.sums"
+    reply = Sums
+
+    features: int
+    classes: int
+
+    def check(self, reply: Sums) -> None:
+        expect_shape("moments", reply.moments, (3, self.features))
+        expect_counts("the feature counts", reply.moments[0], (self.features,))
+        expect_counts("labels", reply.labels, (self.classes,))
+
+
+class Probe(Train):
+    """Train for `probe_epochs`. The update is looked at, not averaged."""
+
+    message_type = "train.probe"
+
+
+class Gain(Reply):
+    """How much lower the validation loss is with a cluster's model than with the global one.
+
+    Attributes:
+        count: Labelled validation records.
+        total: The sum of the difference over them.
+        squares: The sum of its square.
+    """
+
+    count: int = Field(ge=0)
+    total: float
+    squares: float = Field(ge=0)
+
+
+class Compare(Request[Gain]):
+    """Compare the global weights with a cluster's on the site's validation records."""
+
+    message_type = "evaluate.compare"
+    reply = Gain
+
+    weights: np.ndarray
+    cluster: np.ndarray
+    constants: Arrays

@@ -1,0 +1,71 @@
+"""Small networks that classify a row of features."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.special import log_softmax
+from torch import nn
+from torch.nn import functional
+
+from ..common.methods.classifier import ClassifierSettings
+from ..common.seeds import derive_seed
+from .network import Network, seeded
+
+
+class Classifier(Network):
+    """Layers that turn (n, features) into (n, classes) logits, trained by cross-entropy.
+
+    Attributes:
+        class_weights: (classes,) the weight of a record's loss. It is not one of the model's weights.
+    """
+
+    def __init__(self, layers: nn.Module, classes: int) -> None:
+        super().__init__()
+        self.layers = layers
+        self.class_weights = torch.ones(classes)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return self.layers(x)
+
+    def losses(self, x: torch.Tensor, y: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
+        return functional.cross_entropy(self(x), y, self.class_weights, reduction="none")
+
+    def log_probabilities(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """(n, classes) under `weights`."""
+        self.load(weights)
+        return log_softmax(self.infer(x).astype(np.float64), axis=1)
+
+
+class _Cnn(nn.Module):
+    """Yoo et al.: features padded with zeros to a square (80 become 9 x 9), convolutions of 10 and 20
+    channels, then two dense layers. The 3 x 3 kernels are unpadded unless the square is too small."""
+
+    def __init__(self, features: int, hidden: int, classes: int) -> None:
+        super().__init__()
+        self.side = math.isqrt(features - 1) + 1
+        padding = int(self.side < 5)
+        self.first = nn.Conv2d(1, 10, 3, padding=padding)
+        self.second = nn.Conv2d(10, 20, 3, padding=padding)
+        self.dense = nn.Linear(20 * (self.side if padding else self.side - 4) ** 2, hidden)
+        self.out = nn.Linear(hidden, classes)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        image = functional.pad(x, (0, self.side**2 - x.shape[1])).view(len(x), 1, self.side, self.side)
+        maps = self.second(self.first(image).relu()).relu()
+        return self.out(self.dense(maps.flatten(1)).relu())
+
+
+def new_classifier(settings: ClassifierSettings, *, features: int, classes: int) -> Classifier:
+    """The untrained network of a run."""
+
+    def layers() -> nn.Module:
+        if settings.model == "cnn":
+            return _Cnn(features, settings.hidden, classes)
+        if settings.model == "linear":
+            return nn.Linear(features, classes)
+        return nn.Sequential(
+            nn.Linear(features, settings.hidden), nn.ReLU(), nn.Linear(settings.hidden, classes)
+        )
+
+    return seeded(lambda: Classifier(layers(), classes), derive_seed(settings.seed, "classifier"))

@@ -1,0 +1,174 @@
+"""Personalised federated cluster models (PFCM, Yoo et al. 2021) at the coordinator."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.files import Arrays
+from ..common.methods.classifier import ClassifierSettings, Compare, Gain, Probe
+from ..common.methods.general import Description, Part
+from ..common.metrics import Tally
+from ..models.clustering import Gate, best_cut, build_tree, cut
+from ..models.scaling import Scaling
+from .averaging import weighted_average
+from .classifier import GlobalClassifier
+from .cluster_charts import dendrogram, sizes_chart
+from .cohort import Cohort
+from .method import Findings, tally_at
+
+# Clusters are kept if they help validation records by this many standard errors.
+_EVIDENCE = 3.0
+_MODEL = ("weights", "scaling", "anchor", "directions", "clusters", "gate")
+
+
+class Clusters(GlobalClassifier):
+    """FedAvg warm-up, one round that collects and clusters the updates, then FedAvg in each cluster.
+
+    The global model trains on beside the clusters, so that it is a fair baseline and fallback.
+
+    Beyond the model (see `clients.personal.Personal`), the state holds the sites' `nodes`, their
+    cluster (`members`) and mean features (`profiles`), the `tree`, and the `evidence` for its cut.
+    """
+
+    def __init__(self, settings: ClassifierSettings) -> None:
+        super().__init__(settings)
+        self.rounds = settings.rounds + 1 + settings.cluster_rounds
+
+    def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
+        sums = self._sums(cohort)
+        state = self._first_model(cohort, sums)
+        counts, totals = np.stack([reply.moments[:2] for reply in sums.values()], axis=1)
+        means = np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
+        profiles = Scaling.of(state, features=means.shape[1])(means)
+        return state | {
+            "nodes": np.array(list(cohort.members)),
+            "members": np.zeros(len(cohort), np.int64),
+            "profiles": profiles,
+            "profiled": counts.any(axis=1),
+        }
+
+    def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
+        if number == self._settings.rounds + 1:
+            return self._cluster(cohort, number, state)
+        state, figures = super().advance(cohort, number, state)
+        if "clusters" in state:
+            trained = [
+                self._train(weighted_average(), group, number, weights, state)
+                for group, weights in self._groups(cohort, state)
+            ]
+            state["clusters"] = np.stack([weights for weights, _ in trained])
+            sizes = np.bincount(state["members"])[1:]
+            figures["training_loss_in_clusters"] = float(
+                np.average([loss for _, loss in trained], weights=sizes)
+            )
+        return state, figures
+
+    def _cluster(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
+        settings, anchor = self._settings, state["weights"]
+        replies = cohort.ask(
+            Probe(weights=anchor, server_round=number, constants={"scaling": state["scaling"]})
+        )
+        updates = np.stack([reply.weights - anchor for reply in replies.values()])
+        say = np.array([1 if settings.weighting == "equal" else r.num_examples for r in replies.values()])
+        if len(updates) < 2:
+            return state, {}
+        tree, distances = build_tree(updates, metric=settings.metric, linkage=settings.linkage)
+        count = min(settings.clusters or best_cut(tree, distances), len(updates))
+        members = cut(tree, count, min_size=settings.min_cluster_size)
+        state = state | {"tree": tree}
+        if count == 1 or not members.any():
+            return state, {}
+
+        directions = np.stack(
+            [np.average(updates, axis=0, weights=say * (members == k)) for k in range(1, members.max() + 1)]
+        ).astype(np.float32)
+        found = {
+            "members": members,
+            "anchor": anchor,
+            "directions": directions,
+            "clusters": anchor + directions,
+        }
+        together = (anchor + np.average(updates, axis=0, weights=say)).astype(np.float32)
+        evidence = _evidence(list(self._gains(cohort, state | found | {"weights": together}).values()))
+        state |= {"evidence": np.array([count, evidence])}
+        if settings.clusters is None and evidence < _EVIDENCE:
+            return state, {}
+
+        known = state["profiled"] & (members > 0)
+        gate, recall = Gate.fit(state["profiles"][known], members[known], len(directions))
+        found |= {"gate": gate.coefficients} if gate else {}
+        found |= {} if recall is None else {"gate_recall": np.array(recall)}
+        return state | found, {}
+
+    def _groups(self, cohort: Cohort, state: Arrays) -> Iterator[tuple[Cohort, np.ndarray]]:
+        """Each cluster's sites, with that cluster's weights."""
+        for number, weights in enumerate(state.get("clusters", ()), 1):
+            nodes = set(state["nodes"][state["members"] == number].tolist())
+            yield cohort.only(site for node, site in cohort.members.items() if node in nodes), weights
+
+    def _gains(self, cohort: Cohort, state: Arrays) -> dict[str, Gain]:
+        constants = {"scaling": state["scaling"]}
+        gains: dict[str, Gain] = {}
+        for group, weights in self._groups(cohort, state):
+            gains |= group.ask(Compare(weights=state["weights"], cluster=weights, constants=constants))
+        return gains
+
+    def model(self, state: Arrays) -> Arrays:
+        return {name: state[name] for name in _MODEL if name in state}
+
+    def evaluate(self, cohort: Cohort, state: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
+        """A site gets the global weights and its own cluster's, and learns nothing of the others."""
+        shared = super().model(state)
+        tallies: dict[str, dict[str, Tally]] = {}
+        for group, weights in self._groups(cohort, state):
+            tallies |= tally_at(group, shared | {"cluster": weights}, part)
+        return tallies | tally_at(cohort.only(set(cohort.members.values()) - set(tallies)), shared, part)
+
+    def findings(self, cohort: Cohort, state: Arrays) -> Findings:
+        found, members = super().findings(cohort, state), state["members"]
+        sites, gains = list(cohort.members.values()), self._gains(cohort, state)
+        personal = frozenset(site for site, gain in gains.items() if gain.total >= 0)
+        facts = {"Clusters": f"{members.max()}" if members.any() else "1: all sites share the global model"}
+        if "evidence" in state:
+            count, evidence = state["evidence"]
+            rule = (
+                "the number was given" if self._settings.clusters else f"clusters are kept from {_EVIDENCE:g}"
+            )
+            facts["Evidence for clusters"] = (
+                f"a cut into {count:g} helps validation records by {evidence:.1f} standard errors; {rule}"
+            )
+        if members.any():
+            facts["Sites that keep the global model"] = f"{len(members) - len(personal)} of {len(members)}"
+            facts["Registration without labels"] = _gate_fact(state)
+        charts = [dendrogram(state["tree"], members, sites, self._settings)] if "tree" in state else []
+        return replace(
+            found,
+            facts=facts | found.facts,
+            charts=[*charts, sizes_chart(members)],
+            notes=[
+                *found.notes,
+                "Clustering shows each site's own update, and its cluster, to the coordinator.",
+            ],
+            clusters=dict(zip(sites, members.tolist(), strict=True)) if members.any() else {},
+            personal=personal,
+        )
+
+
+def _evidence(gains: list[Gain]) -> float:
+    """The paired t statistic of the gain, over all validation records."""
+    count = sum(gain.count for gain in gains)
+    if count < 2:
+        return 0.0
+    mean = sum(gain.total for gain in gains) / count
+    variance = (sum(gain.squares for gain in gains) - count * mean**2) / (count - 1)
+    return float(mean / np.sqrt(max(variance, 1e-18) / count))
+
+
+def _gate_fact(state: Arrays) -> str:
+    if "gate_recall" not in state:
+        return "gives the global model: there are too few sites to learn a cluster from features"
+    recall = f"mean recall {state['gate_recall']:.2f} in cross-validation over sites"
+    if "gate" in state:
+        return f"guesses a client's cluster from its mean features ({recall})"
+    return f"gives the global model: features do not tell the clusters apart ({recall})"
