@@ -1,5 +1,8 @@
 """A table classifier at a site."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
 import numpy as np
 
 from ..common.errors import RefusalError
@@ -7,11 +10,16 @@ from ..common.files import Arrays
 from ..common.methods.classifier import ClassifierSettings, Compare, Gain, Probe, Summarise, Sums
 from ..common.methods.general import Describe, Description, Evaluate, Train, Update
 from ..common.metrics import Prediction
+from ..common.payloads import Reply, Request
 from ..common.results import TEST
 from ..datasets.records import Records
 from ..models.scaling import moments, transform
 from .personal import Personal
+from .together import Lesson, train_together
 from .trainer import Handlers, Trainer
+
+# Training together pads every site to the largest, and gains nothing once sites are large.
+_MOST_RECORDS_TOGETHER = 64
 
 
 class ClassifierTrainer(Trainer):
@@ -45,9 +53,37 @@ class ClassifierTrainer(Trainer):
 
     def train(self, request: Train) -> Update:
         """One round of local training, or a probe."""
-        epochs = self._settings.probe_epochs if isinstance(request, Probe) else None
         personal = self._personal(request.constants)
-        return personal.train(self.training.labelled(), request, client=self.site, epochs=epochs)
+        return personal.train(
+            self.training.labelled(), request, client=self.site, epochs=self._epochs(request)
+        )
+
+    @classmethod
+    def answer_together(cls, trainers: Sequence[Self], request: Request[Any]) -> Sequence[Reply | None]:
+        if not isinstance(request, Train):
+            return super().answer_together(trainers, request)
+        lessons = {
+            place: lesson for place, trainer in enumerate(trainers) if (lesson := trainer._lesson(request))
+        }
+        updates = dict(zip(lessons, train_together(list(lessons.values())), strict=True)) if lessons else {}
+        return [updates.get(place) for place in range(len(trainers))]
+
+    def _lesson(self, request: Train) -> Lesson | None:
+        records = self.training.labelled()
+        if not 0 < len(records) <= min(self._settings.batch_size, _MOST_RECORDS_TOGETHER):
+            return None
+        personal = self._personal(request.constants)
+        return Lesson(
+            personal.network,
+            personal.inputs(records),
+            records.y,
+            request,
+            self._settings,
+            self._epochs(request),
+        )
+
+    def _epochs(self, request: Train) -> int:
+        return self._settings.probe_epochs if isinstance(request, Probe) else self._settings.epochs
 
     def compare(self, request: Compare) -> Gain:
         """Whether the validation records prefer a cluster's weights."""

@@ -31,9 +31,9 @@ class Personal:
     def __init__(self, settings: ClassifierSettings, model: Arrays, *, features: int) -> None:
         self._settings = settings
         self.scaling = Scaling.of(model, features=features)
-        self._network = new_classifier(settings, features=features, classes=len(self.scaling.class_weights))
-        self._network.class_weights = torch.tensor(self.scaling.class_weights, dtype=torch.float32)
-        self._untrained = self._network.vector()
+        self.network = new_classifier(settings, features=features, classes=len(self.scaling.class_weights))
+        self.network.class_weights = torch.tensor(self.scaling.class_weights, dtype=torch.float32)
+        self._untrained = self.network.vector()
 
     def inputs(self, records: Records) -> np.ndarray:
         """(n, features) as the network takes them."""
@@ -43,11 +43,11 @@ class Personal:
         """Train on labelled records."""
         seed = derive_seed(self._settings.seed, "train", client, request.server_round)
         x = self.inputs(records)
-        return train_locally(self._network, x, records.y, request, self._settings, seed=seed, epochs=epochs)
+        return train_locally(self.network, x, records.y, request, self._settings, seed=seed, epochs=epochs)
 
     def predict(self, weights: np.ndarray, records: Records) -> Prediction:
         """The network's answer under `weights`."""
-        scores = np.exp(self._network.log_probabilities(weights, self.inputs(records)))
+        scores = np.exp(self.network.log_probabilities(weights, self.inputs(records)))
         return Prediction(scores.argmax(axis=1), scores)
 
     def predict_in(self, model: Arrays, cluster: int, records: Records) -> Prediction:
@@ -57,7 +57,7 @@ class Personal:
     def gains(self, weights: np.ndarray, cluster: np.ndarray, records: Records) -> np.ndarray:
         """(n,) by how much each labelled record's loss is lower under `cluster` than under `weights`."""
         x, rows = self.inputs(records), np.arange(len(records))
-        before, after = (self._network.log_probabilities(w, x)[rows, records.y] for w in (weights, cluster))
+        before, after = (self.network.log_probabilities(w, x)[rows, records.y] for w in (weights, cluster))
         return (after - before) * self.scaling.class_weights[records.y]
 
     def register(self, model: Arrays, records: Records, *, use_labels: bool) -> Registration:

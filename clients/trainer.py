@@ -1,8 +1,8 @@
 """The shape of a method's site half, with the answers that all methods share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -56,6 +56,11 @@ class Trainer(ABC):
     def handlers(self) -> Handlers:
         """The requests that this trainer answers. A subclass adds its own."""
         return {Describe: self.describe, Evaluate: self.evaluate}
+
+    @classmethod
+    def answer_together(cls, trainers: Sequence[Self], request: Request[Any]) -> Sequence[Reply | None]:
+        """In a simulation, answer one request for many sites. None leaves a site to its handler."""
+        return [None] * len(trainers)
 
     def describe(self, request: Describe) -> Description:
         """Say how much data there is. A subclass refuses here if it is too little."""

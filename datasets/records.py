@@ -124,7 +124,8 @@ class Records:
 
     def labelled(self) -> "Records":
         """The records that have a label."""
-        return self.take(self.y != UNLABELLED)
+        known = self.y != UNLABELLED
+        return self if known.all() else self.take(known)
 
     def subject_count(self) -> int:
         """How many people are known by an id."""

@@ -16,19 +16,19 @@ _INFERENCE_BATCH = 1024
 
 
 @contextmanager
-def small_model_mode() -> Iterator[None]:
-    """Keep torch to one thread, and away from oneDNN, whose set-up outlasts a small model's step.
+def small_model_mode(*, onednn: bool = False) -> Iterator[None]:
+    """Keep torch to one thread, and by default away from oneDNN, which is slow to set up.
 
-    Sums then do not depend on the number of cores.
+    Small models run no slower for it, and sums do not depend on the number of cores.
     """
-    threads, onednn = torch.get_num_threads(), torch.backends.mkldnn.enabled
+    threads, before = torch.get_num_threads(), torch.backends.mkldnn.enabled
     torch.set_num_threads(1)
-    torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
+    torch.backends.mkldnn.enabled = onednn  # type: ignore[assignment]
     try:
         yield
     finally:
         torch.set_num_threads(threads)
-        torch.backends.mkldnn.enabled = onednn
+        torch.backends.mkldnn.enabled = before
 
 
 class Network(nn.Module, ABC):

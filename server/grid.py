@@ -43,8 +43,8 @@ class ResidentGrid(Grid):
         self.set_run(flower.Run.create_empty(secrets.randbits(63)))
 
     @abstractmethod
-    def _deliver(self, message: Message) -> None:
-        """Get a message to its node, whose reply is to be handed to `_receive`."""
+    def _deliver(self, messages: list[Message]) -> None:
+        """Get messages to their nodes, whose replies are to be handed to `_receive`."""
 
     def set_run(self, run: flower.Run) -> None:
         self._run = run
@@ -74,13 +74,13 @@ class ResidentGrid(Grid):
             return [flower.NodeInfo(node_id=node, name=name) for node, name in self._online.items()]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        ids = []
+        ids, messages = [], list(messages)
         for message in messages:
             ids.append(secrets.token_hex(16))
             flower.address(message, ids[-1])
             with self._changed:
                 self._unanswered.setdefault(message.metadata.dst_node_id, {})[ids[-1]] = message
-            self._deliver(message)
+        self._deliver(messages)
         return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:

@@ -117,8 +117,9 @@ class GrpcGrid(ResidentGrid):
         if others := asyncio.all_tasks() - {asyncio.current_task()}:
             await asyncio.wait(others, timeout=_GRACE_SECONDS)
 
-    def _deliver(self, message: Message) -> None:
-        self._loop.call_soon_threadsafe(self._queue_unanswered, message.metadata.dst_node_id)
+    def _deliver(self, messages: list[Message]) -> None:
+        for message in messages:
+            self._loop.call_soon_threadsafe(self._queue_unanswered, message.metadata.dst_node_id)
 
     def _queue_unanswered(self, node: int) -> None:
         if stream := self._streams.get(node):

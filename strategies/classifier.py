@@ -53,7 +53,8 @@ class GlobalClassifier(Method):
         facts = {
             "Network": f"{settings.model}, {len(state['weights']):,} weights",
             "Strategy": settings.strategy,
-            f"Features ({len(job.features)})": ", ".join(job.features),
+            f"Features ({len(job.features)})": ", ".join(job.features[:20])
+            + " ..." * (len(job.features) > 20),
         }
         return Findings(facts=facts, notes=notes)
 

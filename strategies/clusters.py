@@ -17,7 +17,8 @@ from .cluster_charts import dendrogram, sizes_chart
 from .cohort import Cohort
 from .method import Findings, tally_at
 
-# Clusters are kept if they help validation records by this many standard errors.
+# Clusters are kept if they lower the validation loss by this much, and by this many standard errors.
+_LEAST_GAIN = 0.01
 _EVIDENCE = 3.0
 _MODEL = ("weights", "scaling", "anchor", "directions", "clusters", "gate")
 
@@ -90,9 +91,9 @@ class Clusters(GlobalClassifier):
             "clusters": anchor + directions,
         }
         together = (anchor + np.average(updates, axis=0, weights=say)).astype(np.float32)
-        evidence = _evidence(list(self._gains(cohort, state | found | {"weights": together}).values()))
-        state |= {"evidence": np.array([count, evidence])}
-        if settings.clusters is None and evidence < _EVIDENCE:
+        gain, evidence = _evidence(list(self._gains(cohort, state | found | {"weights": together}).values()))
+        state |= {"evidence": np.array([count, gain, evidence])}
+        if settings.clusters is None and (gain < _LEAST_GAIN or evidence < _EVIDENCE):
             return state, {}
 
         known = state["profiled"] & (members > 0)
@@ -131,12 +132,11 @@ class Clusters(GlobalClassifier):
         personal = frozenset(site for site, gain in gains.items() if gain.total >= 0)
         facts = {"Clusters": f"{members.max()}" if members.any() else "1: all sites share the global model"}
         if "evidence" in state:
-            count, evidence = state["evidence"]
-            rule = (
-                "the number was given" if self._settings.clusters else f"clusters are kept from {_EVIDENCE:g}"
-            )
+            count, gain, evidence = state["evidence"]
+            rule = f"clusters need {_LEAST_GAIN:g} and {_EVIDENCE:g}"
             facts["Evidence for clusters"] = (
-                f"a cut into {count:g} helps validation records by {evidence:.1f} standard errors; {rule}"
+                f"a cut into {count:g} lowers the validation loss by {gain:.3f}, which is {evidence:.1f} "
+                f"standard errors; {'the number was given' if self._settings.clusters else rule}"
             )
         if members.any():
             facts["Sites that keep the global model"] = f"{len(members) - len(personal)} of {len(members)}"
@@ -155,14 +155,14 @@ class Clusters(GlobalClassifier):
         )
 
 
-def _evidence(gains: list[Gain]) -> float:
-    """The paired t statistic of the gain, over all validation records."""
+def _evidence(gains: list[Gain]) -> tuple[float, float]:
+    """The mean gain and its paired t statistic, over all validation records."""
     count = sum(gain.count for gain in gains)
     if count < 2:
-        return 0.0
+        return 0.0, 0.0
     mean = sum(gain.total for gain in gains) / count
     variance = (sum(gain.squares for gain in gains) - count * mean**2) / (count - 1)
-    return float(mean / np.sqrt(max(variance, 1e-18) / count))
+    return mean, float(mean / np.sqrt(max(variance, 1e-18) / count))
 
 
 def _gate_fact(state: Arrays) -> str:

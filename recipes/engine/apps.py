@@ -14,7 +14,7 @@ from flwr.serverapp import Grid, ServerApp
 from ...clients.trainer import Trainer
 from ...common import flower
 from ...common.errors import InputError, PayloadError, RefusalError
-from ...common.methods.general import Describe, Evaluate
+from ...common.methods.general import Describe, Evaluate, Train
 from ...common.payloads import Request
 from ...common.run_settings import JOB_KEY, Job, RunSettings
 from ...datasets.records import Records
@@ -22,6 +22,8 @@ from ...server.coordinator import Coordinator, Outcome
 from .recipe import Recipe
 
 log = logging.getLogger(__name__)
+
+_FEWEST_TOGETHER = 16
 
 
 def server_app(
@@ -121,6 +123,26 @@ class Responder:
             reason = f"it failed with {type(error).__name__}; its own log has the details"
             log.exception("A request failed.")
         return Message(Error(0, reason), reply_to=message)
+
+
+def answer_together(
+    recipe: Recipe[Any], sites: Mapping[str, Site], messages: Mapping[str, Message]
+) -> dict[str, Message]:
+    """Let trainers answer at once, where many simulated sites got the very same training request."""
+    kinds = {kind.message_type: kind for kind in recipe.requests if issubclass(kind, Train)}
+    if len(messages) < _FEWEST_TOGETHER or len({id(message.content) for message in messages.values()}) > 1:
+        return {}
+    first = next(iter(messages.values()))
+    if (kind := kinds.get(first.metadata.message_type)) is None:
+        return {}
+    job = _job(first)
+    trainers = [sites[name].trainer(recipe, job, first.metadata.run_id) for name in messages]
+    replies = trainers[0].answer_together(trainers, kind.read(first.content))
+    return {
+        name: Message(reply.content(), reply_to=message)
+        for (name, message), reply in zip(messages.items(), replies, strict=True)
+        if reply is not None
+    }
 
 
 def _job(message: Message) -> Job:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,7 +22,7 @@ from ...server.coordinator import Outcome
 from ...server.grid import ResidentGrid
 from ...server.local_grid import LocalGrid
 from .agents import loopback_grid
-from .apps import Responder, Site
+from .apps import Responder, Site, answer_together
 from .recipe import Recipe
 from .run import Run
 
@@ -151,10 +152,9 @@ def _train(run: Run, records: Records, sites: int | None, *, checkpoints: bool) 
 def _grid(run: Run, shares: Mapping[str, Records]) -> AbstractContextManager[ResidentGrid]:
     if run.runtime == "grpc":
         return loopback_grid(shares)
-    recipes = {run.recipe.name: run.recipe}
-    return nullcontext(
-        LocalGrid({name: Responder(Site(name, share), recipes) for name, share in shares.items()})
-    )
+    recipe, sites = run.recipe, {name: Site(name, share) for name, share in shares.items()}
+    responders = {name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()}
+    return nullcontext(LocalGrid(responders, shortcut=partial(answer_together, recipe, sites)))
 
 
 def _score(run: Run, model: Arrays, records: Records) -> dict[str, Tally]:

@@ -6,9 +6,9 @@ import pytest
 from harness import cohort_of
 from vitalfed.clients.anofed import AnoFedTrainer
 from vitalfed.common import flower
+from vitalfed.common.array_records import from_record
 from vitalfed.common.methods.anofed import FitCentres
 from vitalfed.common.methods.general import Describe, Train
-from vitalfed.common.payloads import from_record
 from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.synthetic_beats import synthetic_beats
@@ -34,12 +34,12 @@ def whole_run(shares, **values):
         return data
 
     cohort, settings = cohort_of("ecg-anomaly", shares, tap=tap, rounds=2, epochs=1, features=256, **values)
-    coordinator = Coordinator(cohort._job, 1, 1, 5, Progress(), lambda state, rounds: states.append(state))
+    coordinator = Coordinator(cohort.job, 1, 1, 5, Progress(), lambda state, rounds: states.append(state))
     coordinator.conduct(get_recipe("ecg-anomaly").method(settings), cohort._grid)
     beats, network = np.vstack([share.x for share in shares.values()]), new_autoencoder(settings)
     secrets = [beats]
     for state in states:
-        network.load(state)
+        network.load(state["weights"])
         secrets.append(beats - network.infer(beats))
     return sent, np.vstack(secrets)
 
@@ -101,9 +101,9 @@ def test_the_size_of_what_is_sent_does_not_grow_with_the_data():
 
 def test_a_site_with_a_handful_of_beats_sends_nothing_made_from_them():
     cohort, settings = cohort_of("ecg-anomaly", {"tiny": synthetic_beats(12, 0)})
-    weights = new_autoencoder(settings).arrays()
-    fit = FitCentres(arrays=weights, bandwidths=(4.0,), features=settings.features)
-    for request in (Describe(), Train(arrays=weights, server_round=1), fit):
+    weights = new_autoencoder(settings).vector()
+    fit = FitCentres(weights=weights, bandwidths=(4.0,), features=settings.features)
+    for request in (Describe(), Train(weights=weights, server_round=1), fit):
         assert cohort.try_ask(request) == ({}, {"tiny": "it has fewer than 10 normal beats to train on"})
 
 

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+from flwr.app import Array, ArrayRecord
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from vitalfed.common import InputError, flower, link
+from vitalfed.common.array_records import from_record
+from vitalfed.common.errors import PayloadError
 from vitalfed.common.methods.general import Update
-from vitalfed.common.payloads import PayloadError
 
 
 @given(
@@ -57,15 +59,25 @@ def test_other_text_is_no_address(text):
     st.integers(1, 10**9),
 )
 def test_payloads_round_trip_in_flowers_layout(weights, count):
-    content = Update(arrays={"w": weights}, num_examples=count, loss=0.5).content()
+    content = Update(weights=weights, num_examples=count, loss=0.5).content()
     assert content["metrics"]["num-examples"] == count
-    np.testing.assert_array_equal(Update.read(content).arrays["w"], weights, strict=True)
+    np.testing.assert_array_equal(Update.read(content).weights, weights, strict=True)
+    np.testing.assert_array_equal(content["arrays"]["weights"].numpy(), weights, strict=True)
 
 
 def test_a_payload_with_nan_or_a_missing_field_is_refused():
     with pytest.raises(PayloadError, match="finite"):
-        Update.read(Update(arrays={"w": np.array([np.nan])}, num_examples=1, loss=0).content())
-    content = Update(arrays={"w": np.ones(1)}, num_examples=1, loss=0).content()
+        Update.read(Update(weights=np.array([np.nan]), num_examples=1, loss=0).content())
+    content = Update(weights=np.ones(1), num_examples=1, loss=0).content()
     del content["metrics"]["num-examples"]
     with pytest.raises(PayloadError, match="num_examples"):
         Update.read(content)
+
+
+def test_arrays_that_flower_wrapped_are_read_and_damaged_ones_refused():
+    by_column = np.asfortranarray(np.arange(6.0).reshape(2, 3))
+    wrapped = Array(by_column)
+    np.testing.assert_array_equal(from_record(ArrayRecord({"w": wrapped}))["w"], by_column)
+    for data in (wrapped.data[:-1], wrapped.data[:20], b"", wrapped.data.replace(b"<f8", b"|O8")):
+        with pytest.raises(PayloadError):
+            from_record(ArrayRecord({"w": Array("float64", (2, 3), wrapped.stype, data)}))

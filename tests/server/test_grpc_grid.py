@@ -10,9 +10,9 @@ from flwr.app import Message, RecordDict
 
 from harness import wait_until
 from vitalfed.clients.agent import Agent
-from vitalfed.common import InputError, RunError, flower, link
+from vitalfed.common import InputError, RunError, link
+from vitalfed.common.array_records import from_record, to_record
 from vitalfed.common.link_pb2 import Frame, Hello
-from vitalfed.common.payloads import from_record, to_record
 from vitalfed.server.enrolment import Federation
 from vitalfed.server.grpc_grid import GrpcGrid
 
@@ -39,9 +39,8 @@ def grid(federation, threads):
         yield grid
 
 
-def echo(data):
-    message = flower.decode(data)
-    return flower.encode(Message(message.content, reply_to=message))
+def echo(message):
+    return Message(message.content, reply_to=message)
 
 
 def serve(kit, grid, answer=echo):

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from flwr.serverapp.strategy import FedAvg
 
 from harness import cohort_of
 from vitalfed.common import RunError, flower
+from vitalfed.common.array_records import from_record, to_record
 from vitalfed.common.methods.general import Describe, Train
-from vitalfed.common.payloads import from_record, to_record
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.models.detector import new_autoencoder
 from vitalfed.strategies.averaging import train_round, weighted_average
@@ -14,18 +15,18 @@ SHARES = {"big": synthetic_beats(200, 0), "small": synthetic_beats(50, 1)}
 
 def test_a_round_is_the_size_weighted_mean_of_the_sites_updates():
     cohort, settings = cohort_of("ecg-anomaly", SHARES, epochs=1)
-    first = new_autoencoder(settings).arrays()
-    big, small = cohort.ask(Train(arrays=first, server_round=1)).values()
-    averaged, loss = train_round(weighted_average(), cohort, 1, first)
+    first = new_autoencoder(settings).vector()
+    big, small = cohort.ask(Train(weights=first, server_round=1)).values()
+    averaged, loss = train_round(weighted_average(), cohort, Train(weights=first, server_round=1))
+    by_flower, _ = train_round(weighted_average(FedAvg), cohort, Train(weights=first, server_round=1))
     sizes = [big.num_examples, small.num_examples]
     assert sizes[0] > 3 * sizes[1]
     assert loss == pytest.approx(np.average([big.loss, small.loss], weights=sizes))
-    for name in first:
-        expected = np.average([big.arrays[name], small.arrays[name]], axis=0, weights=sizes)
-        np.testing.assert_allclose(averaged[name], expected, atol=1e-6)
+    np.testing.assert_allclose(averaged, np.average([big.weights, small.weights], 0, sizes), atol=1e-6)
+    np.testing.assert_allclose(averaged, by_flower, atol=1e-6)
 
 
-@pytest.mark.parametrize(("spoil", "cause"), [(lambda a: a * np.nan, "finite"), (np.ravel, "shapes")])
+@pytest.mark.parametrize(("spoil", "cause"), [(lambda a: a * np.nan, "finite"), (np.diff, "shape")])
 def test_an_unusable_update_is_never_averaged(spoil, cause):
     def tap(site, data):
         reply = flower.decode(data)
@@ -36,7 +37,9 @@ def test_an_unusable_update_is_never_averaged(spoil, cause):
 
     cohort, settings = cohort_of("ecg-anomaly", SHARES, tap=tap, epochs=1)
     with pytest.raises(RunError, match=f"small: its reply cannot be used: .*{cause}"):
-        train_round(weighted_average(), cohort, 1, new_autoencoder(settings).arrays())
+        train_round(
+            weighted_average(), cohort, Train(weights=new_autoencoder(settings).vector(), server_round=1)
+        )
 
 
 def test_a_reply_in_another_sites_name_is_not_counted():

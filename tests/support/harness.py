@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from vitalfed.common import flower
 from vitalfed.common.run_settings import Job
 from vitalfed.recipes import get_recipe
 from vitalfed.recipes.engine.apps import Responder, Site
@@ -87,13 +88,15 @@ class Background:
 
 
 def cohort_of(recipe_name, shares, *, tap=None, **values):
-    """A cohort of in-process sites, and its settings. `tap(site, reply)` may watch or change replies."""
+    """A cohort of in-process sites, and its settings. `tap(site, reply)` may watch or change their bytes."""
     recipe = get_recipe(recipe_name)
     settings = recipe.settings(**values)
 
     def answer(name):
         responder = Responder(Site(name, shares[name]), {recipe.name: recipe})
-        return (lambda data: tap(name, responder(data))) if tap else responder
+        if tap is None:
+            return responder
+        return lambda message: flower.decode(tap(name, flower.encode(responder(message))))
 
     grid = LocalGrid({name: answer(name) for name in shares})
     job = Job(recipe=recipe.name, settings=settings.model_dump(mode="json"))
