@@ -33,7 +33,7 @@ class ImageOptions(Settings):
     transform: Transform = "recurrence"
     """The image that each axis of a window is drawn as; gramian and markov need pyts."""
 
-    amplitude: float | None = Field(None, ge=1e-6)
+    amplitude: float | None = Field(0.1, ge=1e-6)
     """The size of a typical movement in the files' unit; none scales each axis by its own deviation."""
 
     dimension: int = Field(1, ge=1)
@@ -45,7 +45,7 @@ class ImageOptions(Settings):
     threshold: float | None = Field(None, gt=0)
     """The distance, in amplitudes, below which two points recur; none draws the distances in shades."""
 
-    fold: bool = False
+    fold: bool = True
     """Whether to fold the symmetric recurrence plot to half its size, keeping each pair once."""
 
     mel_bands: int = Field(34, ge=2, le=256)

@@ -1,4 +1,4 @@
-"""The plots of Ngo et al. (2022). Each takes (..., samples) signals and gives (..., height, width) in [0, 1]."""
+"""The plots of Ngo et al. (2022), from (..., samples) signals to (..., height, width) in [0, 1]."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
