@@ -94,14 +94,14 @@ def _read_recording(file: Path, root: Path, options: ImuOptions) -> Records:
         raise InputError(f"{file}: has fewer than two rows with a number for each axis. Check axes.")
     seconds = seconds[sound]
     x, starts, longest = cut_windows(seconds, values[sound], options)
-    if not len(x):
-        raise InputError(
-            f"{file}: lasts {longest:.3g} s without a gap, and a trial needs "
-            f"{options.shortest_trial * options.window_seconds:g} s. If it is longer, check time_unit, "
-            "source_rate and gap_seconds."
-        )
     broken = [(line, "lacks a time or a number") for line in np.delete(table.lines, rows[sound]).tolist()]
     notes = skipped_lines(file, [*table.left_out, *broken])
+    if not len(x):
+        cause = f"Mend {notes[0].reason}" if notes else "Check time_unit, source_rate and gap_seconds."
+        raise InputError(
+            f"{file}: lasts {longest:.3g} s without a gap, and a trial needs "
+            f"{options.shortest_trial * options.window_seconds:g} s. {cause}"
+        )
     if len(gaps := seconds[:-1][np.diff(seconds) > options.gap_seconds * (1 + 1e-6)]):
         reason = f"pauses for over {options.gap_seconds:g} s at {gaps[0]:.1f} s ({len(gaps)} in all)"
         notes.append(Skipped(str(file), f"{reason}; no window spans a pause."))

@@ -110,6 +110,10 @@ def test_files_without_times_need_a_rate_and_axes_are_chosen(tmp_path):
         ({"header": "time,acc_x,gyro_x,y"}, "'x' may be 'acc_x', 'gyro_x'"),
         ({"header": "time,roll,pitch,yaw"}, "no column 'x'.*'roll'"),
         ({"stamp": lambda t: str(round(t * 100))}, "Set time_unit"),
+        (
+            {"values": np.where(np.arange(1000) < 100, np.ones((3, 1)), np.nan)},
+            "lasts 1 s.*Mend lines 102, 103",
+        ),
         ({"stamp": lambda t: "0"}, "times that advance"),
         ({"stamp": lambda t: f"{t % 6:.2f}"}, "line 602: the time jumps back"),
     ],
