@@ -1,11 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# Later releases crash on a Raspberry Pi 3 or 4, or pull in CUDA there.
+# On ARM, later releases crash on a Raspberry Pi 3 or 4 or pull in CUDA. The tests also need
+# torchvision, which works only beside the torch that it was built for.
 ifeq ($(shell uname -m),aarch64)
 TORCH ?= torch==2.9.1
+TORCH_AND_VISION ?= torch==2.9.1 torchvision==0.24.1
 else
 TORCH ?= torch==2.13.0
+TORCH_AND_VISION ?= torch==2.14.1 torchvision==0.29.1
 endif
 
 .PHONY: demo test lint install proto
@@ -23,15 +26,18 @@ lint: .venv/.dev
 
 install: .venv/.installed
 
-.venv/.installed: pyproject.toml
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "vitalfed needs Python 3.11 or later: make PYTHON=python3.11")'
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install $(TORCH) -e .
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	test -e .venv/.dev || $(BIN)/pip install $(TORCH)
+	$(BIN)/pip install -e .
 	touch $@
 
-.venv/.dev: .venv/.installed
-	$(BIN)/pip install -e '.[dev]'
-	touch $@
+.venv/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install $(TORCH_AND_VISION) -e '.[dev,imu]'
+	touch $@ .venv/.installed
 
 # The oldest protobuf that we support has to generate the code, so the compiler gets its own environment.
 proto:

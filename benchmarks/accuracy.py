@@ -6,19 +6,25 @@ Each case runs with seeds 0 to 4, and each figure is their mean and standard dev
 """
 
 import os
+import statistics
 import sys
 import tempfile
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
 from figures import SEEDS, spread, workers
+from vitalfed.common.files import cache_folder
+from vitalfed.common.progress import Progress
 from vitalfed.common.results import Results
+from vitalfed.common.run_settings import RunSettings
 from vitalfed.common.settings import resolve
 from vitalfed.datasets import Records
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.reports.tables import FIGURE_TITLES, score_rows
+
+WEIGHTS = "weights/mobilenet_v2_imagenet_features_fp32.pt"
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class Case:
     sites: int | None = None
     folds: int | None = None
     assignments: tuple[str, ...] = ()
+    compare: bool = False
 
 
 CASES = {
@@ -45,24 +52,38 @@ CASES = {
         folds=5,
         assignments=("subject_column=deviceId", "label_column=PHQ9_1", "bands=phq9"),
     ),
+    "imu-pads": Case("imu-balance", "imu-pads", sites=4, compare=True),
+    "imu-pads-cnn": Case("imu-balance", "imu-pads", sites=4, assignments=("model=cnn",)),
 }
+for epsilon in (8, 3, 1):
+    for name in ("ecg5000", "imu-pads"):
+        CASES[f"{name}-epsilon-{epsilon}"] = replace(
+            CASES[name], assignments=(f"epsilon={epsilon}",), compare=False
+        )
+CASES["imu-pads-epsilon-8-person"] = Case(
+    "imu-balance", "imu-pads", sites=4, assignments=("epsilon=8", "privacy_unit=person")
+)
 
 
 @lru_cache(maxsize=1)
-def read(case: Case) -> Records:
-    """A case's records, read once in each process."""
-    recipe = get_recipe(case.recipe)
-    settings = resolve(recipe.settings, assignments=case.assignments)
-    return recipe.read(Path(os.environ["VITALFED_DATA"]) / case.data, settings)
+def read(recipe_name: str, data: str, settings: RunSettings) -> Records:
+    """A data set as the model's input, made once in each process."""
+    recipe = get_recipe(recipe_name)
+    records = recipe.read(Path(os.environ["VITALFED_DATA"]) / data, settings)
+    return recipe.prepare(records, settings, cache=cache_folder(), progress=Progress())
 
 
 def run(case: Case, seed: int) -> Results:
     """Simulate one case with one seed."""
     recipe = get_recipe(case.recipe)
-    settings = resolve(recipe.settings, assignments=[*case.assignments, f"seed={seed}"])
-    data = read(case)
+    weights = [f"weights={os.environ['VITALFED_DATA']}/{WEIGHTS}"] if "weights" in recipe.local else []
+    settings = resolve(recipe.settings, assignments=[*case.assignments, *weights])
+    data = read(case.recipe, case.data, settings.changed(epsilon=None))
+    settings = settings.changed(seed=seed)
     with tempfile.TemporaryDirectory() as out:
-        return simulate(recipe, data, out=out, settings=settings, sites=case.sites, folds=case.folds)
+        return simulate(
+            recipe, data, out=out, settings=settings, sites=case.sites, folds=case.folds, compare=case.compare
+        )
 
 
 def main(names: list[str]) -> None:
@@ -73,13 +94,15 @@ def main(names: list[str]) -> None:
     with workers() as pool:
         runs = {name: [pool.submit(run, CASES[name], seed) for seed in SEEDS] for name in names or CASES}
         for name, futures in runs.items():
-            rows = defaultdict(list)
+            rows, seconds = defaultdict(list), []
             for future in futures:
+                seconds += [log.seconds for log in future.result().rounds]
                 for row in score_rows(future.result()):
                     rows[row.title].append(row.figures)
             for title, seeds in rows.items():
                 cells = (spread([figures[key] for figures in seeds]) for key in FIGURE_TITLES)
                 print(f"| `{name}` | {title} | {' | '.join(cells)} |", flush=True)
+            print(f"{name}: the median round took {statistics.median(seconds):.2f} s", file=sys.stderr)
 
 
 if __name__ == "__main__":

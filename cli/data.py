@@ -59,7 +59,7 @@ def split(
 ) -> None:
     """Deal one data set into a folder for each site, keeping each person at one site."""
     from ..common.files import make_empty_folder
-    from ..recipes.engine.simulation import share_out
+    from ..recipes.engine.layout import share_out
 
     chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)
     records = chosen.load(path, settings)

@@ -9,7 +9,18 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from .options import Assignments, Config, Data, Out, ReadingAssignments, RecipeName, Seed, recipe_and_settings
+from .options import (
+    Assignments,
+    Config,
+    Data,
+    Epsilon,
+    Out,
+    ReadingAssignments,
+    RecipeName,
+    Seed,
+    State,
+    recipe_and_settings,
+)
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's folder.")]
 
@@ -57,6 +68,7 @@ def server(
         typer.Option(metavar="N", min=1, help="Start with this many sites.  [default: all invited]"),
     ] = None,
     seed: Seed = None,
+    epsilon: Epsilon = None,
     config: Config = None,
     assignments: Assignments = None,
 ) -> None:
@@ -66,7 +78,7 @@ def server(
     from .terminal import live_progress, print_summary, show_log
 
     federation = Federation(folder)
-    chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)
+    chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed, epsilon=epsilon)
     show_log()
     with live_progress() as progress:
         results = coordinate(
@@ -81,6 +93,7 @@ def agent(
     server: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Dial this address in place of the kit's.")
     ] = None,
+    state: State = None,
     once: Annotated[bool, typer.Option("--once", help="Exit after one run.")] = False,
     assignments: ReadingAssignments = None,
     tethered: Annotated[bool, typer.Option("--tethered", hidden=True)] = False,
@@ -90,17 +103,24 @@ def agent(
         threading.Thread(target=_exit_when_input_closes, daemon=True).start()
 
     from ..clients.agent import Agent
+    from ..common.files import default_state
     from ..common.kit import Kit
+    from ..privacy.policy import Policy
     from ..recipes.catalogue import RECIPES, check_reading_assignments
-    from ..recipes.engine.apps import Responder, Site
-    from .terminal import show_log
+    from ..recipes.engine.apps import Responder
+    from ..recipes.engine.site import Site
+    from .terminal import LogProgress, show_log
 
     credentials = Kit.load(kit)
     if not data.exists() and not data.with_name(f"{data.name}.hea").exists():
         raise InputError(f"{data}: there is no such file or folder. Give this site's data with --data.")
     check_reading_assignments(assignments or [])
     show_log(timestamps=True)
-    site = Site(credentials.site, data, assignments or [])
+    folder = state or default_state(data)
+    site = Site(credentials.site, data, assignments, state=folder, progress=LogProgress())
+    # Otherwise the ledger is taken when a run first needs it.
+    if Policy.load(folder).demands_dp or state:
+        site.ledger.open()
     Agent(credentials, Responder(site, RECIPES), server=server).serve(once=once)
 
 

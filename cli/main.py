@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ..common.errors import VitalfedError
-from . import data, federation, models, training
+from . import data, federation, models, privacy, training
 
 _INTERRUPTED = 130
 
@@ -31,6 +31,7 @@ for command in (
     models.register,
     models.report,
     models.recipes,
+    privacy.privacy,
 ):
     app.command()(command)
 data_app = _app(no_args_is_help=True, help="Check data, split it into sites, or generate some.")

@@ -28,9 +28,12 @@ def predict(
 ) -> None:
     """Apply a run's model to data, and print CSV."""
     from .. import recipes
-    from .terminal import errors
+    from .terminal import errors, live_progress
 
-    answers = recipes.predict(run, inputs, client=client, assignments=assignments or [])
+    with live_progress() as progress:
+        answers = recipes.predict(
+            run, inputs, client=client, assignments=assignments or [], progress=progress
+        )
     if plot:
         from ..reports.drawing import picture_format, save_sheet
 

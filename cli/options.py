@@ -13,6 +13,15 @@ RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a fi
 Out = Annotated[Path, typer.Option(metavar="RUN", help="A new folder for the run.")]
 Data = Annotated[Path, typer.Option(metavar="PATH", help="A data file or folder.")]
 Seed = Annotated[int | None, typer.Option(metavar="S", help="The same as --set seed=S.")]
+Epsilon = Annotated[
+    float | None, typer.Option(metavar="E", help="Differential privacy: what the run may cost each site.")
+]
+State = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="The site's policy, ledger and caches.  [default: a folder for each --data]"
+    ),
+]
 Config = Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Settings from a file.")]
 Assignments = Annotated[
     list[str] | None,

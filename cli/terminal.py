@@ -10,7 +10,7 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
-from ..common.progress import Progress
+from ..common.progress import TRAINING, Progress
 from ..common.results import Results
 from ..reports.standard_charts import curve_title
 from ..reports.tables import FIGURE_TITLES, figure, score_rows
@@ -36,33 +36,47 @@ def show_log(*, timestamps: bool = False, level: int = logging.INFO) -> None:
     logger.setLevel(level)
 
 
-class _TerminalProgress(Progress):
-    """A bar with an estimate on a terminal, and plain lines that a log file keeps."""
+class LogProgress(Progress):
+    """Plain lines that a log file keeps."""
 
-    def __init__(self, bar: bars.Progress) -> None:
-        self._bar = bar
-        self._task = bar.add_task("Starting", total=None)
-        self._part = ""
+    def __init__(self) -> None:
+        self._part = self._title = ""
         self._done, self._total, self._printed = 0, 0, 0.0
 
     def part(self, title: str) -> None:
-        self._part = f"{title}: "
+        self._part = title and f"{title}: "
 
     def stage(self, title: str, *, total: int | None = None) -> None:
-        self._bar.remove_task(self._task)
-        self._task = self._bar.add_task(self._part + title, total=total)
-        self._done, self._total = 0, total or 0
+        self._title, self._done, self._total = title, 0, total or 0
         if not errors.is_terminal:
             errors.print(self._part + title)
 
     def step(self, figures: Mapping[str, float]) -> None:
         self._done += 1
-        self._bar.advance(self._task)
         due = time.monotonic() - self._printed >= _SECONDS_BETWEEN_LINES
-        if due or self._total <= 20 or self._done == self._total:
+        if due or (self._total <= 20 and figures) or self._done == self._total:
             self._printed = time.monotonic()
             values = ", ".join(f"{curve_title(name)} {value:.3f}" for name, value in figures.items())
-            errors.print(f"{self._part}Round {self._done}/{self._total}: {values or 'done'}")
+            what = "Round" if self._title == TRAINING else self._title
+            errors.print(f"{self._part}{what} {self._done}/{self._total}{values and ': '}{values}")
+
+
+class _TerminalProgress(LogProgress):
+    """The same lines, above a bar with an estimate."""
+
+    def __init__(self, bar: bars.Progress) -> None:
+        super().__init__()
+        self._bar = bar
+        self._task = bar.add_task("Starting", total=None)
+
+    def stage(self, title: str, *, total: int | None = None) -> None:
+        super().stage(title, total=total)
+        self._bar.remove_task(self._task)
+        self._task = self._bar.add_task(self._part + title, total=total)
+
+    def step(self, figures: Mapping[str, float]) -> None:
+        super().step(figures)
+        self._bar.advance(self._task)
 
 
 @contextmanager
@@ -94,6 +108,19 @@ def print_summary(results: Results, run: Path) -> None:
         output.print(table, soft_wrap=False)
     else:
         output.print("Not tested: no labelled records were held out.")
+    if compared := [site for site in results.sites if site.pooled]:
+        table = Table("\nUAR at each site", box=None, pad_edge=False)
+        for title in ("n", "Alone", "Federated", "Pooled"):
+            table.add_column(title, justify="right")
+        for site in compared:
+            uars = (figure((own or {}).get("uar")) for own in (site.standalone, site.test, site.pooled))
+            table.add_row(site.name, f"{(site.pooled or {})['n']:,}", *uars)
+        output.print(table, soft_wrap=False)
+    if privacy := results.privacy():
+        output.print(
+            f"Privacy: epsilon {privacy['epsilon']:.2f} at delta {privacy['delta']:g} for a "
+            f"{privacy['unit']}, at the site that spent most. The report says what it covers."
+        )
     if results.skipped:
         output.print("Some input was skipped; the report says what and why.")
     output.print(f"Report: {(run / 'report.html').resolve()}")

@@ -4,12 +4,12 @@ import logging
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any
 
 import typer
 
 from ..common.errors import InputError
-from .options import Assignments, Config, Data, Out, RecipeName, Seed, recipe_and_settings
+from .options import Assignments, Config, Data, Epsilon, Out, RecipeName, Seed, recipe_and_settings
 
 _DEMO_BEATS = 5000
 
@@ -25,13 +25,25 @@ def simulate(
     recipe: RecipeName,
     data: Data,
     out: Out,
-    sites: Annotated[int | None, typer.Option(metavar="N", min=1, help="Sites to deal the data to.")] = None,
+    sites: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|folders", help="Sites to deal the data to; folders makes each sub-folder one."
+        ),
+    ] = None,
     runtime: Annotated[
         Runtime, typer.Option(help="Sites in this process, or as agent processes on loopback.")
     ] = Runtime.local,
     seed: Seed = None,
     folds: Annotated[
         str | None, typer.Option(metavar="K|loso", help="Cross-validate; loso leaves one subject out.")
+    ] = None,
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Also train each site alone, and all pooled.")
+    ] = False,
+    epsilon: Epsilon = None,
+    site_epsilon: Annotated[
+        list[str] | None, typer.Option(metavar="SITE=E", help="A lower epsilon that one site insists on.")
     ] = None,
     config: Config = None,
     assignments: Assignments = None,
@@ -40,7 +52,7 @@ def simulate(
     from .. import recipes
     from .terminal import live_progress, print_summary, show_log
 
-    chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)
+    chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed, epsilon=epsilon)
     show_log(level=logging.WARNING)
     with live_progress() as progress:
         results = recipes.simulate(
@@ -48,9 +60,11 @@ def simulate(
             data,
             out=out,
             settings=settings,
-            sites=sites,
+            sites=_number_or("--sites", sites, "folders"),
             runtime=runtime.value,
-            folds=_folds(folds),
+            folds=_number_or("--folds", folds, "loso"),
+            compare=compare,
+            site_epsilons=dict(map(_site_epsilon, site_epsilon or [])),
             progress=progress,
         )
     print_summary(results, out)
@@ -93,11 +107,17 @@ def demo(
     print_summary(results, out)
 
 
-def _folds(text: str | None) -> int | Literal["loso"] | None:
-    if text is None:
-        return None
-    if text.lower() == "loso":
-        return "loso"
+def _number_or(option: str, text: str | None, word: str) -> Any:
+    if text is None or text.lower() == word:
+        return text and word
     if not text.isdecimal():
-        raise InputError(f"--folds {text}: give a number of folds, or loso.")
+        raise InputError(f"{option} {text}: give a number, or {word}.")
     return int(text)
+
+
+def _site_epsilon(text: str) -> tuple[str, float]:
+    site, _, number = text.rpartition("=")
+    try:
+        return site, float(number)
+    except ValueError:
+        raise InputError(f"--site-epsilon {text}: write it as SITE=E, for example site-1=3.") from None

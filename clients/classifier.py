@@ -1,4 +1,4 @@
-"""A table classifier at a site."""
+"""A classifier at a site."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.errors import RefusalError
 from ..common.files import Arrays
-from ..common.methods.classifier import ClassifierSettings, Compare, Gain, Probe, Summarise, Sums
+from ..common.methods.classifier import Compare, Gain, LearnerSettings, Probe, Summarise, Sums
 from ..common.methods.general import Describe, Description, Evaluate, Train, Update
 from ..common.metrics import Prediction
 from ..common.payloads import Reply, Request
@@ -25,7 +25,7 @@ _MOST_RECORDS_TOGETHER = 64
 class ClassifierTrainer(Trainer):
     """Trains on the labelled records; unlabelled ones count only for scaling."""
 
-    def __init__(self, site: str, records: Records, settings: ClassifierSettings) -> None:
+    def __init__(self, site: str, records: Records, settings: LearnerSettings) -> None:
         super().__init__(site, records, settings)
         self._settings = settings
         self._cached: tuple[bytes, Personal] | None = None
@@ -46,10 +46,9 @@ class ClassifierTrainer(Trainer):
 
     def summarise(self, request: Summarise) -> Sums:
         """Sums for scaling, of features with at least `min_count` values, and label counts."""
-        values = transform(np.vstack([self.training.x, self.validation.x]), log=self._settings.log_features)
-        return Sums(
-            moments=moments(values, min_count=self._settings.min_count), labels=self.training.label_counts()
-        )
+        design = self._settings.design()
+        values = transform(np.vstack([self.training.x, self.validation.x]), log=design.log)
+        return Sums(moments=moments(values, min_count=design.min_count), labels=self.training.label_counts())
 
     def train(self, request: Train) -> Update:
         """One round of local training, or a probe."""

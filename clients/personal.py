@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..common.files import Arrays
-from ..common.methods.classifier import COMMONEST, FEDAVG, LOCAL_ONLY, ClassifierSettings
+from ..common.methods.classifier import COMMONEST, FEDAVG, LOCAL_ONLY, LearnerSettings
 from ..common.methods.general import Train, Update
 from ..common.metrics import Prediction
 from ..common.registration import Registration
@@ -28,8 +28,9 @@ class Personal:
     `gate`.
     """
 
-    def __init__(self, settings: ClassifierSettings, model: Arrays, *, features: int) -> None:
+    def __init__(self, settings: LearnerSettings, model: Arrays, *, features: int) -> None:
         self._settings = settings
+        self._log = settings.design().log
         self.scaling = Scaling.of(model, features=features)
         self.network = new_classifier(settings, features=features, classes=len(self.scaling.class_weights))
         self.network.class_weights = torch.tensor(self.scaling.class_weights, dtype=torch.float32)
@@ -37,7 +38,7 @@ class Personal:
 
     def inputs(self, records: Records) -> np.ndarray:
         """(n, features) as the network takes them."""
-        return self.scaling(transform(records.x, log=self._settings.log_features))
+        return self.scaling(transform(records.x, log=self._log))
 
     def train(self, records: Records, request: Train, *, client: str, epochs: int | None = None) -> Update:
         """Train on labelled records."""

@@ -19,8 +19,36 @@ from ..datasets.splits import hold_out, latest, unit_count
 Handlers = dict[type[Request[Any]], Callable[[Any], Reply]]
 
 
-class Trainer(ABC):
-    """Holds one site's records for one job, split three ways, and answers requests about them.
+class SiteHalf(ABC):
+    """Holds one site's records for one job, split three ways, and answers requests about them."""
+
+    site: str
+    training: Records
+    validation: Records
+    test: Records
+
+    @abstractmethod
+    def handlers(self) -> Handlers:
+        """The requests that it answers. Any other is refused."""
+
+    def align(self, classes: tuple[str, ...], features: tuple[str, ...]) -> None:
+        """Number the classes and order the features as all sites have agreed."""
+        if (classes, features) == (self.training.classes, self.training.features):
+            return
+        try:
+            parts = [part.aligned(classes, features) for part in (self.training, self.validation, self.test)]
+        except KeyError as error:
+            raise RefusalError("its classes or features are no longer those it described") from error
+        self.training, self.validation, self.test = parts
+
+    @classmethod
+    def answer_together(cls, trainers: Sequence[Self], request: Request[Any]) -> Sequence[Reply | None]:
+        """In a simulation, answer one request for many sites. None leaves a site to its handler."""
+        return [None] * len(trainers)
+
+
+class Trainer(SiteHalf):
+    """A site's half without differential privacy.
 
     Args:
         site: The site's name, which seeds its splits and its training.
@@ -28,6 +56,7 @@ class Trainer(ABC):
 
     def __init__(self, site: str, records: Records, settings: RunSettings) -> None:
         self.site = site
+        self._pool = settings.one_label_a_person
         self._skipped = len(records.skipped)
         self._subjects = records.subject_count()
         self._split: Split = "time" if unit_count(records) == 1 else "people" if self._subjects else "records"
@@ -43,24 +72,8 @@ class Trainer(ABC):
     def predict(self, request: Evaluate, records: Records) -> Mapping[str, Prediction]:
         """The answer of the request's model under the name `TEST`, and those it is compared with."""
 
-    def align(self, classes: tuple[str, ...], features: tuple[str, ...]) -> None:
-        """Number the classes and order the features as all sites have agreed."""
-        if (classes, features) == (self.training.classes, self.training.features):
-            return
-        try:
-            parts = [part.aligned(classes, features) for part in (self.training, self.validation, self.test)]
-        except KeyError as error:
-            raise RefusalError("its classes or features are no longer those it described") from error
-        self.training, self.validation, self.test = parts
-
     def handlers(self) -> Handlers:
-        """The requests that this trainer answers. A subclass adds its own."""
         return {Describe: self.describe, Evaluate: self.evaluate}
-
-    @classmethod
-    def answer_together(cls, trainers: Sequence[Self], request: Request[Any]) -> Sequence[Reply | None]:
-        """In a simulation, answer one request for many sites. None leaves a site to its handler."""
-        return [None] * len(trainers)
 
     def describe(self, request: Describe) -> Description:
         """Say how much data there is. A subclass refuses here if it is too little."""
@@ -77,12 +90,15 @@ class Trainer(ABC):
             synthetic=self.training.synthetic,
             classes=self.training.classes,
             features=self.training.features,
+            width=self.training.x.shape[1],
         )
 
     def evaluate(self, request: Evaluate) -> Tallies:
         """Count how a finished model does on the labelled records of one part."""
         records = (self.test if request.part == "test" else self.validation).labelled()
-        return Tallies.of(tally(records, self.predict(request, records), bins=SITE_SCORE_BINS))
+        return Tallies.of(
+            tally(records, self.predict(request, records), bins=SITE_SCORE_BINS, pool=self._pool)
+        )
 
 
 def _validation_mask(records: Records, fraction: float, rng: np.random.Generator) -> np.ndarray:

@@ -25,5 +25,11 @@ class RefusalError(RunError):
     """
 
 
+class BudgetError(RefusalError):
+    """A site cannot pay for a release from its privacy budget. The run goes on without that release."""
+
+    code = 4001
+
+
 class PayloadError(RunError):
     """A message does not hold what its type promises. The text quotes none of the message's values."""

@@ -1,5 +1,6 @@
 """Stored files: written whole or not at all, versioned, and never pickled."""
 
+import hashlib
 import io
 import json
 import os
@@ -46,6 +47,26 @@ def _sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def append_line(path: Path, line: str) -> None:
+    """Add a line to a private file. It is on the disk when this returns."""
+    try:
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "ab") as stream:
+            stream.write(f"{line}\n".encode())
+            stream.flush()
+            os.fsync(stream.fileno())
+        _sync_folder(path.parent)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from error
+
+
+def make_folder(path: Path) -> None:
+    """Create a private folder, unless it exists."""
+    try:
+        path.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be created: {error.strerror}.") from error
 
 
 def make_empty_folder(path: Path, *, private: bool = False) -> None:
@@ -112,3 +133,14 @@ def read_arrays(path: Path, *, newest: int) -> tuple[dict[str, Any], Arrays]:
 def cache_folder() -> Path:
     """Where downloads are kept: `$XDG_CACHE_HOME/vitalfed`, by default under `~/.cache`."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vitalfed"
+
+
+def states_folder() -> Path:
+    """Where agents keep their state unless told: `$XDG_STATE_HOME/vitalfed`, or under `~/.local/state`."""
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "vitalfed"
+
+
+def default_state(data: Path) -> Path:
+    """The state folder of a data path, so that all runs on that data share one ledger."""
+    place = data.resolve()
+    return states_folder() / f"{place.name[:40]}-{hashlib.sha256(os.fsencode(place)).hexdigest()[:12]}"

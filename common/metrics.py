@@ -74,6 +74,10 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(self.confusion + other.confusion, self.histograms + other.histograms)
 
+    def at_least_zero(self) -> "Tally":
+        """Noisy counts made usable. Add them up first: cutting each site's off at zero would bias the sum."""
+        return Tally(np.maximum(self.confusion, 0), np.maximum(self.histograms, 0))
+
     def figures(self) -> dict[str, Any]:
         """Return `n` and the `FIGURES`. A figure is None where it is not defined.
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+TRAINING = "Training"
+
 
 class Progress:
     """Shows nothing. The terminal display extends it."""

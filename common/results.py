@@ -6,9 +6,12 @@ from pydantic import BaseModel
 
 from .charts import Chart
 from .methods.general import Description
+from .methods.private import Spending
 from .metrics import Tally
 
 TEST = "test"
+POOLED = "pooled"
+STANDALONE = "standalone"
 BY_SUBJECT = "_by_subject"
 
 _STORED_BINS = 200
@@ -25,6 +28,7 @@ class Score(BaseModel):
     @classmethod
     def of(cls, tally: Tally) -> "Score":
         """Work out the figures, then keep the histograms only as finely as a picture needs."""
+        tally = tally.at_least_zero()
         classes, _, bins = tally.histograms.shape
         coarse = tally.histograms.reshape(classes, 2, min(bins, _STORED_BINS), -1).sum(axis=3)
         return cls(
@@ -44,7 +48,12 @@ class RoundLog(BaseModel):
 
 
 class SiteResult(BaseModel):
-    """One site's share of a run. `validation` and `test` are figures, None without labelled records."""
+    """One site's share of a run.
+
+    Attributes:
+        test: Like `validation`, figures of the federated model; None without labelled records.
+        standalone: With `pooled`, figures of those models on the same test records.
+    """
 
     name: str
     data: Description
@@ -52,6 +61,9 @@ class SiteResult(BaseModel):
     keeps_global: bool | None = None
     validation: dict[str, Any] | None = None
     test: dict[str, Any] | None = None
+    standalone: dict[str, Any] | None = None
+    pooled: dict[str, Any] | None = None
+    privacy: Spending | None = None
     bytes_sent: int | None = None
     bytes_received: int | None = None
 
@@ -87,3 +99,16 @@ class Results(BaseModel):
     facts: dict[str, str] = {}
     charts: list[Chart] = []
     notes: list[str] = []
+    privacy_notes: list[str] = []
+
+    def privacy(self) -> dict[str, Any] | None:
+        """The weakest guarantee that any site has, and each site's own; None without one."""
+        sites = {site.name: site.privacy for site in self.sites if site.privacy}
+        if not sites:
+            return None
+        return {
+            "epsilon": max(spent.epsilon for spent in sites.values()),
+            "delta": max(spent.delta for spent in sites.values()),
+            "unit": "person" if all(spent.unit == "person" for spent in sites.values()) else "record",
+            "sites": {name: spent.model_dump() for name, spent in sites.items()},
+        }

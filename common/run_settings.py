@@ -1,16 +1,25 @@
 """The settings that every recipe has, and the job that carries them to the sites."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, Field
 
 from .settings import Settings
 
 JOB_KEY = "vitalfed-job"
+LEAST_EPSILON = 0.05
+
+Unit = Literal["record", "person"]
 
 
 class RunSettings(Settings):
-    """Settings of any run."""
+    """Settings of any run.
+
+    Attributes:
+        one_label_a_person: Whether a person's records are scored together, by their mean.
+    """
+
+    one_label_a_person: ClassVar[bool] = False
 
     seed: int = Field(0, ge=0, lt=2**63)
     """Decides the splits, the first weights and the order of training."""
@@ -46,15 +55,43 @@ class TrainingSettings(RunSettings):
     momentum: float = Field(0.5, ge=0, lt=1)
     """Momentum of sgd."""
 
+    epsilon: float | None = Field(None, ge=LEAST_EPSILON, le=1000)
+    """Turns differential privacy on: what the whole run may cost each site."""
+
+    delta: float = Field(1e-5, gt=0, lt=1)
+    """With epsilon: the chance that the guarantee fails. Keep it well under 1 / a site's units."""
+
+    privacy_unit: Unit = "record"
+    """With epsilon: what is protected, one record or all of one person's."""
+
+    dp_sample_rate: float = Field(0.1, gt=0, le=1)
+    """With epsilon, in place of batch_size: each unit's chance of being in a step."""
+
+    dp_steps: int = Field(5, ge=1, le=100_000)
+    """With epsilon, in place of epochs: steps in each round."""
+
+    dp_clip: float = Field(0.5, gt=0)
+    """With epsilon: the length to which a unit's gradient is cut. Gradients are in multiples of it."""
+
+    dp_learning_rate: float = Field(0.003, gt=0, le=100)
+    """With epsilon, in place of learning_rate."""
+
 
 class Job(BaseModel):
     """Travels with every request, so that a site needs to remember nothing between two of them.
 
     Attributes:
         classes: With `features`, the names and the order that all sites use, once they are agreed.
+        width: How many numbers a record has.
     """
 
     recipe: str
     settings: dict[str, Any]
     classes: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
+    width: int = 0
+
+    @property
+    def private(self) -> bool:
+        """Whether the run has differential privacy."""
+        return self.settings.get("epsilon") is not None

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
+import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from .errors import InputError
-from .files import check_format, read_bytes
+from .files import check_format, read_bytes, write_atomic
 
 SETTINGS_FORMAT = 1
 
@@ -57,6 +58,12 @@ def resolve(kind: type[S], *, config: Path | None = None, assignments: Iterable[
     origins = dict.fromkeys(values, str(config))
     assigned = parse_assignments(kind, assignments)
     return validate(kind, values | assigned, origins=origins | dict.fromkeys(assigned, "--set"))
+
+
+def write_settings(path: Path, settings: Settings) -> None:
+    """Store settings as a file that `resolve` reads."""
+    values = {"format": SETTINGS_FORMAT} | settings.model_dump(mode="json", exclude_none=True)
+    write_atomic(path, tomli_w.dumps(values).encode())
 
 
 def validate(kind: type[S], values: Mapping[str, Any], *, origins: Mapping[str, str] | None = None) -> S:

@@ -12,13 +12,13 @@ from .discovery import find_files, read_each, skipped_lines
 from .imu_columns import TIME_NAMES, find_columns
 from .imu_labels import LABELS_FILE, Entry, is_label_table, read_labels, write_labels
 from .imu_options import ImuFileOptions, ImuOptions
-from .imu_tables import parse_recording
 from .imu_times import read_times
 from .imu_windows import cut_windows
 from .labelling import with_labels
 from .records import UNLABELLED, Records, Skipped
 from .sheets import open_text
 from .table_options import TableOptions
+from .tables import parse_numeric_table
 
 __all__ = ["ImuFileOptions", "ImuOptions", "read_imu", "write_imu"]
 
@@ -77,7 +77,7 @@ def _listed(tables: Sequence[Path], files: Sequence[Path]) -> tuple[dict[Path, E
 
 def _read_recording(file: Path, root: Path, options: ImuOptions) -> Records:
     names = [name for name in (*TIME_NAMES, *options.axes) if not name.isdecimal()]
-    table = parse_recording(open_text(file, root), names=names)
+    table = parse_numeric_table(open_text(file, root), names=names)
     time, axes = find_columns(table, options)
     if time is not None:
         rows, seconds = read_times(table, time, options)

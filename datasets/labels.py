@@ -35,6 +35,7 @@ _HEALTHY = re.compile(
     r"(normal|controls?|ctrl|healthy|hc|nsr|neg|negative|n|no|none|false|0|-1|benign|absent|absence|alive|well)"
     r"|(no|non|not|without|healthy|normal|control)[ _-].*|non[a-z]{4,}|.*[ _-](negative|controls?)"
 )
+_ILL = re.compile(r"abnormal|patients?|cases?|ill|sick|diseased?|condition|pos|positive")
 _GRADES = (
     *("minimal", "low", "mild", "medium", "moderate", "moderately severe", "moderate-severe", "high"),
     *("severe", "very severe", "below 10", "10 or more"),
@@ -52,7 +53,7 @@ def class_name(cell: str) -> str:
 
 
 def order_classes(names: Iterable[str]) -> tuple[str, ...]:
-    """The distinct names: healthy ones, then grades by severity, then the rest naturally sorted."""
+    """The distinct names: healthy ones, then grades by severity, the rest naturally sorted, then ill ones."""
     return tuple(sorted(set(names), key=_rank))
 
 
@@ -62,4 +63,5 @@ def _rank(name: str) -> tuple[int, float, Sequence[str | int], str]:
     parts = [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", key))]
     if key in _GRADES:
         return 1, _GRADES.index(key), parts, name
-    return 0 if _HEALTHY.fullmatch(key) else 2, math.inf if math.isnan(value) else value, parts, name
+    kind = 0 if _HEALTHY.fullmatch(key) else 3 if _ILL.fullmatch(key) else 2
+    return kind, math.inf if math.isnan(value) else value, parts, name

@@ -9,11 +9,14 @@ from ..common.results import BY_SUBJECT
 from .records import UNLABELLED, Records
 
 
-def tally(records: Records, predictions: Mapping[str, Prediction], *, bins: int) -> dict[str, Tally]:
+def tally(
+    records: Records, predictions: Mapping[str, Prediction], *, bins: int, pool: bool = False
+) -> dict[str, Tally]:
     """Tally each named prediction on the labelled records.
 
     Where people are known, each name gets a twin ending in `BY_SUBJECT`, in which every person
-    weighs the same however many records they have.
+    weighs the same however many records they have. With `pool`, a person has one prediction, from
+    the mean of their scores (or one for each label, if theirs differ).
     """
     labelled = records.y != UNLABELLED
     known = labelled & (records.subjects != "")
@@ -21,7 +24,18 @@ def tally(records: Records, predictions: Mapping[str, Prediction], *, bins: int)
     tallies = {}
     for name, prediction in predictions.items():
         tallies[name] = Tally.count(records.y[labelled], prediction.take(labelled), bins=bins)
-        if known.any():
+        if known.any() and pool:
+            _, first, group = np.unique(
+                person * len(records.classes) + records.y[known], return_index=True, return_inverse=True
+            )
+            sums = np.stack([np.bincount(group, column) for column in prediction.scores[known].T], axis=1)
+            means = sums / np.bincount(group)[:, None]
+            weights = np.bincount(group) / sizes[person[first]]
+            pooled = Prediction(means.argmax(axis=1), means)
+            tallies[name + BY_SUBJECT] = Tally.count(
+                records.y[known][first], pooled, bins=bins, weights=weights
+            )
+        elif known.any():
             tallies[name + BY_SUBJECT] = Tally.count(
                 records.y[known], prediction.take(known), bins=bins, weights=1 / sizes[person]
             )

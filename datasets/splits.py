@@ -3,6 +3,8 @@
 A unit is a person where the person is known, and a single record where not.
 """
 
+import hashlib
+
 import numpy as np
 
 from .records import Records
@@ -56,3 +58,18 @@ def latest(records: Records, fraction: float) -> np.ndarray:
     place[order] = np.arange(len(records)) - (np.cumsum(sizes) - sizes)[units[order]]
     kept = np.maximum(sizes - np.round(fraction * sizes), 1)
     return place >= kept[units]
+
+
+def fixed_draws(records: Records, seed: int, *, by_person: bool) -> np.ndarray:
+    """(n,) uniform numbers below 1, each a hash of the record's person or else of its own values.
+
+    A split made from these leaves every other record where it was when one is added or removed.
+    """
+    key = seed.to_bytes(8)
+    things = (
+        subject.encode(errors="replace") if by_person and subject else row.tobytes()
+        for subject, row in zip(records.subjects.tolist(), records.x, strict=True)
+    )
+    return np.array(
+        [int.from_bytes(hashlib.blake2b(t, key=key, digest_size=6).digest()) / 2**48 for t in things]
+    )

@@ -1,8 +1,9 @@
 """The one reader of delimited text. Cells stay text until a caller asks for numbers."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from .text_files import TextFile, read_text
 _JOINT = "\0"
 _CELLS_AT_ONCE = 20_000
 _ROWS_TO_JUDGE = 100
+_HEAD_LINES = 24
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,24 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
         legacy=file.legacy,
         _rows=[row for _, row in kept],
     )
+
+
+def parse_numeric_table(file: TextFile, *, names: Collection[str]) -> Table:
+    """What `parse_table` gives, but faster where the rows below the first lines are plain numbers."""
+    rest = file.lines[_HEAD_LINES : None if file.lines[-1] else -1]
+    if rest and rest[0].count(",") > 1:
+        cell, commas = r"[0-9.eE+-]++", rest[0].count(",")
+        text = "\n".join(rest) + "\n"
+        plain = re.compile(rf"(?:{cell}(?:,{cell}){{{commas}}}\n)++")
+        if plain.fullmatch("\n".join([*file.lines[1:_HEAD_LINES], text])):
+            head = parse_table(replace(file, lines=file.lines[:_HEAD_LINES]), names=names)
+            if head.delimiter == "," and head.width == commas + 1:
+                return replace(
+                    head,
+                    lines=np.append(head.lines, _HEAD_LINES + 1 + np.arange(len(rest))),
+                    _rows=head._rows + text.replace(",", _JOINT).splitlines(),
+                )
+    return parse_table(file, names=names)
 
 
 def _count(row: str) -> int:

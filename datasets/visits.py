@@ -76,11 +76,23 @@ def _read_tables(
         path, list(sheets), lambda file: read_rows(sheets[file], labels, options, features), expected="table"
     )
     records = Records.join(_aligned([part.records for part in parts], options, features), skipped + unread)
+    if labels and features is None and not options.columns:
+        records = _without_copied_columns(records, labels)
     if source := labels or next((sheet for sheet in found if sheet.label is not None), None):
         cells = np.concatenate([part.labels for part in parts]).tolist()
         column = source.names[source.label or 0]
         records = with_labels(records, cells, options, path=source.path, column=column, lenient=lenient)
     return in_order_of_time(records, np.concatenate([part.moments for part in parts]))
+
+
+def _without_copied_columns(records: Records, labels: Sheet) -> Records:
+    """A label table is a questionnaire, so its columns are no features even where a copy stands elsewhere."""
+    copied = [name for name in records.features if find_name(labels.names, name) is not None]
+    if not copied or len(copied) == len(records.features):
+        return records
+    note = f"{listed(copied)} stand in this label table too, so they are features only if named in columns."
+    kept = records.aligned(records.classes, [name for name in records.features if name not in copied])
+    return replace(kept, skipped=(*kept.skipped, Skipped(str(labels.path), note)))
 
 
 def _check_names(path: Path, sheets: Sequence[Sheet], options: TableOptions) -> list[Skipped]:

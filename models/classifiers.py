@@ -8,7 +8,7 @@ from scipy.special import log_softmax
 from torch import nn
 from torch.nn import functional
 
-from ..common.methods.classifier import ClassifierSettings
+from ..common.methods.classifier import LearnerSettings
 from ..common.seeds import derive_seed
 from .network import Network, seeded
 
@@ -56,16 +56,39 @@ class _Cnn(nn.Module):
         return self.out(self.dense(maps.flatten(1)).relu())
 
 
-def new_classifier(settings: ClassifierSettings, *, features: int, classes: int) -> Classifier:
+def _image_cnn(features: int, hidden: int, classes: int) -> nn.Module:
+    """Ngo et al.: on a flattened colour image, a convolution, pooling, a convolution and two dense layers."""
+    side = math.isqrt(features // 3)
+    return nn.Sequential(
+        nn.Unflatten(1, (3, side, side)),
+        nn.Conv2d(3, 8, 5, padding=2),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+        nn.Conv2d(8, 16, 4, stride=4),
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Linear(16 * (side // 8) ** 2, hidden),
+        nn.ReLU(),
+        nn.Linear(hidden, classes),
+    )
+
+
+def new_classifier(settings: LearnerSettings, *, features: int, classes: int) -> Classifier:
     """The untrained network of a run."""
 
     def layers() -> nn.Module:
-        if settings.model == "cnn":
-            return _Cnn(features, settings.hidden, classes)
-        if settings.model == "linear":
-            return nn.Linear(features, classes)
-        return nn.Sequential(
-            nn.Linear(features, settings.hidden), nn.ReLU(), nn.Linear(settings.hidden, classes)
-        )
+        hidden = settings.hidden
+        match settings.design().network:
+            case "linear":
+                return nn.Linear(features, classes)
+            case "cnn":
+                return _Cnn(features, hidden, classes)
+            case "image_cnn":
+                return _image_cnn(features, hidden, classes)
+            case network:
+                second = [nn.Linear(hidden, hidden), nn.ReLU()] if network == "head" else []
+                return nn.Sequential(
+                    nn.Linear(features, hidden), nn.ReLU(), *second, nn.Linear(hidden, classes)
+                )
 
     return seeded(lambda: Classifier(layers(), classes), derive_seed(settings.seed, "classifier"))

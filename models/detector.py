@@ -59,6 +59,14 @@ class Boundary:
         centre, *numbers = (model[f"boundary.{item.name}"] for item in fields(cls))
         return cls(centre, *map(float, numbers))
 
+    def facts(self) -> dict[str, str]:
+        """The boundary in words, for the report."""
+        return {
+            "Bandwidth": f"{self.bandwidth:g}",
+            "Radius": f"{self.squared_radius**0.5:.4f}",
+            "Static threshold": f"mean squared error above {self.static_threshold:.4f}",
+        }
+
     def score(self, errors: np.ndarray, features: LaplaceFeatures) -> np.ndarray:
         """(n,) between 0 and 1 for (n, length) errors; it rises with distance and is 0.5 on the sphere."""
         distances = features.squared_distances(errors, self.bandwidth, self.centre)

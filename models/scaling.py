@@ -8,6 +8,9 @@ from ..common.files import Arrays
 
 # One wild value must not throw a site's training off.
 _MOST_DEVIATIONS = 6.0
+# Under differential privacy, the bins in which a feature's range is looked for.
+_POWERS = 2.0 ** np.arange(-12, 34)
+RANGE_EDGES = np.concatenate([-_POWERS[::-1], _POWERS])
 
 
 def transform(x: np.ndarray, *, log: bool) -> np.ndarray:
@@ -37,10 +40,16 @@ class Scaling:
     class_weights: np.ndarray
 
     @classmethod
-    def fit(cls, summed: np.ndarray, labels: np.ndarray, *, balance: bool) -> "Scaling":
-        """From the sum of the sites' `moments` and of their (classes,) label counts."""
+    def fit(cls, summed: np.ndarray, labels: np.ndarray, *, balance: bool, shared: bool = False) -> "Scaling":
+        """From the sum of the sites' `moments` and of their (classes,) label counts.
+
+        Args:
+            shared: Scale all features by their mean variance.
+        """
         mean, mean_square = summed[1:] / np.maximum(summed[0], 1)
         variance = mean_square - mean**2
+        if shared:
+            variance[:] = variance.mean()
         varies = variance > 1e-13 * mean_square
         factor = np.where(varies, np.where(varies, variance, 1) ** -0.5, 0)
         balanced = labels.sum() / (np.count_nonzero(labels) * np.maximum(labels, 1))

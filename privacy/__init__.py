@@ -1,1 +1,1 @@
-"""Privacy mechanisms."""
+"""Differential privacy: randomness, accounting, and the ledger and policy that a site holds."""

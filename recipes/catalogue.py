@@ -7,9 +7,12 @@ from ..common.settings import Settings, nearest, parse_assignments
 from .ecg_anomaly import EcgAnomaly
 from .engine.recipe import Recipe
 from .hrv_clusters import HrvClusters
+from .imu_balance import ImuBalance
 from .tabular import Tabular
 
-RECIPES: dict[str, Recipe[Any]] = {recipe.name: recipe for recipe in (EcgAnomaly(), HrvClusters(), Tabular())}
+RECIPES: dict[str, Recipe[Any]] = {
+    recipe.name: recipe for recipe in (EcgAnomaly(), HrvClusters(), ImuBalance(), Tabular())
+}
 
 
 def get_recipe(name: str) -> Recipe[Any]:

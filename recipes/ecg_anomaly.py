@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clients.trainer import Trainer
+from ..clients.trainer import SiteHalf, Trainer
 from ..common.charts import Chart, Series
 from ..common.files import Arrays
 from ..common.methods.anofed import STATIC, AnoFedSettings, CountDistances, FitCentres
@@ -14,6 +14,7 @@ from ..common.metrics import Prediction
 from ..common.results import TEST
 from ..datasets.beats import BEAT_LENGTH, CLASSES, BeatOptions, read_beats, write_beats
 from ..datasets.records import Records
+from ..privacy.guard import Guard
 from ..strategies.method import Method
 from .engine.recipe import Recipe
 
@@ -54,8 +55,14 @@ class EcgAnomaly(Recipe[EcgSettings]):
 
     def method(self, settings: EcgSettings) -> Method:
         from ..strategies.anofed import AnoFed
+        from ..strategies.private_anofed import PrivateAnoFed
 
-        return AnoFed(settings)
+        return AnoFed(settings) if settings.epsilon is None else PrivateAnoFed(settings)
+
+    def private_trainer(self, site: str, records: Records, settings: EcgSettings, guard: Guard) -> SiteHalf:
+        from ..clients.private_anofed import PrivateAnoFedTrainer
+
+        return PrivateAnoFedTrainer(site, records, settings, guard)
 
     def trainer(self, site: str, records: Records, settings: EcgSettings) -> Trainer:
         from ..clients.anofed import AnoFedTrainer

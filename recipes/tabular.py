@@ -1,142 +1,19 @@
 """Recipe `tabular`: a small network on any labelled table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar
 
-import numpy as np
-
-from ..clients.trainer import Trainer
-from ..common.errors import InputError
-from ..common.files import Arrays
-from ..common.methods.classifier import (
-    COMMONEST,
-    FEDAVG,
-    LABELLED,
-    LOCAL_ONLY,
-    ClassifierSettings,
-    Compare,
-    Probe,
-    Summarise,
-)
-from ..common.methods.general import Train
-from ..common.metrics import Prediction
-from ..common.registration import Registration, model_name
-from ..common.results import TEST
+from ..common.methods.classifier import ClassifierSettings
 from ..datasets.records import Records
-from ..datasets.splits import latest
 from ..datasets.visits import TableOptions, read_visits, write_visits
-from ..strategies.method import Method
-from .engine.recipe import Recipe
-
-if TYPE_CHECKING:
-    from ..clients.personal import Personal
-
-C = TypeVar("C", bound=ClassifierSettings)
-
-_BASELINES = {FEDAVG: "FedAvg", LOCAL_ONLY: "Local-only training", COMMONEST: "Commonest known label"}
-
-
-class TableRecipe(Recipe[C], Generic[C]):
-    """All of a recipe that classifies rows of features, but for how they are read."""
-
-    requests = (Summarise, Train, Probe, Compare)
-
-    def write(self, records: Records, folder: Path) -> None:
-        write_visits(records, folder)
-
-    def method(self, settings: C) -> Method:
-        from ..strategies.classifier import GlobalClassifier
-        from ..strategies.clusters import Clusters
-
-        return Clusters(settings) if settings.strategy == "clusters" else GlobalClassifier(settings)
-
-    def trainer(self, site: str, records: Records, settings: C) -> Trainer:
-        from ..clients.classifier import ClassifierTrainer
-
-        return ClassifierTrainer(site, records, settings)
-
-    def predictors(self, settings: C, *, simulated: bool) -> dict[str, str]:
-        if settings.strategy != "clusters":
-            return {TEST: f"Network, {settings.strategy}"}
-        if simulated:
-            return {TEST: "Clusters, no labels", LABELLED: "Clusters, earlier labels"} | _BASELINES
-        return {TEST: "Each site's own choice of model"} | _BASELINES
-
-    def notes(self, settings: C, *, simulated: bool) -> list[str]:
-        if settings.strategy != "clusters" or not simulated:
-            return []
-        return [
-            f"Each test person is registered on the earlier {settings.registration_fraction:.0%} of their "
-            "records, and every method is scored on the later ones. The paper registers a person with the "
-            "very labels it then scores, which flatters it. Records of unknown people count as one client's.",
-            "The headline uses no label of a test person. Registration with labels, local-only training and "
-            "the commonest known label all use their earlier labels; where a person's label never changes, "
-            "that gives the answer away.",
-        ]
-
-    def predict(self, model: Arrays, records: Records, settings: C) -> dict[str, Prediction]:
-        return {TEST: _personal(model, records, settings).predict(model["weights"], records)}
-
-    def predict_registered(
-        self, model: Arrays, records: Records, settings: C, clusters: np.ndarray
-    ) -> Prediction:
-        if settings.strategy != "clusters":
-            return super().predict_registered(model, records, settings, clusters)
-        if clusters.max() > len(model.get("clusters", ())) or clusters.min() < 0:
-            raise InputError("registrations.json: it belongs to another model. Delete it and register again.")
-        personal = _personal(model, records, settings)
-        scores = np.empty((len(records), len(personal.scaling.class_weights)))
-        for cluster in np.unique(clusters):
-            own = clusters == cluster
-            scores[own] = personal.predict_in(model, cluster, records.take(own)).scores
-        return Prediction(scores.argmax(axis=1), scores, {"model": [model_name(c) for c in clusters]})
-
-    def register(self, model: Arrays, records: Records, settings: C, *, use_labels: bool) -> Registration:
-        if settings.strategy != "clusters":
-            raise InputError(
-                f"This run used strategy = {settings.strategy}, so it has no clusters to register in."
-            )
-        return _personal(model, records, settings).register(model, records, use_labels=use_labels)
-
-    def assess(self, model: Arrays, held_out: Records, settings: C) -> tuple[Records, dict[str, Prediction]]:
-        if settings.strategy != "clusters" or not len(held_out):
-            return super().assess(model, held_out, settings)
-        personal = _personal(model, held_out, settings)
-        scored, answers = [], []
-        for earlier, later in _clients(held_out, settings.registration_fraction):
-            own = {
-                name: personal.predict_in(
-                    model, personal.register(model, earlier, use_labels=use).cluster, later
-                )
-                for name, use in ((TEST, False), (LABELLED, True))
-            }
-            scored.append(later)
-            answers.append(own | personal.baselines(model, earlier, later))
-        return Records.join(scored), {
-            name: Prediction.join([a[name] for a in answers]) for name in answers[0]
-        }
-
-
-def _personal(model: Arrays, records: Records, settings: ClassifierSettings) -> "Personal":
-    from ..clients.personal import Personal
-
-    return Personal(settings, model, features=records.x.shape[1])
-
-
-def _clients(records: Records, fraction: float) -> Iterator[tuple[Records, Records]]:
-    """Each client's earlier and later records."""
-    for name in np.unique(records.subjects):
-        own = records.take(records.subjects == name)
-        later = latest(own, 1 - fraction) if name else np.arange(len(own)) >= fraction * len(own)
-        yield own.take(~later), own.take(later)
+from .engine.classification import ClassifierRecipe
 
 
 class TabularSettings(TableOptions, ClassifierSettings):
     """Settings of `tabular`."""
 
 
-class Tabular(TableRecipe[TabularSettings]):
+class Tabular(ClassifierRecipe[TabularSettings]):
     """Any table with a label column."""
 
     name = "tabular"
@@ -146,3 +23,6 @@ class Tabular(TableRecipe[TabularSettings]):
 
     def read(self, path: Path, settings: TabularSettings, features: Sequence[str] | None = None) -> Records:
         return read_visits(path, settings, features=features)
+
+    def write(self, records: Records, folder: Path) -> None:
+        write_visits(records, folder)

@@ -33,6 +33,7 @@ def write_report(run: Path | str) -> Path:
     page = environment.from_string((assets / "report.html").read_text(encoding="utf-8")).render(
         style=(assets / "report.css").read_text(encoding="utf-8"),
         results=results,
+        privacy=results.privacy(),
         test=results.scores[TEST],
         figure_titles=tables.FIGURE_TITLES,
         score_rows=tables.score_rows(results),

@@ -43,8 +43,9 @@ def test_charts(results: Results) -> list[Chart]:
     """For two classes: how the test scores fall, and the ROC curve of each way of predicting."""
     if len(results.classes) != 2 or results.scores[TEST].figures["auc"] is None:
         return []
-    counts = np.array(results.scores[TEST].histograms[1]).reshape(2, _DRAWN_BINS, -1).sum(axis=2)
-    middles = (np.arange(_DRAWN_BINS) + 0.5) / _DRAWN_BINS
+    bins = min(len(results.scores[TEST].histograms[1][0]), _DRAWN_BINS)
+    counts = np.array(results.scores[TEST].histograms[1]).reshape(2, bins, -1).sum(axis=2)
+    middles = (np.arange(bins) + 0.5) / bins
     curves = []
     for name, score in results.scores.items():
         if not name.endswith(BY_SUBJECT) and score.figures["auc"] is not None:

@@ -8,18 +8,17 @@ from dataclasses import dataclass
 
 from flwr.serverapp import Grid
 
-from ..common.errors import RunError
 from ..common.files import Arrays
 from ..common.methods.general import Describe, Description
+from ..common.methods.private import Account, Spending
 from ..common.metrics import Tally
-from ..common.progress import Progress
+from ..common.progress import TRAINING, Progress
 from ..common.results import TEST, RoundLog
 from ..common.run_settings import Job
-from ..datasets.labels import order_classes
-from ..datasets.records import LEVEL_MARK
 from ..datasets.scoring import add_tallies
 from ..strategies.cohort import Cohort, fail_on
 from ..strategies.method import Findings, Method
+from .agreement import agree
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +28,12 @@ _CURVE_POINTS = 8
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one run produced. `validation` and `test` hold each site's tallies by name."""
+    """What one run produced.
+
+    Attributes:
+        test: Like `validation`, each site's tallies by name.
+        stopped: Sites whose privacy budget ran out on the way, and what they said.
+    """
 
     classes: tuple[str, ...]
     features: tuple[str, ...]
@@ -40,6 +44,8 @@ class Outcome:
     left_out: dict[str, str]
     validation: dict[str, dict[str, Tally]]
     test: dict[str, dict[str, Tally]]
+    spending: dict[str, Spending]
+    stopped: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -65,30 +71,38 @@ class Coordinator:
         cohort = self._gather(grid)
         self.progress.stage("Sites are reading their data")
         sites, left_out = cohort.try_ask(Describe())
-        if len(sites) < self.min_sites:
-            fail_on(left_out, f"{len(sites)} of the sites can take part; the run needs {self.min_sites}.")
+        needed = max(self.min_sites - len(cohort.spent), 1)
+        if len(sites) < needed:
+            left_out |= cohort.spent
+            fail_on(left_out, f"{len(sites)} of the sites can take part; the run needs {needed}.")
         for site, reason in left_out.items():
             log.warning("%s is left out: %s.", site, reason)
-        job = self.job.model_copy(
-            update={"classes": _agreed_classes(sites), "features": _agreed_features(sites)}
-        )
+        left_out |= cohort.spent
+        cohort.spent.clear()
+        job = self.job.model_copy(update=agree(sites))
         cohort = cohort.only(sites, job=job)
 
         state, rounds = method.start(cohort, sites), []
-        self.progress.stage("Training", total=method.rounds)
+        self.progress.stage(TRAINING, total=method.rounds)
         for number in range(1, method.rounds + 1):
             began = time.perf_counter()
             state, figures = method.advance(cohort, number, state)
             if (method.rounds - number) % math.ceil(method.rounds / _CURVE_POINTS) == 0:
                 validation = method.evaluate(cohort, state, "validation")
                 figures |= _curve_points(validation)
-            rounds.append(RoundLog(seconds=time.perf_counter() - began, sites=len(cohort), figures=figures))
+            rounds.append(
+                RoundLog(
+                    seconds=time.perf_counter() - began,
+                    sites=len(cohort) - len(cohort.spent),
+                    figures=figures,
+                )
+            )
             if self.checkpoint:
                 self.checkpoint(state, rounds)
             self.progress.step(figures)
 
         self.progress.stage("Evaluating")
-        testers = cohort.only(site for site, data in sites.items() if data.test)
+        testers = cohort.only(site for site, data in sites.items() if data.test or job.private)
         return Outcome(
             classes=job.classes,
             features=job.features,
@@ -99,6 +113,8 @@ class Coordinator:
             left_out=left_out,
             validation=validation,
             test=method.evaluate(testers, state, "test"),
+            spending=cohort.ask(Account()) if job.private else {},
+            stopped=dict(cohort.spent),
         )
 
     def _gather(self, grid: Grid) -> Cohort:
@@ -121,26 +137,3 @@ def _curve_points(validation: dict[str, dict[str, Tally]]) -> dict[str, float]:
         for name in ("accuracy", "uar", "auc")
         if figures.get(name) is not None
     }
-
-
-def _agreed_classes(sites: dict[str, Description]) -> tuple[str, ...]:
-    """The sites' own list if they all have the same, or else all their classes in the standard order."""
-    lists = {data.classes for data in sites.values()}
-    classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
-    if len(classes) < 2:
-        raise RunError(f"The sites have {len(classes)} class between them, and training needs two.")
-    return classes
-
-
-def _agreed_features(sites: dict[str, Description]) -> tuple[str, ...]:
-    """The sites' features, if they differ only in their order and in the levels of a category."""
-    (first, reference), *others = (
-        (site, {name for name in data.features if LEVEL_MARK not in name}) for site, data in sites.items()
-    )
-    for site, names in others:
-        if odd := sorted(names ^ reference):
-            raise RunError(
-                f"Only one of {first} and {site} has the features {', '.join(map(repr, odd[:10]))}. "
-                "Rename the columns, or choose the common ones with the setting columns."
-            )
-    return tuple(dict.fromkeys(name for data in sites.values() for name in data.features))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import tomli_w
 from pydantic import TypeAdapter, ValidationError
 
 from ..common.errors import InputError
@@ -16,12 +15,11 @@ from ..common.files import (
     read_arrays,
     read_json,
     write_arrays,
-    write_atomic,
     write_json,
 )
 from ..common.registration import Registration
 from ..common.results import BY_SUBJECT, TEST, Results, RoundLog
-from ..common.settings import SETTINGS_FORMAT, Settings
+from ..common.settings import Settings, write_settings
 
 _FORMAT = 1
 _REGISTRATIONS = TypeAdapter(dict[str, Registration])
@@ -52,8 +50,7 @@ class RunFolder:
     def begin(self, settings: Settings) -> None:
         """Create the folder, which must not hold anything yet, and store the settings."""
         make_empty_folder(self.path)
-        values = {"format": SETTINGS_FORMAT} | settings.model_dump(mode="json", exclude_none=True)
-        write_atomic(self._settings, tomli_w.dumps(values).encode())
+        write_settings(self._settings, settings)
 
     def abandon(self) -> None:
         """Remove the folder of a run that ended before its first round, so that its name is free."""
@@ -139,5 +136,5 @@ def _metrics(results: Results) -> dict[str, Any]:
         TEST + BY_SUBJECT: figures.pop(TEST + BY_SUBJECT, None),
         "baselines": {"majority_class": results.scores[TEST].baseline, **figures},
         "rounds": [{"seconds": log.seconds, "sites": log.sites, **log.figures} for log in results.rounds],
-        "privacy": None,
+        "privacy": results.privacy(),
     }

@@ -9,7 +9,7 @@ from ..common.methods.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings, Co
 from ..common.methods.general import Description, Train
 from ..models.detector import Boundary, new_autoencoder
 from ..models.svdd import distance_edges
-from .averaging import train_round, weighted_average
+from .averaging import loss_figures, train_round, weighted_average
 from .cohort import Cohort
 from .method import Findings, Method
 from .radius import Candidate, choose_labelled, choose_one_class
@@ -56,7 +56,7 @@ class AnoFed(Method):
         )
         search = {"search.errors": np.array(choice.errors), "search.abnormal": np.array(abnormal)}
         state = {"weights": weights} | boundary.arrays() | search
-        return state, {"training_loss": loss, "reconstruction_error": mean}
+        return state, loss_figures(loss) | {"reconstruction_error": mean}
 
     def _measure(self, cohort: Cohort, weights: np.ndarray, centres: np.ndarray) -> list[Candidate]:
         replies = cohort.ask(CountDistances(weights=weights, bandwidths=self._bandwidths, centres=centres))
@@ -83,10 +83,8 @@ class AnoFed(Method):
         return Findings(
             facts={
                 "Sphere": f"fitted with {abnormal:,} abnormal beats" if abnormal else "one-class",
-                "Bandwidth": f"{boundary.bandwidth:g}",
-                "Radius": f"{boundary.squared_radius**0.5:.4f}",
-                "Static threshold": f"mean squared error above {boundary.static_threshold:.4f}",
-            },
+            }
+            | boundary.facts(),
             charts=[self._search_chart(state["search.errors"], boundary.bandwidth, labelled=abnormal > 0)],
             notes=notes,
         )

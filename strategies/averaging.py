@@ -37,23 +37,44 @@ def weighted_average(kind: Callable[..., Strategy] = WeightedAverage, **options:
     return kind(min_train_nodes=1, min_available_nodes=1, **options)
 
 
+def say_of(records: float, noise: float | None, *, weights: int) -> float:
+    """A site's weight in an average: its records or, with noise, one over its update's variance.
+
+    Clipped gradients have length 1 at the most, so their mean varies by up to 1 / records, and noise
+    of deviation `noise` in each of the `weights` adds `weights * noise**2`.
+    """
+    return records if noise is None else 1 / (1 / records + weights * noise**2)
+
+
 def train_round(
     strategy: Strategy, cohort: Cohort, request: Train, *, equal: bool = False
-) -> tuple[np.ndarray, float]:
-    """Have the cohort train; return the new weights and the mean training loss.
+) -> tuple[np.ndarray, float | None]:
+    """Have the cohort train; return the new weights, and the mean training loss unless it is withheld.
+
+    If every site's privacy budget is spent, the weights stay as they are.
 
     Args:
-        equal: Give every site the same say, however many records it has.
+        equal: Give every site the same say, whatever its size and noise.
     """
     number = request.server_round
     messages = strategy.configure_train(
         number, to_record({"weights": request.weights}), ConfigRecord(), cohort
     )
     replies = cohort.relay(messages, request)
-    if equal:
-        for reply in replies:
-            cast(MetricRecord, reply.content["metrics"])["num-examples"] = 1
-    arrays, metrics = strategy.aggregate_train(number, replies)
+    if not replies:
+        return request.weights, None
+    for reply, update in replies:
+        say = 1 if equal else say_of(update.num_examples, update.noise, weights=len(request.weights))
+        reply.content["metrics"] = MetricRecord({"num-examples": say, "loss": update.loss or 0.0})
+    arrays, metrics = strategy.aggregate_train(number, [reply for reply, _ in replies])
     if arrays is None or metrics is None:
         raise RunError(f"Round {number} gave no model.")
-    return from_record(arrays)["weights"].astype(np.float32), cast(float, metrics["loss"])
+    withheld = any(update.loss is None for _, update in replies)
+    return from_record(arrays)["weights"].astype(np.float32), None if withheld else cast(
+        float, metrics["loss"]
+    )
+
+
+def loss_figures(loss: float | None, name: str = "training_loss") -> dict[str, float]:
+    """A point for the learning curve, if there is one."""
+    return {} if loss is None else {name: loss}

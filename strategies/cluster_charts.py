@@ -4,14 +4,12 @@ import numpy as np
 from scipy.cluster import hierarchy
 
 from ..common.charts import Chart, Series
-from ..common.methods.classifier import ClassifierSettings
+from ..common.methods.classifier import LearnerSettings
 
 _MOST_NAMES = 24
 
 
-def dendrogram(
-    tree: np.ndarray, members: np.ndarray, sites: list[str], settings: ClassifierSettings
-) -> Chart:
+def dendrogram(tree: np.ndarray, members: np.ndarray, sites: list[str], settings: LearnerSettings) -> Chart:
     """The tree of merges, each cluster's branches in a colour of its own."""
     order = hierarchy.leaves_list(tree)
     x, y, cluster = np.argsort(order).astype(float).tolist(), [0.0] * len(order), members.tolist()

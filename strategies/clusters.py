@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.classifier import ClassifierSettings, Compare, Gain, Probe
+from ..common.methods.classifier import GAINS, Compare, Gain, LearnerSettings, Probe
 from ..common.methods.general import Description, Part
+from ..common.methods.private import Measure
 from ..common.metrics import Tally
 from ..models.clustering import Gate, best_cut, build_tree, cut
-from ..models.scaling import Scaling
-from .averaging import weighted_average
+from .averaging import say_of, weighted_average
 from .classifier import GlobalClassifier
 from .cluster_charts import dendrogram, sizes_chart
 from .cohort import Cohort
 from .method import Findings, tally_at
+from .statistics import collect_sums, exact_scaling
 
 # Clusters are kept if they lower the validation loss by this much, and by this many standard errors.
 _LEAST_GAIN = 0.01
@@ -32,22 +33,21 @@ class Clusters(GlobalClassifier):
     cluster (`members`) and mean features (`profiles`), the `tree`, and the `evidence` for its cut.
     """
 
-    def __init__(self, settings: ClassifierSettings) -> None:
+    def __init__(self, settings: LearnerSettings) -> None:
         super().__init__(settings)
         self.rounds = settings.rounds + 1 + settings.cluster_rounds
 
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
-        sums = self._sums(cohort)
-        state = self._first_model(cohort, sums)
+        sites_state = {"nodes": np.array(list(cohort.members)), "members": np.zeros(len(cohort), np.int64)}
+        if cohort.job.private:
+            return super().start(cohort, sites) | sites_state
+        sums = collect_sums(cohort)
+        scaling = exact_scaling(sums, self._settings)
         counts, totals = np.stack([reply.moments[:2] for reply in sums.values()], axis=1)
-        means = np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
-        profiles = Scaling.of(state, features=means.shape[1])(means)
-        return state | {
-            "nodes": np.array(list(cohort.members)),
-            "members": np.zeros(len(cohort), np.int64),
-            "profiles": profiles,
-            "profiled": counts.any(axis=1),
-        }
+        profiles = scaling(np.where(counts > 0, totals / np.maximum(counts, 1), np.nan))
+        return (
+            self._first_model(scaling) | sites_state | {"profiles": profiles, "profiled": counts.any(axis=1)}
+        )
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         if number == self._settings.rounds + 1:
@@ -59,10 +59,9 @@ class Clusters(GlobalClassifier):
                 for group, weights in self._groups(cohort, state)
             ]
             state["clusters"] = np.stack([weights for weights, _ in trained])
-            sizes = np.bincount(state["members"])[1:]
-            figures["training_loss_in_clusters"] = float(
-                np.average([loss for _, loss in trained], weights=sizes)
-            )
+            if not cohort.job.private:
+                losses, sizes = [loss or 0.0 for _, loss in trained], np.bincount(state["members"])[1:]
+                figures["training_loss_in_clusters"] = float(np.average(losses, weights=sizes))
         return state, figures
 
     def _cluster(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
@@ -70,10 +69,15 @@ class Clusters(GlobalClassifier):
         replies = cohort.ask(
             Probe(weights=anchor, server_round=number, constants={"scaling": state["scaling"]})
         )
-        updates = np.stack([reply.weights - anchor for reply in replies.values()])
-        say = np.array([1 if settings.weighting == "equal" else r.num_examples for r in replies.values()])
-        if len(updates) < 2:
+        if len(replies) < 2:
             return state, {}
+        probed = [node for node, site in cohort.members.items() if site in replies]
+        state = state | {"nodes": np.array(probed), "members": np.zeros(len(probed), np.int64)}
+        updates = np.stack([reply.weights - anchor for reply in replies.values()])
+        say = np.array(
+            [say_of(reply.num_examples, reply.noise, weights=len(anchor)) for reply in replies.values()]
+        )
+        say = np.ones(len(say)) if settings.weighting == "equal" else say
         tree, distances = build_tree(updates, metric=settings.metric, linkage=settings.linkage)
         count = min(settings.clusters or best_cut(tree, distances), len(updates))
         members = cut(tree, count, min_size=settings.min_cluster_size)
@@ -96,6 +100,8 @@ class Clusters(GlobalClassifier):
         if settings.clusters is None and (gain < _LEAST_GAIN or evidence < _EVIDENCE):
             return state, {}
 
+        if cohort.job.private:
+            return state | found, {}
         known = state["profiled"] & (members > 0)
         gate, recall = Gate.fit(state["profiles"][known], members[known], len(directions))
         found |= {"gate": gate.coefficients} if gate else {}
@@ -112,7 +118,13 @@ class Clusters(GlobalClassifier):
         constants = {"scaling": state["scaling"]}
         gains: dict[str, Gain] = {}
         for group, weights in self._groups(cohort, state):
-            gains |= group.ask(Compare(weights=state["weights"], cluster=weights, constants=constants))
+            if not cohort.job.private:
+                gains |= group.ask(Compare(weights=state["weights"], cluster=weights, constants=constants))
+                continue
+            model = constants | {"weights": state["weights"], "cluster": weights}
+            for site, reply in group.ask(Measure(name=GAINS, size=3, model=model)).items():
+                count, total, squares = reply.total.tolist()
+                gains[site] = Gain(count=count, total=total, squares=squares, noise=reply.deviation)
         return gains
 
     def model(self, state: Arrays) -> Arrays:
@@ -128,8 +140,11 @@ class Clusters(GlobalClassifier):
 
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         found, members = super().findings(cohort, state), state["members"]
-        sites, gains = list(cohort.members.values()), self._gains(cohort, state)
-        personal = frozenset(site for site, gain in gains.items() if gain.total >= 0)
+        sites = [cohort.members[node] for node in state["nodes"].tolist()]
+        if cohort.job.private:
+            personal = frozenset(site for site, cluster in zip(sites, members, strict=True) if cluster)
+        else:
+            personal = frozenset(site for site, gain in self._gains(cohort, state).items() if gain.total >= 0)
         facts = {"Clusters": f"{members.max()}" if members.any() else "1: all sites share the global model"}
         if "evidence" in state:
             count, gain, evidence = state["evidence"]
@@ -162,12 +177,15 @@ def _evidence(gains: list[Gain]) -> tuple[float, float]:
         return 0.0, 0.0
     mean = sum(gain.total for gain in gains) / count
     variance = (sum(gain.squares for gain in gains) - count * mean**2) / (count - 1)
-    return mean, float(mean / np.sqrt(max(variance, 1e-18) / count))
+    noise = sum(gain.noise**2 for gain in gains) / count**2
+    return mean, float(mean / np.sqrt(max(variance, 1e-18) / count + noise))
 
 
 def _gate_fact(state: Arrays) -> str:
     if "gate_recall" not in state:
-        return "gives the global model: there are too few sites to learn a cluster from features"
+        return (
+            "gives the global model: too few sites, or none under differential privacy, showed their features"
+        )
     recall = f"mean recall {state['gate_recall']:.2f} in cross-validation over sites"
     if "gate" in state:
         return f"guesses a client's cluster from its mean features ({recall})"

@@ -1,5 +1,6 @@
 """The sites of one run, as a method sees them."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
@@ -7,9 +8,11 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
 from ..common import flower
-from ..common.errors import PayloadError, RunError
+from ..common.errors import BudgetError, PayloadError, RunError
 from ..common.payloads import R, Request
 from ..common.run_settings import JOB_KEY, Job
+
+log = logging.getLogger(__name__)
 
 _MAX_REASON = 300
 
@@ -23,10 +26,15 @@ class Cohort(Grid):
     Args:
         members: Site names by node id.
         timeout: Seconds to wait for replies.
+
+    Attributes:
+        spent: Sites that have declined something for lack of privacy budget, and what they said. That
+            is no fault: they are simply missing from the answers.
     """
 
     def __init__(self, grid: Grid, job: Job, members: Mapping[int, str], *, timeout: float) -> None:
         self.members = dict(sorted(members.items(), key=lambda member: member[1]))
+        self.spent: dict[str, str] = {}
         self._grid = grid
         self.job = job
         self._timeout = timeout
@@ -38,7 +46,9 @@ class Cohort(Grid):
         """The cohort of some of the members, with the same job or another."""
         wanted = set(sites)
         members = {node: name for node, name in self.members.items() if name in wanted}
-        return Cohort(self._grid, job or self.job, members, timeout=self._timeout)
+        part = Cohort(self._grid, job or self.job, members, timeout=self._timeout)
+        part.spent = self.spent
+        return part
 
     def ask(self, request: Request[R]) -> dict[str, R]:
         """Put one request to every member, and fail if one does not answer it properly."""
@@ -53,7 +63,7 @@ class Cohort(Grid):
         answers, faults = self._exchange(messages, request)
         return {site: answer for site, (_, answer) in answers.items()}, faults
 
-    def relay(self, messages: Iterable[Message], request: Request[Any]) -> list[Message]:
+    def relay(self, messages: Iterable[Message], request: Request[R]) -> list[tuple[Message, R]]:
         """Send the messages that a Flower strategy made; each reply must be one that fits `request`.
 
         Records of the request that the strategy knows nothing of are added to its messages.
@@ -61,7 +71,7 @@ class Cohort(Grid):
         messages = _with_records(messages, request.content())
         answers, faults = self._exchange(messages, request)
         fail_on(faults)
-        return [message for message, _ in answers.values()]
+        return list(answers.values())
 
     def _exchange(
         self, messages: list[Message], request: Request[R]
@@ -76,7 +86,12 @@ class Cohort(Grid):
                 faults[site] = f"no reply in {self._timeout:g} s (the setting round_timeout)"
             elif reply.has_error():
                 reason = (reply.error.reason or "it gave no reason")[:_MAX_REASON]
-                faults[site] = "".join(char if char.isprintable() else " " for char in reason)
+                reason = "".join(char if char.isprintable() else " " for char in reason)
+                if reply.error.code != BudgetError.code or not self.job.private:
+                    faults[site] = reason
+                elif site not in self.spent:
+                    self.spent[site] = reason
+                    log.warning("The run carries on without %s: %s.", site, reason)
             else:
                 try:
                     answer = cast(R, request.reply.read(reply.content))

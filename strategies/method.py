@@ -8,6 +8,7 @@ from ..common.files import Arrays
 from ..common.methods.general import Description, Evaluate, Part
 from ..common.metrics import Tally
 from .cohort import Cohort
+from .private import noisy_tallies
 
 
 @dataclass(frozen=True)
@@ -58,5 +59,7 @@ class Method(ABC):
 
 def tally_at(cohort: Cohort, model: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
     """Each site's tallies of one model, by name."""
+    if cohort.job.private:
+        return noisy_tallies(cohort, model, part)
     replies = cohort.ask(Evaluate(model=model, part=part, classes=len(cohort.job.classes)))
     return {site: reply.unpack() for site, reply in replies.items()}

@@ -52,3 +52,12 @@ def ecg_run(tmp_path_factory, beats_folder):
         recipe, beats_folder, out=out, sites=2, settings=recipe.settings(rounds=2, epochs=1, features=128)
     )
     return out
+
+
+@pytest.fixture(scope="session", autouse=True)
+def away_from_home(tmp_path_factory):
+    """Keep state and caches out of the user's own folders."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -11,6 +11,9 @@ from ..settings import with_defaults
 
 STATIC = "static_threshold"
 DISTANCE_BINS = 1000
+# The statistics that a site releases under differential privacy.
+CENTRE, ERRORS, DISTANCES = "centre", "errors", "distances"
+NOISY_DISTANCE_BINS = 40
 # Fixed in the site's own code, so that no setting can turn a centre into one beat's image.
 MIN_BEATS = 10
 
@@ -38,6 +41,9 @@ class AnoFedSettings(TrainingSettings):
         (4.0, 8.0, 16.0), min_length=1, max_length=32
     )
     """The Laplace kernel's bandwidths to search. Much under 4 needs more random features."""
+
+    dp_bandwidth: float = Field(4.0, ge=0.01)
+    """With epsilon, in place of the search: the kernel's bandwidth."""
 
     features: int = Field(1024, ge=16, le=16384, multiple_of=2)
     """Random features that stand in for the kernel."""

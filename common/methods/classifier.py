@@ -1,6 +1,8 @@
-"""Settings and messages of a classifier of table rows, global or in clusters (Yoo et al. 2021)."""
+"""Settings and messages of a classifier, global or in clusters (Yoo et al. 2021)."""
 
-from typing import Any, Literal, Self
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,38 +22,36 @@ FEDAVG = "fedavg"
 LOCAL_ONLY = "local_only"
 COMMONEST = "commonest_label"
 
-_PAPER = {
-    "model": "cnn",
-    "rounds": 50,
-    "cluster_rounds": 20,
-    "epochs": 1,
-    "optimiser": "sgd",
-    "learning_rate": 0.1,
-    "momentum": 0.5,
-    "weighting": "equal",
-    "balance_classes": False,
-    "log_features": False,
-}
+# The statistics that a site releases under differential privacy.
+LABELS, MEAN, RANGES, MOMENTS, GAINS = "labels", "mean", "ranges", "moments", "gains"
+
+
+@dataclass(frozen=True)
+class Design:
+    """A classifier's network, and how its input is scaled.
+
+    Attributes:
+        unit_rows: Every row has length 1 and its features are alike, so they share one scale.
+    """
+
+    network: Literal["linear", "mlp", "cnn", "head", "image_cnn"]
+    log: bool = False
+    min_count: int = LEAST_COUNT
+    unit_rows: bool = False
 
 
 @with_defaults(rounds=30, epochs=1, batch_size=32, optimiser="sgd", learning_rate=0.1)
-class ClassifierSettings(TrainingSettings):
-    """Settings of the network, of the strategy and of clustering."""
+@with_defaults(dp_sample_rate=0.5, dp_steps=2, dp_clip=1.0, dp_learning_rate=0.3)
+class LearnerSettings(TrainingSettings):
+    """Settings of any classifier: its training, its strategy and its clusters."""
+
+    paper: ClassVar[dict[str, Any]]
 
     preset: Literal["none", "paper"] = "none"
-    """paper takes the network, schedule and optimiser of Yoo et al. for every setting that is not given."""
-
-    model: Literal["mlp", "cnn", "linear"] = "mlp"
-    """One hidden layer, the paper's CNN on the features padded to a square, or logistic regression."""
+    """paper takes the network, schedule and optimiser of the recipe's paper for settings not given."""
 
     hidden: int = Field(32, ge=1, le=4096)
-    """Units in the hidden layer."""
-
-    log_features: bool = False
-    """Take sign(x) log(1 + |x|) of every feature before scaling, which tames skewed ones."""
-
-    min_count: int = Field(LEAST_COUNT, ge=LEAST_COUNT)
-    """A site sends a feature's sums for scaling only if it has this many values of it."""
+    """Units in a hidden layer."""
 
     balance_classes: bool = True
     """Weigh the loss so that each class counts the same over the whole federation."""
@@ -95,13 +95,46 @@ class ClassifierSettings(TrainingSettings):
     @model_validator(mode="before")
     @classmethod
     def _apply_preset(cls, values: Any) -> Any:
-        return _PAPER | values if isinstance(values, dict) and values.get("preset") == "paper" else values
+        return cls.paper | values if isinstance(values, dict) and values.get("preset") == "paper" else values
 
     @model_validator(mode="after")
     def _check_linkage(self) -> Self:
         if self.linkage == "ward" and self.metric == "cityblock":
             raise ValueError("linkage = 'ward' needs metric = 'euclidean' or 'cosine'")
         return self
+
+    @abstractmethod
+    def design(self) -> Design:
+        """The network and the scaling that these settings stand for."""
+
+
+class ClassifierSettings(LearnerSettings):
+    """Settings of a classifier of table rows."""
+
+    paper: ClassVar[dict[str, Any]] = {
+        "model": "cnn",
+        "rounds": 50,
+        "cluster_rounds": 20,
+        "epochs": 1,
+        "optimiser": "sgd",
+        "learning_rate": 0.1,
+        "momentum": 0.5,
+        "weighting": "equal",
+        "balance_classes": False,
+        "log_features": False,
+    }
+
+    model: Literal["mlp", "cnn", "linear"] = "mlp"
+    """One hidden layer, the paper's CNN on the features padded to a square, or logistic regression."""
+
+    log_features: bool = False
+    """Take sign(x) log(1 + |x|) of every feature before scaling, which tames skewed ones."""
+
+    min_count: int = Field(LEAST_COUNT, ge=LEAST_COUNT)
+    """A site sends a feature's sums for scaling only if it has this many values of it."""
+
+    def design(self) -> Design:
+        return Design(self.model, log=self.log_features, min_count=self.min_count)
 
 
 class Sums(Reply):
@@ -145,11 +178,13 @@ class Gain(Reply):
         count: Labelled validation records.
         total: The sum of the difference over them.
         squares: The sum of its square.
+        noise: The deviation of the noise in each of these, under differential privacy.
     """
 
-    count: int = Field(ge=0)
+    count: float
     total: float
-    squares: float = Field(ge=0)
+    squares: float
+    noise: float = 0.0
 
 
 class Compare(Request[Gain]):

@@ -34,6 +34,7 @@ class Description(Reply):
     synthetic: bool
     classes: tuple[str, ...]
     features: tuple[str, ...]
+    width: int = Field(ge=1)
 
 
 class Describe(Request[Description]):
@@ -44,11 +45,18 @@ class Describe(Request[Description]):
 
 
 class Update(Reply):
-    """A site's weights after its local training, and its mean loss in the last epoch."""
+    """A site's weights after its local training.
+
+    Attributes:
+        loss: The mean in the last epoch; withheld under differential privacy.
+        noise: Under differential privacy, the deviation of the noise in each entry of the round's
+            mean gradient, in multiples of the clipping bound.
+    """
 
     weights: np.ndarray
     num_examples: int = Field(gt=0)
-    loss: float
+    loss: float | None = None
+    noise: float | None = Field(default=None, gt=0)
 
 
 class Train(Request[Update]):

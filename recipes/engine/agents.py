@@ -8,7 +8,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ...common.errors import InputError, RunError
+from ...common.files import make_folder
 from ...datasets.records import RECORDS_SUFFIX, Records
+from ...privacy.policy import Policy
 from ...server.enrolment import Federation
 from ...server.grpc_grid import GrpcGrid
 
@@ -17,7 +19,7 @@ _MAX_AGENTS = 64
 
 
 @contextmanager
-def loopback_grid(shares: Mapping[str, Records]) -> Iterator[GrpcGrid]:
+def loopback_grid(shares: Mapping[str, Records], policies: Mapping[str, Policy]) -> Iterator[GrpcGrid]:
     """Make a throwaway federation, start an agent for each share, and leave nothing behind."""
     if len(shares) > _MAX_AGENTS:
         raise InputError(
@@ -33,7 +35,17 @@ def loopback_grid(shares: Mapping[str, Records]) -> Iterator[GrpcGrid]:
             kit, data, log = (folder / f"{name}{end}" for end in (".kit", RECORDS_SUFFIX, ".log"))
             federation.invite(name, kit)
             records.save(data)
-            arguments = [str(kit), "--data", str(data), "--server", f"{_HOST}:{grid.port}"]
+            make_folder(state := folder / name)
+            policies.get(name, Policy()).save(state)
+            arguments = [
+                str(kit),
+                "--data",
+                str(data),
+                "--state",
+                str(state),
+                "--server",
+                f"{_HOST}:{grid.port}",
+            ]
             agents[name] = stack.enter_context(_agent(arguments, log)), log
 
         def watch() -> None:

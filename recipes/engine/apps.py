@@ -2,24 +2,22 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
-from ...clients.trainer import Trainer
 from ...common import flower
-from ...common.errors import InputError, PayloadError, RefusalError
+from ...common.errors import BudgetError, PayloadError, RefusalError
 from ...common.methods.general import Describe, Evaluate, Train
+from ...common.methods.private import Account, Measure
 from ...common.payloads import Request
 from ...common.run_settings import JOB_KEY, Job, RunSettings
-from ...datasets.records import Records
 from ...server.coordinator import Coordinator, Outcome
 from .recipe import Recipe
+from .site import Site
 
 log = logging.getLogger(__name__)
 
@@ -39,60 +37,17 @@ def server_app(
     return app
 
 
-@dataclass
-class Site:
-    """A site's data, and the trainer of the run it is in. The trainer is only a cache.
-
-    Attributes:
-        data: A path, or records that a simulation has already read.
-        assignments: The site's own `KEY=VALUE` settings for reading its files.
-    """
-
-    name: str
-    data: Path | Records
-    assignments: list[str] = field(default_factory=list)
-    _run: tuple[int, str, dict[str, Any]] | None = None
-    _trainer: Trainer | None = None
-
-    def trainer(self, recipe: Recipe[Any], job: Job, run_id: int) -> Trainer:
-        """The trainer for a job. Files are read afresh for each run."""
-        if self._trainer is None or self._run != (run_id, job.recipe, job.settings):
-            self._run, self._trainer = (run_id, job.recipe, job.settings), None
-            try:
-                settings = recipe.with_reading(job.settings, self.assignments)
-            except InputError as error:
-                log.error("%s", error)
-                raise RefusalError(
-                    "the run's settings, or the site's own --set, are not valid there"
-                ) from error
-            records = self.data if isinstance(self.data, Records) else self._read(recipe, self.data, settings)
-            self._trainer = recipe.trainer(self.name, records, settings)
-        if job.classes:
-            self._trainer.align(job.classes, job.features)
-        return self._trainer
-
-    def _read(self, recipe: Recipe[Any], path: Path, settings: RunSettings) -> Records:
-        try:
-            records = recipe.load(path, settings)
-        except InputError as error:
-            log.error("%s", error)
-            raise RefusalError("its data cannot be read for this recipe; its own log says why") from error
-        for item in records.skipped:
-            log.warning("Skipped %s: %s", item.path, item.reason)
-        log.info("Joining a run of %s with %s records.", recipe.name, f"{len(records):,}")
-        return records
-
-
 def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
     """The app that answers a recipe's requests from a site's data."""
 
     def handle(kind: type[Request[Any]], message: Message, context: Context) -> Message:
         trainer = site.trainer(recipe, _job(message), context.run_id)
-        request = kind.read(message.content)
-        return Message(trainer.handlers()[kind](request).content(), reply_to=message)
+        if (handler := trainer.handlers().get(kind)) is None:
+            raise RefusalError("it does not answer this request under the run's privacy settings")
+        return Message(handler(kind.read(message.content)).content(), reply_to=message)
 
     app = ClientApp()
-    kinds: tuple[type[Request[Any]], ...] = (Describe, Evaluate, *recipe.requests)
+    kinds: tuple[type[Request[Any]], ...] = (Describe, Evaluate, Measure, Account, *recipe.requests)
     for kind in kinds:
         category, _, action = kind.message_type.partition(".")
         getattr(app, category)(action or "default")(partial(handle, kind))
@@ -116,6 +71,9 @@ class Responder:
                 raise RefusalError("it does not have this recipe; upgrade vitalfed there")
             context = Context(message.metadata.run_id, self._node, {}, RecordDict(), {})
             return app(message, context)
+        except BudgetError as error:
+            log.info("Declined a request: %s.", error)
+            return Message(Error(error.code, str(error)), reply_to=message)
         except (RefusalError, PayloadError) as error:
             reason = str(error)
             log.info("Declined a request: %s.", reason)

@@ -54,7 +54,7 @@ def coordinate(
 
 
 def _protocol(outcome: Outcome) -> str:
-    splits = [site.split for site in outcome.sites.values() if site.test]
+    splits = [outcome.sites[site].split for site in outcome.test]
     if not splits:
         return "No site held out any records."
     kinds = "; ".join(

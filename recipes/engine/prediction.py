@@ -9,7 +9,9 @@ import numpy as np
 
 from ...common.charts import Chart
 from ...common.errors import InputError
+from ...common.files import cache_folder
 from ...common.metrics import Prediction
+from ...common.progress import Progress
 from ...common.registration import Registration
 from ...common.run_settings import RunSettings
 from ...datasets.records import UNLABELLED, Records
@@ -64,13 +66,14 @@ def predict(
     *,
     client: str | None = None,
     assignments: Sequence[str] = (),
+    progress: Progress | None = None,
 ) -> Predictions:
     """Read `inputs` as the run read its data, but for any `KEY=VALUE` assignments, and predict.
 
     A registered subject gets their own model. With `client`, all records get that client's.
     """
     folder = RunFolder(Path(run))
-    model, recipe, settings, records = _open(folder, inputs, assignments)
+    model, recipe, settings, records = _open(folder, inputs, assignments, progress)
     registered = folder.load_registrations()
     if client is not None and client not in registered:
         raise InputError(f"--client {client}: not registered in {run}. Run `vitalfed register` first.")
@@ -87,13 +90,14 @@ def register(
     client: str | None = None,
     use_labels: bool = True,
     assignments: Sequence[str] = (),
+    progress: Progress | None = None,
 ) -> dict[str, Registration]:
     """Choose a model for each subject in `inputs`, or for all records as one `client`, and store the choice.
 
     Labels are used where there are any, unless `use_labels` is false. Nothing is sent anywhere.
     """
     folder = RunFolder(Path(run))
-    model, recipe, settings, records = _open(folder, inputs, assignments)
+    model, recipe, settings, records = _open(folder, inputs, assignments, progress)
     if not use_labels:
         records = replace(records, y=np.full(len(records), UNLABELLED))
     if unknown := sorted({records.classes[label] for label in records.labelled().y} - set(model.classes)):
@@ -117,11 +121,19 @@ def register(
 
 
 def _open(
-    folder: RunFolder, inputs: Sequence[Path | str], assignments: Sequence[str]
+    folder: RunFolder, inputs: Sequence[Path | str], assignments: Sequence[str], progress: Progress | None
 ) -> tuple[StoredModel, Recipe[Any], RunSettings, Records]:
     model = folder.load_model()
     recipe = get_recipe(model.recipe)
     settings = recipe.with_reading(model.settings, list(assignments))
-    parts = [recipe.read(Path(path), settings, model.features) for path in inputs]
+    parts = []
+    for path in inputs:
+        read = recipe.read(Path(path), settings, model.features)
+        parts.append(recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress()))
+        if set(parts[-1].features) != set(model.features):
+            raise InputError(
+                f"{path}: gives the features {', '.join(parts[-1].features[:5])}, but the model was trained "
+                f"on {', '.join(model.features[:5])}. Use the same settings and weights."
+            )
     classes = list(dict.fromkeys(name for part in parts for name in part.classes))
     return model, recipe, settings, Records.join([part.aligned(classes, model.features) for part in parts])

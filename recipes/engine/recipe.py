@@ -7,17 +7,19 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from ...clients.trainer import Trainer
+from ...clients.trainer import SiteHalf, Trainer
 from ...common.charts import Chart
-from ...common.errors import InputError
+from ...common.errors import InputError, RefusalError
 from ...common.files import Arrays
 from ...common.metrics import Prediction
 from ...common.payloads import Request
+from ...common.progress import Progress
 from ...common.registration import Registration
 from ...common.results import TEST
 from ...common.run_settings import RunSettings
 from ...common.settings import Settings, parse_assignments, validate
 from ...datasets.records import RECORDS_SUFFIX, Records
+from ...privacy.guard import Guard
 from ...strategies.method import Method
 
 S = TypeVar("S", bound=RunSettings)
@@ -32,7 +34,8 @@ class Recipe(ABC, Generic[S]):
         title: One line on what it does.
         settings: All of its settings.
         reading: The part of `settings` that says how files are read, which a site may override.
-        requests: The requests that its sites answer, beyond `Describe` and `Evaluate`.
+        requests: The requests that its sites answer, beyond those that all methods share.
+        local: Settings that name a file on one machine. They never travel with a job.
     """
 
     name: ClassVar[str]
@@ -40,6 +43,7 @@ class Recipe(ABC, Generic[S]):
     settings: type[S]
     reading: ClassVar[type[Settings]]
     requests: ClassVar[tuple[type[Request[Any]], ...]]
+    local: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def read(self, path: Path, settings: S, features: Sequence[str] | None = None) -> Records:
@@ -64,6 +68,14 @@ class Recipe(ABC, Generic[S]):
     @abstractmethod
     def predictors(self, settings: S, *, simulated: bool) -> dict[str, str]:
         """The title of each way of predicting that the report is to show, in order."""
+
+    def private_trainer(self, site: str, records: Records, settings: S, guard: Guard) -> SiteHalf:
+        """The site's half under differential privacy."""
+        raise RefusalError("this recipe has no differential privacy")
+
+    def prepare(self, records: Records, settings: S, *, cache: Path, progress: Progress) -> Records:
+        """Turn what `read` gave into the model's input, where that is slow or needs torch."""
+        return records
 
     def notes(self, settings: S, *, simulated: bool) -> list[str]:
         """What the report tells its reader about this recipe."""

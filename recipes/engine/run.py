@@ -14,7 +14,7 @@ from ...common.charts import Chart
 from ...common.metrics import Tally
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.results import TEST, Results, Score, SiteResult
+from ...common.results import POOLED, STANDALONE, TEST, Results, Score, SiteResult
 from ...common.run_settings import Job, RunSettings
 from ...datasets.records import Skipped
 from ...server.coordinator import Coordinator, Outcome
@@ -22,6 +22,8 @@ from ...server.grid import ResidentGrid, Traffic
 from ...server.run_folder import RunFolder, StoredModel
 from .apps import server_app
 from .recipe import Recipe
+
+_COMPARISONS = {POOLED: "Pooled training", STANDALONE: "Each site alone"}
 
 
 class Run:
@@ -64,7 +66,10 @@ class Run:
     ) -> Outcome:
         """Run the recipe's `ServerApp` on a grid, with the settings that the sites are to get."""
         coordinator = Coordinator(
-            job=Job(recipe=self.recipe.name, settings=settings.model_dump(mode="json")),
+            job=Job(
+                recipe=self.recipe.name,
+                settings=settings.model_dump(mode="json", exclude=set(self.recipe.local)),
+            ),
             wait_for=wait_for,
             min_sites=min_sites,
             timeout=settings.round_timeout,
@@ -74,7 +79,8 @@ class Run:
         outcomes: list[Outcome] = []
         app = server_app(self.recipe, settings, coordinator, outcomes.append)
         app(grid, Context(grid.run.run_id, 0, {}, RecordDict(), {}))
-        self._traffic = grid.traffic
+        if checkpoints:
+            self._traffic = grid.traffic
         return outcomes[0]
 
     def finish(
@@ -87,6 +93,7 @@ class Run:
         simulated: bool,
         charts: Sequence[Chart] = (),
         skipped: Sequence[Skipped] = (),
+        notes: Sequence[str] = (),
     ) -> Results:
         """Store the model, the results and the report."""
         from ...reports import write_report
@@ -110,6 +117,7 @@ class Run:
                 }
             )
         tallies = {TEST: Tally.empty(len(outcome.classes)), **test}
+        titles = self.recipe.predictors(self.settings, simulated=simulated) | _COMPARISONS
         results = Results(
             recipe=self.recipe.name,
             title=self.recipe.title,
@@ -121,7 +129,7 @@ class Run:
             synthetic=synthetic,
             protocol=protocol,
             scores={name: Score.of(tally) for name, tally in tallies.items()},
-            score_titles=self.recipe.predictors(self.settings, simulated=simulated),
+            score_titles={name: title for name, title in titles.items() if name in tallies},
             rounds=outcome.rounds,
             sites=[
                 SiteResult(
@@ -131,6 +139,9 @@ class Run:
                     keeps_global=name not in findings.personal if findings.clusters else None,
                     validation=_figures(outcome.validation.get(name)),
                     test=_figures(site_tests.get(name)),
+                    standalone=_figures(site_tests.get(name), STANDALONE),
+                    pooled=_figures(site_tests.get(name), POOLED),
+                    privacy=outcome.spending.get(name),
                     bytes_sent=self._traffic[name].from_site,
                     bytes_received=self._traffic[name].to_site,
                 )
@@ -140,13 +151,41 @@ class Run:
             skipped=[asdict(item) for item in skipped],
             facts=findings.facts,
             charts=[*findings.charts, *charts],
-            notes=[*findings.notes, *self.recipe.notes(self.settings, simulated=simulated)],
+            notes=[*findings.notes, *self.recipe.notes(self.settings, simulated=simulated), *notes],
+            privacy_notes=_privacy_notes(outcome, simulated=simulated, runtime=self.runtime),
         )
         self.folder.save_results(results)
         write_report(self.folder.path)
         return results
 
 
-def _figures(tallies: Mapping[str, Tally] | None) -> dict[str, Any] | None:
-    figures = tallies[TEST].figures() if tallies and TEST in tallies else None
+def _privacy_notes(outcome: Outcome, *, simulated: bool, runtime: str) -> list[str]:
+    """What the guarantee covers in this run, and what it does not."""
+    if not outcome.spending:
+        return []
+    notes = [f"{site} stopped early: {reason}." for site, reason in outcome.stopped.items()]
+    notes += [
+        "Noised and charged: the updates, the sites' sizes, and every statistic behind the model. Withheld: "
+        "losses, validation figures and the sites' other counts.",
+        "Outside the guarantee: the names of a site's classes and features, whether it has more than one "
+        "known person or any synthetic data, whether it fails, and how long it takes to answer.",
+    ]
+    if not simulated:
+        return [
+            *notes,
+            "The test figures come from noisy counts, so they are rough, and they are charged too.",
+        ]
+    notes.append(
+        "In a simulation the test figures, their pictures and any comparison are exact and outside the "
+        "guarantee, and each fold is a run of its own."
+    )
+    if runtime == "local":
+        notes.append(
+            "The local runtime draws its noise from the seed, so this model itself is not protected."
+        )
+    return notes
+
+
+def _figures(tallies: Mapping[str, Tally] | None, name: str = TEST) -> dict[str, Any] | None:
+    figures = tallies[name].at_least_zero().figures() if tallies and name in tallies else None
     return figures if figures and figures["n"] else None

@@ -67,3 +67,10 @@ def test_quantile_from_a_histogram_is_numpys():
     counts, edges = np.histogram(values, 1000, (-5, 5))
     for level in (0.1, 0.5, 0.98):
         assert histogram_quantile(counts, edges, level) == pytest.approx(np.quantile(values, level), abs=0.02)
+
+
+def test_pooled_by_subject_a_person_has_one_answer_from_their_mean_score():
+    records = Records.of(np.zeros((5, 1)), [1, 1, 1, 0, 0], classes="ab", subjects=list("pppqq"))
+    prediction = Prediction.of_two(np.array([0.4, 0.4, 0.9, 0.6, 0.1]))
+    counts = tally(records, {"test": prediction}, bins=10, pool=True)["test_by_subject"]
+    np.testing.assert_array_equal(counts.confusion, [[1, 0], [0, 1]])

@@ -247,4 +247,5 @@ def test_phq9_study_joins_its_two_files(real_data):
     options = TableOptions(subject_column="deviceId", label_column="PHQ9_1", bands="phq9")
     records = read_visits(real_data / "hrv-phq9", options)
     assert (records.subject_count(), records.label_counts().tolist()) == (49, [876, 343, 109, 0, 0])
-    assert not {"ISI_1", "MEQ", "height"} & set(records.features)
+    assert not {"ISI_1", "MEQ", "height", "coffee", "exercise"} & set(records.features)
+    assert "'coffee'" in notes(records)

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ import numpy as np
 from vitalfed.common import flower
 from vitalfed.common.run_settings import Job
 from vitalfed.recipes import get_recipe
-from vitalfed.recipes.engine.apps import Responder, Site
+from vitalfed.recipes.engine.apps import Responder
+from vitalfed.recipes.engine.site import Site
 from vitalfed.server.local_grid import LocalGrid
 from vitalfed.server.run_folder import RunFolder
 from vitalfed.strategies.cohort import Cohort
@@ -99,5 +101,17 @@ def cohort_of(recipe_name, shares, *, tap=None, **values):
         return lambda message: flower.decode(tap(name, flower.encode(responder(message))))
 
     grid = LocalGrid({name: answer(name) for name in shares})
-    job = Job(recipe=recipe.name, settings=settings.model_dump(mode="json"))
+    job = Job(recipe=recipe.name, settings=settings.model_dump(mode="json", exclude=set(recipe.local)))
     return Cohort(grid, job, {node.node_id: node.name for node in grid.get_nodes()}, timeout=1), settings
+
+
+def independent_epsilon(charges, *, delta=1e-5, accountant=None):
+    """What Google's dp-accounting makes of charges, each a mapping of noise, sample_rate and steps."""
+    import dp_accounting
+
+    total, counts = (accountant or dp_accounting.rdp.RdpAccountant)(), Counter()
+    for charge in charges:
+        counts[charge["noise"], charge["sample_rate"]] += charge["steps"]
+    for (noise, rate), steps in counts.items():
+        total.compose(dp_accounting.PoissonSampledDpEvent(rate, dp_accounting.GaussianDpEvent(noise)), steps)
+    return total.get_epsilon(delta)

@@ -1,0 +1,111 @@
+"""The command that shows a site's privacy spending and sets its policy."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..common.errors import InputError
+from .options import State
+
+if TYPE_CHECKING:
+    from ..privacy.policy import Policy
+
+
+def privacy(
+    data: Annotated[Path | None, typer.Option(metavar="PATH", help="The agent's --data.")] = None,
+    state: State = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="Set budget, epsilon_per_run, require_dp, unit or delta."
+        ),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show the privacy that a site has spent and has left, or set its policy.
+
+    With neither --data nor --state, it shows every state folder in the default place.
+    """
+    from ..common.files import default_state, make_folder, states_folder
+    from ..common.settings import parse_assignments
+    from ..privacy.policy import Policy
+
+    if data and not state and not data.exists() and not default_state(data).exists():
+        raise InputError(f"{data}: there is no such file or folder. Give the same --data as the agent gets.")
+    folder = state or (default_state(data) if data else None)
+    if assignments:
+        if folder is None:
+            raise InputError("--set: say whose policy this is, with the agent's --data or --state.")
+        policy = Policy.load(folder).changed(**parse_assignments(Policy, assignments))
+        make_folder(folder)
+        policy.save(folder)
+    if state and not state.is_dir():
+        raise InputError(f"{state}: there is no such state folder. Give the same --state as the agent gets.")
+    folders = [folder] if folder else sorted(path for path in states_folder().glob("*") if path.is_dir())
+    accounts = [_account(path, Policy.load(path)) for path in folders]
+    if as_json:
+        typer.echo(json.dumps(accounts[0] if folder else accounts, indent=2))
+    else:
+        typer.echo("\n\n".join(map(_in_words, accounts)) or f"No agent has kept state in {states_folder()}.")
+
+
+def _account(state: Path, policy: "Policy") -> dict[str, Any]:
+    from ..privacy.accounting import epsilon_of
+    from ..privacy.ledger import Entry, charges_of, read_entries
+
+    entries = read_entries(state)
+    runs: dict[str, list[Entry]] = {}
+    for entry in entries:
+        runs.setdefault(entry.run, []).append(entry)
+
+    def epsilon(some: list[Entry], unit: Any) -> float | None:
+        value = epsilon_of(charges_of(some), delta=policy.delta, unit=unit)
+        return value if math.isfinite(value) else None
+
+    units = {charge.unit for charge in charges_of(entries)}
+    unit = "person" if units == {"person"} and policy.budget is None else policy.unit
+    spent = epsilon(entries, unit)
+    return {
+        "state": str(state),
+        "unit": unit,
+        "delta": policy.delta,
+        "spent": spent,
+        "left": None if policy.budget is None else 0.0 if spent is None else max(policy.budget - spent, 0.0),
+        "policy": policy.model_dump(),
+        "runs": [
+            {
+                "started": first.time,
+                "recipe": first.recipe,
+                "unit": first.charge and first.charge.unit,
+                "epsilon": first.charge and epsilon([first, *rest], first.charge.unit),
+            }
+            for first, *rest in runs.values()
+        ],
+    }
+
+
+def _in_words(account: dict[str, Any]) -> str:
+    policy, spent = account["policy"], account["spent"]
+    demands = policy["require_dp"] or policy["budget"] or policy["epsilon_per_run"]
+    each = f", at most epsilon {policy['epsilon_per_run']:g} a run" if policy["epsilon_per_run"] else ""
+    lines = [
+        f"State:  {account['state']}",
+        f"Policy: differential privacy is {'demanded' if demands else 'not demanded'}{each}",
+        f"Spent:  epsilon {spent:.3f} for a {account['unit']}, at delta {account['delta']:g}"
+        if spent is not None
+        else "Spent:  no bound for a person, since earlier runs protected only records",
+        f"Left:   {account['left']:.3f} of {policy['budget']:g}"
+        if policy["budget"]
+        else "Left:   no budget is set",
+    ]
+    for run in account["runs"]:
+        cost = (
+            f"epsilon {run['epsilon']:.3f} for a {run['unit']}" if run["unit"] else "NO differential privacy"
+        )
+        lines.append(f"  {run['started']}  {run['recipe']}  {cost}")
+    if any(not run["unit"] for run in account["runs"]):
+        lines.append("Runs without differential privacy are not in the total, and no bound holds for them.")
+    return "\n".join(lines)

@@ -1,0 +1,96 @@
+"""A classifier at a site, under differential privacy."""
+
+import numpy as np
+
+from ..common.files import Arrays
+from ..common.methods.classifier import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings, Probe
+from ..common.methods.general import Train, Update
+from ..common.metrics import Prediction
+from ..datasets.records import Records
+from ..models.classifiers import new_classifier
+from ..models.scaling import RANGE_EDGES, transform
+from ..privacy.guard import Guard, one_hot
+from .personal import Personal
+from .private_trainer import PrivateTrainer, Statistic, Statistics
+from .private_training import PrivateLearner
+from .trainer import Handlers
+
+
+class PrivateClassifierTrainer(PrivateTrainer):
+    """With clusters, a site never chooses its own model: its choice would depend on its data."""
+
+    def __init__(self, site: str, records: Records, settings: LearnerSettings, guard: Guard) -> None:
+        self._settings, self._design = settings, settings.design()
+        self._clustered = settings.strategy == "clusters"
+        rounds = settings.rounds + self._clustered * (1 + 2 * settings.cluster_rounds)
+        super().__init__(site, records, settings, guard, rounds=rounds, validation=self._clustered)
+        self._learner: PrivateLearner | None = None
+
+    def handlers(self) -> Handlers:
+        return super().handlers() | {Probe: self.train}
+
+    def statistics(self) -> Statistics:
+        planned: Statistics = {LABELS: (0.03, self._labels)}
+        if self._design.unit_rows:
+            planned[MEAN] = 0.2, self._mean
+        else:
+            planned |= {RANGES: (0.15, self._ranges), MOMENTS: (0.15, self._moments)}
+        if self._clustered:
+            planned[GAINS] = 0.05, self._gains
+        return planned
+
+    def train(self, request: Train) -> Update:
+        records, personal = self.training.labelled(), self._personal(request.constants)
+        if self._learner is None:
+            network = new_classifier(
+                self._settings, features=records.x.shape[1], classes=len(records.classes)
+            )
+            self._learner = PrivateLearner(network, self.guard, self._settings)
+        weights = personal.scaling.class_weights
+        importance = (weights / weights.max()).clip(1e-6, 1)[records.y]
+        x, units = personal.inputs(records), self.units(records)
+        return self._learner.train(x, records.y, units, request, size=self.size(), importance=importance)
+
+    def answer(self, model: Arrays, records: Records) -> Prediction:
+        return self._personal(model).predict(model.get("cluster", model["weights"]), records)
+
+    def _personal(self, model: Arrays) -> Personal:
+        key = model["scaling"].tobytes()
+        if getattr(self, "_key", None) != key:
+            self._key, self._cached = key, Personal(self._settings, model, features=self.training.x.shape[1])
+        return self._cached
+
+    def _values(self) -> np.ndarray:
+        return transform(self.training.x, log=self._design.log)
+
+    def _labels(self, model: Arrays) -> Statistic:
+        return Statistic(self.training, one_hot(self.training.y[:, None], len(self.training.classes)), 1)
+
+    def _mean(self, model: Arrays) -> Statistic:
+        """The sum of rows of length 1, and half their number."""
+        return Statistic(
+            self.training, np.column_stack([self._values(), np.full(len(self.training), 0.5)]), 1.25**0.5
+        )
+
+    def _ranges(self, model: Arrays) -> Statistic:
+        """A histogram of each feature on bins that double in width, as nothing is known of its size."""
+        values, bins = self._values(), len(RANGE_EDGES) - 1
+        width = values.shape[1]
+        places = (np.searchsorted(RANGE_EDGES, values, "right") - 1).clip(0, bins - 1) + bins * np.arange(
+            width
+        )
+        return Statistic(
+            self.training, one_hot(np.where(np.isnan(values), -1, places), bins * width), width**0.5
+        )
+
+    def _moments(self, model: Arrays) -> Statistic:
+        """Each feature's count, sum and sum of squares, after `low` to `high` has been mapped to -1 to 1."""
+        values = (2 * (self._values() - model["low"]) / (model["high"] - model["low"]) - 1).clip(-1, 1)
+        rows = np.hstack([~np.isnan(values), values, values**2])
+        return Statistic(self.training, rows, rows.shape[1] ** 0.5)
+
+    def _gains(self, model: Arrays) -> Statistic:
+        """The number of validation records, and the sums of their gain (-1 to 1) and its square."""
+        records = self.validation.labelled()
+        gains = self._personal(model).gains(model["weights"], model["cluster"], records).clip(-1, 1)
+        return Statistic(records, gains[:, None] ** np.arange(3), 3**0.5)

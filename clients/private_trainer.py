@@ -1,0 +1,162 @@
+"""A site's half of a method under differential privacy.
+
+It shares no handler with the ordinary trainers: whatever it sends has passed through its `Guard`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..common.errors import PayloadError, RefusalError
+from ..common.files import Arrays
+from ..common.methods.general import Describe, Description, Train, Update
+from ..common.methods.private import (
+    NOISY_SCORE_BINS,
+    SIZES,
+    TEST_COUNTS,
+    Account,
+    Measure,
+    NoisySum,
+    Spending,
+)
+from ..common.metrics import Prediction
+from ..common.run_settings import TrainingSettings
+from ..common.seeds import derive_seed
+from ..datasets.records import Records
+from ..datasets.splits import fixed_draws, unit_ids
+from ..privacy.guard import Guard, one_hot
+from .trainer import Handlers, SiteHalf
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """One row for each of `records`, to be summed. A row must depend on its own record alone."""
+
+    records: Records
+    rows: np.ndarray | sparse.sparray
+    bound: float
+
+
+Statistics = dict[str, tuple[float, Callable[[Arrays], Statistic]]]
+
+
+class PrivateTrainer(SiteHalf):
+    """Splits by a hash of each person or record, so that adding one moves no other.
+
+    Args:
+        rounds: How many times the site will be asked to train.
+        validation: Whether the method has a use for validation records.
+    """
+
+    def __init__(
+        self,
+        site: str,
+        records: Records,
+        settings: TrainingSettings,
+        guard: Guard,
+        *,
+        rounds: int,
+        validation: bool,
+    ) -> None:
+        if guard.terms.unit == "person" and (records.subjects == "").any():
+            raise RefusalError("it cannot protect people, because not all of its records name one")
+        self.site, self.guard = site, guard
+        self._by_person = guard.terms.unit == "person" or records.subject_count() > 1
+        draws = fixed_draws(
+            records, derive_seed(settings.seed, "site split", site), by_person=self._by_person
+        )
+        test = draws < settings.test_fraction
+        held = draws > 1 - validation * settings.validation_fraction * (1 - settings.test_fraction)
+        self.training, self.validation, self.test = (records.take(m) for m in (~test & ~held, held, test))
+
+        self._statistics = self.statistics()
+        if settings.test_fraction:
+            self._statistics[TEST_COUNTS] = 0.05, self._test_counts
+        shares = {SIZES: 0.02} | {name: share for name, (share, _) in self._statistics.items()}
+        guard.plan(shares, sample_rate=settings.dp_sample_rate, steps=settings.dp_steps, rounds=rounds)
+
+    @abstractmethod
+    def statistics(self) -> Statistics:
+        """The method's own statistics by name, each with its share of the run's budget."""
+
+    @abstractmethod
+    def train(self, request: Train) -> Update:
+        """One round of DP-SGD."""
+
+    @abstractmethod
+    def answer(self, model: Arrays, records: Records) -> Prediction:
+        """A finished model's prediction. Each record's must depend on that record alone."""
+
+    def handlers(self) -> Handlers:
+        return {Describe: self.describe, Train: self.train, Measure: self.measure, Account: self.account}
+
+    def units(self, records: Records) -> np.ndarray:
+        """(n,) the protected unit of each record."""
+        return unit_ids(records) if self.guard.terms.unit == "person" else np.arange(len(records))
+
+    def size(self) -> float:
+        """The noisy number of training units; never under its noise, so that it is safe to divide by."""
+        sizes, deviation = self._sizes()
+        return float(max(sizes[0], deviation, 1))
+
+    def describe(self, request: Describe) -> Description:
+        """Noisy numbers of units. The other counts are withheld."""
+        self.guard.check_round()
+        train, validation, test = (max(round(size), 0) for size in self._sizes()[0])
+        return Description(
+            train=train,
+            validation=validation,
+            test=test,
+            unlabelled=0,
+            subjects=0,
+            skipped=0,
+            split="people" if self._by_person else "records",
+            synthetic=self.training.synthetic,
+            classes=self.training.classes,
+            features=self.training.features,
+            width=self.training.x.shape[1],
+        )
+
+    def measure(self, request: Measure) -> NoisySum:
+        """Release one planned statistic."""
+        if request.name not in self._statistics:
+            raise PayloadError("that statistic is not in the run's privacy plan")
+        with np.errstate(all="ignore"):
+            statistic = self._statistics[request.name][1](request.model)
+        units = self.units(statistic.records)
+        total, deviation = self.guard.noisy_sum(request.name, statistic.rows, units, bound=statistic.bound)
+        return NoisySum(total=total, deviation=deviation)
+
+    def account(self, request: Account) -> Spending:
+        """What the ledger has for this run."""
+        (epsilon, steps), terms = self.guard.spent(), self.guard.terms
+        return Spending(
+            epsilon=epsilon,
+            delta=terms.delta,
+            unit=terms.unit,
+            noise_multiplier=self.guard.round.noise,
+            steps=steps,
+        )
+
+    def _sizes(self) -> tuple[np.ndarray, float]:
+        parts = (self.training, self.validation, self.test)
+        places = np.repeat(np.arange(3), [len(part) for part in parts])[:, None]
+        return self.guard.noisy_sum(
+            SIZES, one_hot(places, 3), self.units(Records.join(parts)), bound=1, keep=True
+        )
+
+    def _test_counts(self, model: Arrays) -> Statistic:
+        """A confusion matrix, then the histograms, laid out as in a `Tally`."""
+        records = self.test.labelled()
+        prediction, classes = self.answer(model, records), len(records.classes)
+        bins = (np.nan_to_num(prediction.scores).clip(0, 1 - 1e-9) * NOISY_SCORE_BINS).astype(np.int64)
+        pairs = 2 * np.arange(classes) + (records.y[:, None] == np.arange(classes))
+        places = np.column_stack(
+            [records.y * classes + prediction.labels, classes**2 + pairs * NOISY_SCORE_BINS + bins]
+        )
+        return Statistic(
+            records, one_hot(places, classes**2 + 2 * classes * NOISY_SCORE_BINS), (1 + classes) ** 0.5
+        )

@@ -1,0 +1,56 @@
+"""The messages of a run with differential privacy, whatever its method."""
+
+import numpy as np
+from pydantic import Field
+
+from ..files import Arrays
+from ..payloads import Reply, Request, expect_shape
+from ..run_settings import Unit
+
+SIZES = "sizes"
+TEST_COUNTS = "test counts"
+# Each bin gets noise of its own, so there are few.
+NOISY_SCORE_BINS = 10
+
+
+class NoisySum(Reply):
+    """A sum over a site's units, and the standard deviation of the noise in each entry."""
+
+    total: np.ndarray
+    deviation: float = Field(gt=0)
+
+
+class Measure(Request[NoisySum]):
+    """Release the statistic `name`, which the site's own code defines and bounds.
+
+    Attributes:
+        model: What the statistic depends on, such as weights.
+        size: How many entries it has.
+    """
+
+    message_type = "query.measure"
+    reply = NoisySum
+
+    name: str
+    model: Arrays = Field(default_factory=dict)
+    size: int
+
+    def check(self, reply: NoisySum) -> None:
+        expect_shape(self.name, reply.total, (self.size,))
+
+
+class Spending(Reply):
+    """What this run has cost a site, by its ledger. It does not depend on the data."""
+
+    epsilon: float = Field(ge=0)
+    delta: float = Field(gt=0)
+    unit: Unit
+    noise_multiplier: float
+    steps: int
+
+
+class Account(Request[Spending]):
+    """Say what this run has cost."""
+
+    message_type = "query.account"
+    reply = Spending

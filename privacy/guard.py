@@ -1,0 +1,138 @@
+"""The one door through which a site's data leaves under differential privacy."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from ..common.errors import BudgetError, RefusalError
+from .accounting import Charge, calibrate, epsilon_of
+from .ledger import Entry, Ledger, charges_of
+from .policy import Policy, Terms
+from .randomness import SecretRandom
+
+TRAINING = "training"
+
+
+class Guard:
+    """Noises each release of one run and charges it to the ledger before handing it over.
+
+    A run gets each planned statistic once and the planned steps of training, however often it
+    asks. Training stops early enough to leave the statistics their part of the site's budget.
+
+    Args:
+        run: The run's name in the ledger, the same after a restart.
+    """
+
+    def __init__(
+        self, ledger: Ledger, policy: Policy, terms: Terms, random: SecretRandom, *, run: str, recipe: str
+    ) -> None:
+        self.terms = terms
+        self.random = random
+        self._ledger = ledger
+        self._policy = policy
+        self._run = run
+        self._recipe = recipe
+        ledger.open()
+
+    def plan(self, shares: Mapping[str, float], *, sample_rate: float, steps: int, rounds: int) -> None:
+        """Calibrate the noise for the statistics, by their share, and for `rounds` of `steps` each."""
+        try:
+            sides, noise = calibrate(
+                epsilon=self.terms.epsilon,
+                delta=self.terms.delta,
+                shares=tuple(shares.values()),
+                sample_rate=sample_rate,
+                steps=steps * rounds,
+            )
+        except ValueError as error:
+            raise RefusalError(str(error)) from error
+        unit = self.terms.unit
+        self._statistics = {
+            name: Charge(unit=unit, noise=side) for name, side in zip(shares, sides, strict=True)
+        }
+        self.round = Charge(unit=unit, noise=noise, sample_rate=sample_rate, steps=steps)
+        self._rounds = rounds
+
+    def noisy_sum(
+        self,
+        purpose: str,
+        rows: np.ndarray | sparse.sparray,
+        units: np.ndarray,
+        *,
+        bound: float,
+        keep: bool = False,
+    ) -> tuple[np.ndarray, float]:
+        """Average the (n, size) rows of each unit, clip to length `bound`, sum, and add noise.
+
+        Args:
+            units: (n,) each row's unit.
+            keep: Store the result, and give it again free of charge if asked again.
+
+        Returns:
+            The noisy sum and the standard deviation of its noise.
+        """
+        if purpose not in self._statistics:
+            raise RefusalError("that statistic is not in the run's privacy plan")
+        charge = self._statistics[purpose]
+        deviation = charge.noise * bound
+        if earlier := self._entries(purpose):
+            if earlier[0].released is None:
+                raise BudgetError("it has already released that statistic in this run")
+            return np.array(earlier[0].released), deviation
+        self._afford([charge])
+        total = clipped_sum(rows, units, bound)
+        total += deviation * self.random.normal(len(total))
+        self._charge(purpose, charge, total.tolist() if keep else None)
+        return total, deviation
+
+    def check_round(self) -> None:
+        """Raise `BudgetError` unless one more round of training can be paid for."""
+        if len(self._entries(TRAINING)) >= self._rounds:
+            raise BudgetError("it has trained all the rounds that the run's epsilon pays for")
+        self._afford([self.round, *(c for name, c in self._statistics.items() if not self._entries(name))])
+
+    def charge_round(self) -> None:
+        """Pay for a round of training before it starts."""
+        self.check_round()
+        self._charge(TRAINING, self.round)
+
+    def spent(self) -> tuple[float, int]:
+        """This run's epsilon so far, and its steps of training."""
+        own = [entry for entry in self._ledger.entries if entry.run == self._run]
+        epsilon = epsilon_of(charges_of(own), delta=self.terms.delta, unit=self.terms.unit)
+        return epsilon, sum(charge.steps for charge in charges_of(self._entries(TRAINING)))
+
+    def _entries(self, purpose: str) -> list[Entry]:
+        return [e for e in self._ledger.entries if e.run == self._run and e.purpose == purpose]
+
+    def _afford(self, charges: list[Charge]) -> None:
+        policy = self._policy
+        if policy.budget is not None:
+            everything = [*charges_of(self._ledger.entries), *charges]
+            if epsilon_of(everything, delta=policy.delta, unit=policy.unit) > policy.budget:
+                raise BudgetError("its privacy budget is spent")
+
+    def _charge(self, purpose: str, charge: Charge, released: list[float] | None = None) -> None:
+        self._ledger.add(
+            Entry(run=self._run, recipe=self._recipe, purpose=purpose, charge=charge, released=released)
+        )
+
+
+def clipped_sum(rows: np.ndarray | sparse.sparray, units: np.ndarray, bound: float) -> np.ndarray:
+    """(size,) which adding or removing one unit changes by `bound` at the most."""
+    _, unit, sizes = np.unique(units, return_inverse=True, return_counts=True)
+    if not sparse.issparse(rows):
+        rows = np.where(np.isfinite(rows), rows, 0)
+    averaging = sparse.csr_array(
+        (1 / sizes[unit], (unit, np.arange(len(unit)))), shape=(len(sizes), len(unit))
+    )
+    means = averaging @ rows
+    lengths = np.sqrt((means * means).sum(axis=1))
+    return np.asarray((bound / np.maximum(lengths, bound)) @ means, np.float64)
+
+
+def one_hot(places: np.ndarray, size: int) -> sparse.sparray:
+    """(n, size) rows with a 1 at each of their (n, k) places; a place below 0 is left out."""
+    rows, columns = np.nonzero(places >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, places[rows, columns])), shape=(len(places), size))

@@ -1,0 +1,66 @@
+"""What a site demands of any run, whatever the coordinator asks for."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import Field
+
+from ..common.errors import RefusalError
+from ..common.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
+from ..common.settings import Settings, resolve, write_settings
+
+_FILE = "policy.toml"
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The guarantee that a site gives itself in one run."""
+
+    epsilon: float
+    delta: float
+    unit: Unit
+
+
+class Policy(Settings):
+    """The site's own settings. Setting `budget` or `epsilon_per_run` also demands differential privacy."""
+
+    require_dp: bool = False
+    """Refuse every run without differential privacy."""
+
+    budget: float | None = Field(default=None, gt=0)
+    """The most epsilon that all runs together may spend."""
+
+    epsilon_per_run: float | None = Field(default=None, ge=LEAST_EPSILON)
+    """The most epsilon for one run. A run that asks for more gets more noise from this site."""
+
+    delta: float = Field(default=1e-5, gt=0, lt=1)
+    """The delta at which the budget is counted and, if differential privacy is demanded, a run's largest."""
+
+    unit: Unit = "record"
+    """What the budget protects. With person, this site protects people in every run."""
+
+    @classmethod
+    def load(cls, state: Path | None) -> "Policy":
+        """The policy in a state folder; with no file, one that demands nothing."""
+        return resolve(cls, config=state / _FILE if state and (state / _FILE).exists() else None)
+
+    def save(self, state: Path) -> None:
+        """Store the policy in a state folder."""
+        write_settings(state / _FILE, self)
+
+    @property
+    def demands_dp(self) -> bool:
+        """Whether a run without differential privacy is refused."""
+        return self.require_dp or self.budget is not None or self.epsilon_per_run is not None
+
+    def terms(self, settings: RunSettings) -> Terms | None:
+        """The stricter of the run's and the site's wishes; None for a run without differential privacy."""
+        if not isinstance(settings, TrainingSettings) or settings.epsilon is None:
+            if self.demands_dp:
+                raise RefusalError("its policy demands differential privacy; run with --epsilon")
+            return None
+        return Terms(
+            epsilon=min(settings.epsilon, self.epsilon_per_run or settings.epsilon),
+            delta=min(settings.delta, self.delta) if self.demands_dp else settings.delta,
+            unit="person" if "person" in (self.unit, settings.privacy_unit) else "record",
+        )

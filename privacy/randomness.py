@@ -1,0 +1,40 @@
+"""Random numbers that nobody else can predict: a stream cipher under a full-length key."""
+
+import hashlib
+import os
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from scipy.special import ndtri
+
+
+class SecretRandom:
+    """ChaCha20's key stream, as numbers.
+
+    Args:
+        key: 32 bytes; by default from the operating system.
+    """
+
+    def __init__(self, key: bytes | None = None) -> None:
+        self._stream = Cipher(algorithms.ChaCha20(key or os.urandom(32), bytes(16)), None).encryptor()
+
+    @classmethod
+    def repeatable(cls, seed: int) -> "SecretRandom":
+        """For simulations only: whoever knows the seed can subtract the noise."""
+        return cls(hashlib.sha256(str(seed).encode()).digest())
+
+    def words(self, count: int) -> np.ndarray:
+        """(count,) uniform 64-bit integers."""
+        return np.frombuffer(self._stream.update(bytes(8 * count)), "<u8")
+
+    def uniform(self, count: int) -> np.ndarray:
+        """(count,) strictly between 0 and 1."""
+        return ((self.words(count) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+    def normal(self, count: int) -> np.ndarray:
+        """(count,) standard normal.
+
+        Each is made of four draws, as in Opacus's secure mode, because the gaps between the
+        floating-point values that one draw can take would give it away.
+        """
+        return sum((ndtri(self.uniform(count)) for _ in range(4)), np.zeros(count)) / 2

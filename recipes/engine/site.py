@@ -1,0 +1,107 @@
+"""A site's data, policy and ledger, and the trainer that they give for a job."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ...clients.trainer import SiteHalf
+from ...common.errors import InputError, RefusalError
+from ...common.files import cache_folder
+from ...common.progress import Progress
+from ...common.run_settings import Job, RunSettings
+from ...datasets.records import Records
+from ...privacy.guard import Guard
+from ...privacy.ledger import Ledger
+from ...privacy.policy import Policy
+from ...privacy.randomness import SecretRandom
+from .recipe import Recipe
+
+log = logging.getLogger(__name__)
+
+
+class Site:
+    """The trainer is only a cache: all that must outlast a restart is in the state folder.
+
+    Args:
+        data: A path, or records that a simulation has already prepared.
+        assignments: The site's own `KEY=VALUE` settings for reading its files.
+        state: The folder of the policy, the ledger and caches; None for a site in a simulation.
+        policy: In place of the state folder's.
+        noise_seed: Makes the noise repeatable, and so worthless as protection. For simulations only.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        data: Path | Records,
+        assignments: list[str] | None = None,
+        *,
+        state: Path | None = None,
+        policy: Policy | None = None,
+        noise_seed: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self.name = name
+        self.ledger = Ledger(state)
+        self._data = data
+        self._assignments = assignments or []
+        self._state = state
+        self._policy = policy
+        self._random = SecretRandom() if noise_seed is None else SecretRandom.repeatable(noise_seed)
+        self._progress = progress or Progress()
+        self._run: tuple[int, str, dict[str, Any]] | None = None
+        self._trainer: SiteHalf | None = None
+
+    def trainer(self, recipe: Recipe[Any], job: Job, run_id: int) -> SiteHalf:
+        """The trainer for a job. The files and the policy are read afresh for each run."""
+        run = run_id, job.recipe, job.settings
+        if self._trainer is None or self._run != run:
+            self._run, self._trainer = run, None
+            name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:16]
+            self._trainer = self._new_trainer(recipe, job, name)
+        if job.classes:
+            self._trainer.align(job.classes, job.features)
+        return self._trainer
+
+    def _new_trainer(self, recipe: Recipe[Any], job: Job, run: str) -> SiteHalf:
+        if job.settings.keys() & set(recipe.local):
+            raise RefusalError("a run's settings may not name a file at the site")
+        with _private_cause("the run's settings, or the site's own --set, are not valid there"):
+            settings = recipe.with_reading(job.settings, self._assignments)
+        with _private_cause("its privacy policy or ledger cannot be used; its own log says why"):
+            policy = self._policy or Policy.load(self._state)
+            terms = policy.terms(settings)
+            guard = terms and Guard(self.ledger, policy, terms, self._random, run=run, recipe=recipe.name)
+        records = self._data if isinstance(self._data, Records) else self._read(recipe, self._data, settings)
+        if guard:
+            return recipe.private_trainer(self.name, records, settings, guard)
+        try:
+            self.ledger.note_unprotected(run=run, recipe=recipe.name)
+        except InputError as error:
+            log.warning("This run is not noted in the state folder. %s", error)
+        return recipe.trainer(self.name, records, settings)
+
+    def _read(self, recipe: Recipe[Any], path: Path, settings: RunSettings) -> Records:
+        with _private_cause("its data cannot be read for this recipe; its own log says why"):
+            records = recipe.load(path, settings)
+            records = recipe.prepare(
+                records, settings, cache=self._state or cache_folder(), progress=self._progress
+            )
+        for item in records.skipped:
+            log.warning("Skipped %s: %s", item.path, item.reason)
+        log.info("Joining a run of %s with %s records.", recipe.name, f"{len(records):,}")
+        return records
+
+
+@contextmanager
+def _private_cause(reason: str) -> Iterator[None]:
+    """Keep an error that may name a file in the site's log, and refuse with a reason that names none."""
+    try:
+        yield
+    except InputError as error:
+        log.error("%s", error)
+        raise RefusalError(reason) from error

@@ -1,0 +1,40 @@
+"""Make sure, before round 1, that all sites mean the same by their data."""
+
+from typing import Any
+
+from ..common.errors import RunError
+from ..common.methods.general import Description
+from ..datasets.labels import order_classes
+from ..datasets.records import LEVEL_MARK
+
+
+def agree(sites: dict[str, Description]) -> dict[str, Any]:
+    """The `classes`, `features` and `width` of the run's job."""
+    features = _agreed_features(sites)
+    widths = {len(features) if data.width == len(data.features) else data.width for data in sites.values()}
+    if len(widths) > 1:
+        raise RunError(f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}.")
+    return {"classes": _agreed_classes(sites), "features": features, "width": widths.pop()}
+
+
+def _agreed_classes(sites: dict[str, Description]) -> tuple[str, ...]:
+    """The sites' own list if they all have the same, or else all their classes in the standard order."""
+    lists = {data.classes for data in sites.values()}
+    classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
+    if len(classes) < 2:
+        raise RunError(f"The sites have {len(classes)} class between them, and training needs two.")
+    return classes
+
+
+def _agreed_features(sites: dict[str, Description]) -> tuple[str, ...]:
+    """The sites' features, if they differ only in their order and in the levels of a category."""
+    (first, reference), *others = (
+        (site, {name for name in data.features if LEVEL_MARK not in name}) for site, data in sites.items()
+    )
+    for site, names in others:
+        if odd := sorted(names ^ reference):
+            raise RunError(
+                f"Only one of {first} and {site} has the features {', '.join(map(repr, odd[:10]))}. "
+                "All sites need the same: compare what `vitalfed data check` reads at each."
+            )
+    return tuple(dict.fromkeys(name for data in sites.values() for name in data.features))
