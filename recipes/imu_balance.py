@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, model_validator
 
 from ..common.methods.classifier import Design, LearnerSettings
 from ..common.progress import Progress
@@ -41,6 +41,17 @@ class ImuSettings(ImuReading, ImuOptions, ImageOptions, LearnerSettings):
 
     model: Literal[Backbone, "cnn"] = "mobilenet_v2"
     """A frozen backbone under two hidden layers, or the paper's small CNN, which needs no weights."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _adam_for_the_cnn(cls, values: Any) -> Any:
+        """Plain SGD barely moves a network that starts from nothing."""
+        cnn = isinstance(values, dict) and values.get("model") == "cnn" and values.get("preset") != "paper"
+        return (
+            {"optimiser": "adam", "learning_rate": 0.001, "dp_learning_rate": 0.003} | values
+            if cnn
+            else values
+        )
 
     def design(self) -> Design:
         return Design("image_cnn" if self.model == "cnn" else "head", unit_rows=True)
