@@ -14,7 +14,7 @@ from ...common.files import Arrays, cache_folder
 from ...common.metrics import Tally
 from ...common.progress import Progress
 from ...common.results import POOLED, STANDALONE, TEST, Results
-from ...common.run_settings import RunSettings
+from ...common.run_settings import RunSettings, TrainingSettings
 from ...common.seeds import derive_seed
 from ...common.settings import validate
 from ...datasets.labels import order_classes
@@ -171,11 +171,15 @@ class _Trials:
             settings = settings.changed(epsilon=None)
             self.notes.append("Pooled and standalone training are without differential privacy.")
 
-        def alone(name: str, records: Records) -> Arrays:
+        def alone(name: str, records: Records, sites: int = 1) -> Arrays:
             self.run.progress.part(f"{part} {name} alone".strip())
-            return self._train({name: records}, settings, runtime="local", final=False).model
+            # Pooled batches are those of all sites together, or it would take more steps and overfit sooner.
+            wider = (
+                {"batch_size": sites * settings.batch_size} if isinstance(settings, TrainingSettings) else {}
+            )
+            return self._train({name: records}, settings.changed(**wider), runtime="local", final=False).model
 
-        pooled = alone("All records", Records.join(list(split.shares.values())))
+        pooled = alone("All records", Records.join(list(split.shares.values())), len(split.shares))
         self._add(split, self._score(pooled, split.test, POOLED), partial(self._score, pooled, name=POOLED))
         if not split.site_tests:
             self.notes.append("Each site is one person and has no test records, so none is trained alone.")
