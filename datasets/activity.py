@@ -1,0 +1,170 @@
+"""Days of activity counts from the Depresjon layout or any files of timestamps and counts."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..common.errors import InputError
+from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns
+from .activity_labels import (
+    PERSON_NAMES,
+    Listing,
+    is_table_name,
+    label_of,
+    listed_days,
+    lists_people,
+    person_name,
+    read_listings,
+    tables_around,
+)
+from .activity_minutes import not_worn, to_minutes
+from .activity_options import CLASSES, DAY_MINUTES, ActivityOptions
+from .activity_prepared import PREPARED_NAMES, is_prepared, read_prepared, write_activity
+from .activity_times import read_clock
+from .dates import DAY_SECONDS
+from .discovery import AmbiguousError, find_files, read_each, skipped_lines
+from .records import UNLABELLED, Records, Skipped
+from .sheets import open_text
+from .tables import Table, parse_table
+
+__all__ = ["CLASSES", "ActivityOptions", "read_activity", "write_activity"]
+
+_HEADER_NAMES = (*TIME_NAMES, *COUNT_NAMES, *PERSON_NAMES, PREPARED_NAMES[0])
+# Far above any count, and small enough for its square to fit float32.
+_LARGEST = 1e12
+
+
+@dataclass(frozen=True)
+class _Recording:
+    """(m,) rising minutes since 1970 on the local clock, and (m,) their counts."""
+
+    minutes: np.ndarray
+    counts: np.ndarray
+    notes: list[Skipped]
+
+
+def read_activity(path: Path, options: ActivityOptions) -> Records:
+    """Read (days, 1440) counts a minute by the local clock, NaN where missing. A file is one person.
+
+    The classes are always `CLASSES`, so that they say nothing about the site. `times` are seconds from
+    the person's first day, and `rows` count calendar days from it.
+    """
+    if is_table_name(path) and path.is_file():
+        path = path.parent
+    files = [*find_files(path), *tables_around(path)]
+    expected = "file of timestamps and counts"
+    found, skipped = read_each(
+        path, files, lambda file: (file, _read(file, path, options)), expected=expected
+    )
+    listings: dict[str, list[Listing]] = defaultdict(list)
+    for table in (item for _, item in found if isinstance(item, Table)):
+        rows, notes = read_listings(table)
+        skipped += notes
+        for name, listing in rows:
+            listings[name].append(listing)
+    people = {file: item for file, item in found if not isinstance(item, Table)}
+    subjects = _subjects([file for file, item in people.items() if isinstance(item, _Recording)], path)
+    labelling = any(listing.label for rows in listings.values() for listing in rows)
+
+    def days_of(file: Path) -> Records:
+        item = people.get(file)
+        if item is None:
+            raise InputError(f"{file}: {reasons[file]}")
+        if isinstance(item, Records):
+            return replace(item, y=np.full(len(item), UNLABELLED)) if options.label == "none" else item
+        names = dict.fromkeys([person_name(file.name), person_name(file.relative_to(path).as_posix())])
+        own = [listing for name in names if name != "." for listing in listings.get(name.casefold(), [])]
+        if labelling and not own:
+            own = [Listing(file, "", None)]
+        days = _days(file, item, listed_days(file, own), options)
+        label = label_of(file, path, own, options)
+        return replace(days, subjects=np.full(len(days), subjects[file]), y=np.full(len(days), label))
+
+    # The files that could not be read pass through again, so that one message can give every reason.
+    reasons = {Path(item.path): item.reason for item in skipped if Path(item.path) not in dict(found)}
+    parts, unread = read_each(path, [*people, *reasons], days_of, expected=expected)
+    return Records.join(parts, [*unread, *(item for item in skipped if Path(item.path) not in reasons)])
+
+
+def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Records | Table:
+    if is_table_name(file):
+        return _people_table(file, root)
+    table = parse_table(open_text(file, root), names=_HEADER_NAMES)
+    if is_prepared(table):
+        return read_prepared(table)
+    if file != root and lists_people(table):
+        return table
+    time, count = find_columns(table, options)
+    seconds, notes = read_clock(table, time, options.time_zone)
+    counts = table.numbers([count])[:, 0]
+    counts[~((counts >= 0) & (counts < _LARGEST))] = np.nan
+    timed = np.isfinite(seconds)
+    if np.isnan(counts[timed]).all():
+        raise InputError(f"{file}: column {count + 1} holds no counts. Check count_column.")
+    broken = [(line, "lacks a time or a count") for line in table.lines[np.isnan(seconds + counts)].tolist()]
+    notes += skipped_lines(file, [*table.left_out, *broken])
+    return _Recording(*to_minutes(file, seconds[timed], counts[timed]), notes)
+
+
+def _people_table(file: Path, root: Path) -> Table:
+    """A broken table stops everything, because the recordings would be misread without it."""
+    try:
+        table = parse_table(open_text(file, root), names=_HEADER_NAMES)
+        if table.find(*PERSON_NAMES) is None:
+            raise InputError(f"{file}: names no people. Give it the header subject,label or number,days.")
+    except InputError as error:
+        raise AmbiguousError(str(error)) from error
+    return table
+
+
+def _subjects(files: Sequence[Path], root: Path) -> dict[Path, str]:
+    """Name each person after the file; where several files share a name, after its path under `root`."""
+    shared = Counter(person_name(file.name) for file in files)
+    owners: dict[str, Path] = {}
+    for file in files:
+        name = person_name(file.name)
+        name = name if shared[name] == 1 else person_name(file.relative_to(root).as_posix())
+        if owners.setdefault(name, file) != file:
+            raise InputError(
+                f"{file}: is named like {owners[name].name}, so it may be the same recording twice. "
+                "Remove or rename one."
+            )
+    return {file: name for name, file in owners.items()}
+
+
+def _days(file: Path, recording: _Recording, most: int | None, options: ActivityOptions) -> Records:
+    minutes, counts, reasons = recording.minutes, recording.counts, []
+    dates, day = np.unique(minutes // DAY_MINUTES, return_inverse=True)
+    listed = np.arange(len(dates)) < (len(dates) if most is None else most)
+    if not listed.all():
+        reasons.append(f"{(~listed).sum()} days come after the {most} that are listed for it.")
+    idle = not_worn(minutes, counts, options.nonwear_minutes)
+    if lost := (idle & listed[day]).sum():
+        reasons.append(
+            f"{lost} minutes count as not worn: zero for {options.nonwear_minutes} or more on end."
+        )
+    x = np.full((len(dates), DAY_MINUTES), np.nan, np.float32)
+    x[day, minutes % DAY_MINUTES] = np.where(idle, np.nan, counts)
+    measured = np.isfinite(x).sum(axis=1) * listed
+    kept = measured >= options.min_day_minutes
+    if not kept.any():
+        raise InputError(
+            f"{file}: no day has {options.min_day_minutes} measured minutes; the fullest has "
+            f"{measured.max(initial=0)}. Give a longer recording, or change min_day_minutes or nonwear_minutes."
+        )
+    if short := (listed & ~kept).sum():
+        reasons.append(
+            f"{short} of {listed.sum()} days have under {options.min_day_minutes} measured minutes."
+        )
+    since = dates[kept] - dates[kept][0]
+    return Records.of(
+        x[kept],
+        classes=CLASSES,
+        source=str(file),
+        rows=since + 1,
+        times=since * DAY_SECONDS,
+        skipped=[*recording.notes, *(Skipped(str(file), reason) for reason in reasons)],
+    )

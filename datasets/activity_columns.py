@@ -1,0 +1,80 @@
+"""Which columns of an activity file hold the times and the counts."""
+
+import re
+
+from ..common.errors import InputError
+from .activity_options import ActivityOptions
+from .column_names import SUBJECT_NAMES, find_name, is_measurement, listed
+from .numerals import is_missing, is_numeral
+from .tables import Table
+
+TIME_NAMES = ("timestamp", "date time", "local time", "time", "date", "unix time")
+COUNT_NAMES = ("activity", "activity counts", "activity count", "counts", "count", "cpm", "axis1", "pim")
+
+_CLOCK = re.compile(r"\d:\d\d")
+_ROWS_TO_JUDGE = 50
+
+
+def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
+    """The positions of the times and of the counts."""
+    rows = [table.row(index) for index in range(0, len(table), len(table) // _ROWS_TO_JUDGE + 1)]
+    cells = [[cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=True)]
+    clocks = [i for i, column in enumerate(cells) if 2 * sum(map(_has_clock, column)) > len(column)]
+    time = _named(table, "time_column", options.time_column)
+    if time is None:
+        time = table.find(*TIME_NAMES)
+        if clocks and time not in clocks:
+            time = clocks[0]
+        elif time is None and table.header is None and table.width == 2:
+            time = 0
+    if time is None:
+        raise InputError(f"{table.path}: has no column of timestamps; {_has(table)}. Set time_column.")
+
+    count = _named(table, "count_column", options.count_column)
+    if count is None:
+        count = table.find(*COUNT_NAMES)
+    if count is None:
+        numeric = [
+            i
+            for i, column in enumerate(cells)
+            if i != time
+            and 2 * sum(map(is_numeral, column)) > len(column)
+            and (table.header is None or is_measurement(table.header[i]))
+        ]
+        if len(numeric) != 1:
+            raise InputError(
+                f"{table.path}: no column is clearly the counts; {_has(table)}. Set count_column."
+            )
+        count = numeric[0]
+    _check_one_person(table)
+    return time, count
+
+
+def _has_clock(cell: str) -> bool:
+    return _CLOCK.search(cell) is not None
+
+
+def _named(table: Table, setting: str, name: str) -> int | None:
+    if name.lower() == "auto":
+        return None
+    column = find_name(table.header or (), name)
+    if column is None and name.isdecimal() and 1 <= int(name) <= table.width:
+        column = int(name) - 1
+    if column is None:
+        raise InputError(f"{table.path}: has no column '{name}'; {_has(table)}. Check {setting}.")
+    return column
+
+
+def _has(table: Table) -> str:
+    if table.header:
+        return f"its columns are {listed(table.header)}"
+    return f"it has no header and {table.width} columns"
+
+
+def _check_one_person(table: Table) -> None:
+    column = table.find(*SUBJECT_NAMES)
+    # An id that hardly repeats numbers the rows.
+    if column is not None and 1 < len(people := set(table.text(column)) - {""}) < len(table) / 10:
+        raise InputError(
+            f"{table.path}: holds several people ({listed(sorted(people), 3)}). Save one file a person."
+        )
