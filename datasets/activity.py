@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..common.errors import InputError
-from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns
+from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns, parse_stamped_table
 from .activity_labels import (
     PERSON_NAMES,
     Listing,
@@ -59,15 +59,17 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
     found, skipped = read_each(
         path, files, lambda file: (file, _read(file, path, options)), expected=expected
     )
+    reasons = {Path(item.path): item.reason for item in skipped}
+    table_notes: list[Skipped] = []
     listings: dict[str, list[Listing]] = defaultdict(list)
     for table in (item for _, item in found if isinstance(item, Table)):
         rows, notes = read_listings(table)
-        skipped += notes
+        table_notes += notes
         for name, listing in rows:
             listings[name].append(listing)
     people = {file: item for file, item in found if not isinstance(item, Table)}
     subjects = _subjects([file for file, item in people.items() if isinstance(item, _Recording)], path)
-    labelling = any(listing.label for rows in listings.values() for listing in rows)
+    labelled_by = next((row.path for rows in listings.values() for row in rows if row.label), None)
 
     def days_of(file: Path) -> Records:
         item = people.get(file)
@@ -77,22 +79,25 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
             return replace(item, y=np.full(len(item), UNLABELLED)) if options.label == "none" else item
         names = dict.fromkeys([person_name(file.name), person_name(file.relative_to(path).as_posix())])
         own = [listing for name in names if name != "." for listing in listings.get(name.casefold(), [])]
-        if labelling and not own:
-            own = [Listing(file, "", None)]
-        days = _days(file, item, listed_days(file, own), options)
+        days = _days(file, item, own, options)
+        if labelled_by and not own:
+            own = [Listing(labelled_by, "", None)]
         label = label_of(file, path, own, options)
+        if labelled_by and label == UNLABELLED and options.label != "none":
+            note = Skipped(str(file), f"has no label in {labelled_by.name}, so its days are unlabelled.")
+            days = replace(days, skipped=(*days.skipped, note))
         return replace(days, subjects=np.full(len(days), subjects[file]), y=np.full(len(days), label))
 
     # The files that could not be read pass through again, so that one message can give every reason.
-    reasons = {Path(item.path): item.reason for item in skipped if Path(item.path) not in dict(found)}
     parts, unread = read_each(path, [*people, *reasons], days_of, expected=expected)
-    return Records.join(parts, [*unread, *(item for item in skipped if Path(item.path) not in reasons)])
+    records = Records.join(parts, unread + table_notes)
+    return replace(records, skipped=tuple(dict.fromkeys(records.skipped)))
 
 
 def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Records | Table:
     if is_table_name(file):
         return _people_table(file, root)
-    table = parse_table(open_text(file, root), names=_HEADER_NAMES)
+    table = parse_stamped_table(open_text(file, root), names=_HEADER_NAMES)
     if is_prepared(table):
         return read_prepared(table)
     if file != root and lists_people(table):
@@ -135,12 +140,11 @@ def _subjects(files: Sequence[Path], root: Path) -> dict[Path, str]:
     return {file: name for name, file in owners.items()}
 
 
-def _days(file: Path, recording: _Recording, most: int | None, options: ActivityOptions) -> Records:
+def _days(file: Path, recording: _Recording, own: Sequence[Listing], options: ActivityOptions) -> Records:
     minutes, counts, reasons = recording.minutes, recording.counts, []
+    most = listed_days(file, own)
     dates, day = np.unique(minutes // DAY_MINUTES, return_inverse=True)
     listed = np.arange(len(dates)) < (len(dates) if most is None else most)
-    if not listed.all():
-        reasons.append(f"{(~listed).sum()} days come after the {most} that are listed for it.")
     idle = not_worn(minutes, counts, options.nonwear_minutes)
     if lost := (idle & listed[day]).sum():
         reasons.append(
@@ -153,12 +157,16 @@ def _days(file: Path, recording: _Recording, most: int | None, options: Activity
     if not kept.any():
         raise InputError(
             f"{file}: no day has {options.min_day_minutes} measured minutes; the fullest has "
-            f"{measured.max(initial=0)}. Give a longer recording, or change min_day_minutes or nonwear_minutes."
+            f"{measured.max(initial=0)}. Give a longer recording, or set min_day_minutes or nonwear_minutes."
         )
     if short := (listed & ~kept).sum():
         reasons.append(
             f"{short} of {listed.sum()} days have under {options.min_day_minutes} measured minutes."
         )
+    notes = [*recording.notes, *(Skipped(str(file), reason) for reason in reasons)]
+    if not listed.all():
+        table = next(listing.path for listing in own if listing.days is not None)
+        notes.append(Skipped(str(table), "a person's days after the number that it lists are left out."))
     since = dates[kept] - dates[kept][0]
     return Records.of(
         x[kept],
@@ -166,5 +174,5 @@ def _days(file: Path, recording: _Recording, most: int | None, options: Activity
         source=str(file),
         rows=since + 1,
         times=since * DAY_SECONDS,
-        skipped=[*recording.notes, *(Skipped(str(file), reason) for reason in reasons)],
+        skipped=notes,
     )

@@ -24,14 +24,14 @@ class ActivityOptions(Settings):
     time_zone: str = ""
     """The wearer's zone, such as Europe/Oslo, for stamps in UTC or with an offset; by default as written."""
 
-    nonwear_minutes: int = Field(720, ge=0)
+    nonwear_minutes: int = Field(default=720, ge=0)
     """A run of at least this many zero minutes counts as not worn, and so as missing; 0 keeps every run."""
 
-    min_day_minutes: int = Field(480, ge=1, le=DAY_MINUTES)
+    min_day_minutes: int = Field(default=480, ge=1, le=DAY_MINUTES)
     """A day with fewer measured minutes is skipped."""
 
     label: Literal["auto", "control", "condition", "none"] = "auto"
-    """The label of a device's own files; auto goes by a label table or the sub-folder, and none by nothing."""
+    """The label of a device's own files; auto goes by a label table or the sub-folder; none gives none."""
 
     control_labels: tuple[str, ...] = ()
     """Further folder names and labels that mean control."""

@@ -26,10 +26,10 @@ class DayOptions(Settings):
     day_features: Literal["augmented", "baseline", "rhythm"] = "augmented"
     """What the model sees: the minutes of augmented days, or three or many features of each real day."""
 
-    augmented_days: int = Field(100, ge=1, le=10_000)
+    augmented_days: int = Field(default=100, ge=1, le=10_000)
     """How many days are generated for each person."""
 
-    augment_minutes: int = Field(10, ge=0, lt=DAY_MINUTES // 2)
+    augment_minutes: int = Field(default=10, ge=0, lt=DAY_MINUTES // 2)
     """A generated or missing minute is drawn from the person's minutes at most this far from it."""
 
 

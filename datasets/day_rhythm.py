@@ -62,5 +62,5 @@ def with_usual(columns: Columns) -> Columns:
 
 
 def rhythm(x: np.ndarray) -> Columns:
-    """The features of one person's (n, 1440) days without gaps."""
-    return with_usual(level(x) | clock(x) | texture(x))
+    """One person's features: the group that inner validation picks most in `benchmarks/day_features.py`."""
+    return with_usual(level(x) | clock(x))
