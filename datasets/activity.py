@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..common.errors import InputError
-from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns, parse_stamped_table
+from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns, parse_stamped_table, read_counts
 from .activity_labels import (
     PERSON_NAMES,
     Listing,
@@ -33,8 +33,6 @@ from .tables import Table, parse_table
 __all__ = ["CLASSES", "ActivityOptions", "read_activity", "write_activity"]
 
 _HEADER_NAMES = (*TIME_NAMES, *COUNT_NAMES, *PERSON_NAMES, PREPARED_NAMES[0])
-# Far above any count, and small enough for its square to fit float32.
-_LARGEST = 1e12
 
 
 @dataclass(frozen=True)
@@ -104,8 +102,7 @@ def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Reco
         return table
     time, count = find_columns(table, options)
     seconds, notes = read_clock(table, time, options.time_zone)
-    counts = table.numbers([count])[:, 0]
-    counts[~((counts >= 0) & (counts < _LARGEST))] = np.nan
+    counts = read_counts(table, count)
     timed = np.isfinite(seconds)
     if np.isnan(counts[timed]).all():
         raise InputError(f"{file}: column {count + 1} holds no counts. Check count_column.")

@@ -17,7 +17,10 @@ TIME_NAMES = ("timestamp", "date time", "local time", "time", "date", "unix time
 COUNT_NAMES = ("activity", "activity counts", "activity count", "counts", "count", "cpm", "axis1", "pim")
 
 _CLOCK = re.compile(r"\d:\d\d")
+_THOUSANDS = re.compile(r"[1-9]\d?\.\d{3}")
 _ROWS_TO_JUDGE = 50
+# Far above any count, and small enough for its square to fit float32.
+_LARGEST = 1e12
 
 
 def parse_stamped_table(file: TextFile, *, names: Collection[str]) -> Table:
@@ -71,6 +74,22 @@ def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
         count = numeric[0]
     _check_one_person(table)
     return time, count
+
+
+def read_counts(table: Table, column: int) -> np.ndarray:
+    """(rows,) counts; NaN where a cell is empty, negative or no number."""
+    counts = table.numbers([column])[:, 0]
+    counts[~((counts >= 0) & (counts < _LARGEST))] = np.nan
+    broken = np.flatnonzero(counts % 1 > 0)
+    # Whole counts below 1000 and a few like 2.284 are how much of Europe writes 2284.
+    if 0 < len(broken) < 0.9 * (counts > 0).sum() and np.nanmax(counts) < 1000:
+        cells = table.text(column)
+        if all(_THOUSANDS.fullmatch(cells[row]) for row in broken):
+            raise InputError(
+                f"{table.path}: line {table.lines[broken[0]]}: the point in '{cells[broken[0]]}' may mark "
+                "decimals or thousands. Save the counts with no thousands separator."
+            )
+    return counts
 
 
 def _has_clock(cell: str) -> bool:

@@ -77,7 +77,10 @@ def read_listings(table: Table) -> tuple[list[tuple[str, Listing]], list[Skipped
         )
         for name, label, n in rows
     ]
-    return listings, skipped_lines(table.path, table.left_out)
+    notes = skipped_lines(table.path, table.left_out)
+    if sheet.label is None and column is None:
+        notes.append(Skipped(str(table.path), "has no column 'label' or 'days', so it was not used."))
+    return listings, notes
 
 
 def listed_days(file: Path, listings: Sequence[Listing]) -> int | None:

@@ -140,6 +140,10 @@ def test_sleep_is_kept_and_a_day_on_the_table_is_not(tmp_path):
     assert np.isnan(read(path, nonwear_minutes=90).x).sum() == 600
 
 
+def test_counts_may_have_decimals(tmp_path):
+    assert_allclose(read(write(tmp_path / "p.csv", [f"{n:.3f}" for n in COUNTS / 8])).x.ravel(), COUNTS / 8)
+
+
 def test_broken_counts_are_missing_and_reported(tmp_path):
     days = read(write(tmp_path / "p.csv", [4, "NA", -1, "inf", *COUNTS[4:]]))
     assert_array_equal(days.x[0, :5], [4, np.nan, np.nan, np.nan, COUNTS[4]])
@@ -153,6 +157,7 @@ def test_broken_counts_are_missing_and_reported(tmp_path):
         ({"step": 86_400, "counts": COUNTS[:30]}, "86400 s apart"),
         ({"step": 0.02}, "under a second"),
         ({"step": 0}, "do not advance"),
+        ({"counts": [0, 12, "2.284", 950] * 200}, "decimals or thousands"),
         ({"counts": ["x"] * 50}, "count_column"),
         ({"stamp": lambda t: t.time()}, "no date"),
         ({"stamp": lambda t: t.minute}, "time_column"),
@@ -207,6 +212,12 @@ def test_a_label_table_names_people_or_files(tmp_path):
     days = read(tmp_path)
     assert days.y.tolist() == [1, 0, -1]
     assert "c.csv" in days.skipped[0].path
+
+
+def test_a_label_table_without_labels_is_reported(tmp_path):
+    write(tmp_path / "a.csv")
+    (tmp_path / "labels.csv").write_text("subject,status\na,ill\n")
+    assert "no column 'label'" in reasons(read(tmp_path))
 
 
 def test_namesakes_stay_two_people(tmp_path):
