@@ -19,4 +19,6 @@ def workers() -> ProcessPoolExecutor:
 def spread(values: Iterable[float | None]) -> str:
     """Mean and standard deviation of the values that are defined."""
     known = [value for value in values if value is not None]
-    return f"{statistics.mean(known):.3f} ± {statistics.stdev(known):.3f}" if len(known) > 1 else "-"
+    if len(known) < 2:
+        return f"{known[0]:.3f}" if known else "-"
+    return f"{statistics.mean(known):.3f} ± {statistics.stdev(known):.3f}"

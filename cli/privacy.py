@@ -20,7 +20,7 @@ def privacy(
     assignments: Annotated[
         list[str] | None,
         typer.Option(
-            "--set", metavar="KEY=VALUE", help="Set budget, epsilon_per_run, require_dp, unit or delta."
+            "--set", metavar="KEY=VALUE", help="Set the policy: budget, require_masking and others."
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -94,6 +94,8 @@ def _in_words(account: dict[str, Any]) -> str:
     lines = [
         f"State:  {account['state']}",
         f"Policy: differential privacy is {'demanded' if demands else 'not demanded'}{each}",
+        f"Sums:   masking is {'demanded' if policy['require_masking'] else 'not demanded'}; "
+        f"a masked sum needs {policy['min_cohort']} sites",
         f"Spent:  epsilon {spent:.3f} for a {account['unit']}, at delta {account['delta']:g}"
         if spent is not None
         else "Spent:  no bound for a person, since earlier runs protected only records",

@@ -48,8 +48,7 @@ class Personal:
 
     def predict(self, weights: np.ndarray, records: Records) -> Prediction:
         """The network's answer under `weights`."""
-        scores = np.exp(self.network.log_probabilities(weights, self.inputs(records)))
-        return Prediction(scores.argmax(axis=1), scores)
+        return Prediction.of(np.exp(self.network.log_probabilities(weights, self.inputs(records))))
 
     def predict_in(self, model: Arrays, cluster: int, records: Records) -> Prediction:
         """The answer of a cluster's model, from 1, or for 0 of the global one."""
@@ -99,5 +98,5 @@ class Personal:
         return {
             FEDAVG: shared,
             LOCAL_ONLY: self.predict(alone.weights, later),
-            COMMONEST: Prediction(shares.argmax(axis=1), shares),
+            COMMONEST: Prediction.of(shares),
         }

@@ -1,6 +1,7 @@
 """DP-SGD (Abadi et al. 2016), the same for every network, with Opacus's per-record gradient norms."""
 
 import warnings
+from functools import reduce
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from ..models.optimisers import optimiser
 from ..privacy.guard import Guard
 
 _CHUNK = 256
+# Lengths are measured in single precision, so they are taken as a little longer.
+_MARGIN = 1.0001
 
 # Opacus's hooks need only the gradient of a layer's output, which is the case that torch warns of.
 warnings.filterwarnings("ignore", "Full backward hook is firing")
@@ -97,20 +100,18 @@ class PrivateLearner:
         # One record that overflows must not show in the result, so it is left out.
         if not (finite := lengths.isfinite().numpy()).all():
             return self._records(x[finite], y[finite], importance[finite])
-        factors = torch.tensor(importance, dtype=torch.float32) / (lengths * 1.0001).clamp(
+        factors = torch.tensor(importance, dtype=torch.float32) / (lengths * _MARGIN).clamp(
             min=self._settings.dp_clip
         )
         return self._network.gradient(losses @ factors)
 
     def _person(self, x: np.ndarray, y: np.ndarray, importance: np.ndarray) -> np.ndarray | float:
         shares = torch.tensor(importance / importance.sum(), dtype=torch.float32)
-        gradient = np.zeros(len(self._network.weights))
-        for start in range(0, len(x), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            gradient += self._network.gradient(self._losses(x[part], y[part]) @ shares[part]).astype(
-                np.float64
-            )
-        length = float(np.linalg.norm(gradient))
-        return (
-            gradient * importance.mean() / max(length, self._settings.dp_clip) if np.isfinite(length) else 0.0
+        parts = (slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK))
+        gradient = reduce(
+            np.add, (self._network.gradient(self._losses(x[p], y[p]) @ shares[p]) for p in parts)
         )
+        length = _MARGIN * float(torch.from_numpy(gradient).norm())
+        if not np.isfinite(length):
+            return 0.0
+        return gradient * (float(importance.mean()) / max(length, self._settings.dp_clip))

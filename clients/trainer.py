@@ -52,9 +52,12 @@ class Trainer(SiteHalf):
 
     Args:
         site: The site's name, which seeds its splits and its training.
+        validation: Whether the method has a use for validation records.
     """
 
-    def __init__(self, site: str, records: Records, settings: RunSettings) -> None:
+    def __init__(
+        self, site: str, records: Records, settings: RunSettings, *, validation: bool = True
+    ) -> None:
         self.site = site
         self._pool = settings.one_label_a_person
         self._skipped = len(records.skipped)
@@ -65,8 +68,8 @@ class Trainer(SiteHalf):
         fraction = settings.test_fraction
         test = latest(records, fraction) if self._split == "time" else hold_out(records, fraction, rng)
         self.test, rest = records.take(test), records.take(~test)
-        validation = _validation_mask(rest, settings.validation_fraction, rng)
-        self.validation, self.training = rest.take(validation), rest.take(~validation)
+        held = _validation_mask(rest, validation * settings.validation_fraction, rng)
+        self.validation, self.training = rest.take(held), rest.take(~held)
 
     @abstractmethod
     def predict(self, request: Evaluate, records: Records) -> Mapping[str, Prediction]:

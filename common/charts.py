@@ -1,9 +1,12 @@
 """Pictures as data. A method describes them, the run folder stores them, and the report draws them."""
 
+import math
 from collections.abc import Iterable
 from typing import Literal
 
 from pydantic import BaseModel
+
+ChartKind = Literal["lines", "points", "bars", "histogram", "heat"]
 
 
 class Series(BaseModel):
@@ -20,7 +23,7 @@ class Series(BaseModel):
         cls, name: str, x: Iterable[float], y: Iterable[float | None], *, dashed: bool = False
     ) -> "Series":
         """Build a series from arrays or other iterables."""
-        values = [None if value is None else float(value) for value in y]
+        values = [None if value is None or math.isnan(value) else float(value) for value in y]
         return cls(name=name, x=[float(value) for value in x], y=values, dashed=dashed)
 
 
@@ -29,13 +32,13 @@ class Chart(BaseModel):
 
     Attributes:
         kind: `points` are lines with a dot at each value; `bars` stand side by side, and
-            `histogram`s overlap.
+            `histogram`s overlap. In `heat`, each series is a row of colours.
         marks: Vertical lines, by name.
         span: A stretch of the x axis to shade.
         ticks: Names for x = 0, 1 and so on, in place of numbers.
     """
 
-    kind: Literal["lines", "points", "bars", "histogram"]
+    kind: ChartKind
     title: str
     caption: str
     x_label: str

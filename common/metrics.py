@@ -23,6 +23,11 @@ class Prediction:
     columns: dict[str, list[Any]] = field(default_factory=dict)
 
     @classmethod
+    def of(cls, scores: np.ndarray) -> "Prediction":
+        """Predict the class with the highest of the (n, classes) scores."""
+        return cls(scores.argmax(axis=1), scores)
+
+    @classmethod
     def of_two(cls, score: np.ndarray, columns: dict[str, list[Any]] | None = None) -> "Prediction":
         """Build a prediction from the (n,) score of class 1, which wins above 0.5."""
         return cls((score > 0.5).astype(np.int64), np.stack([1 - score, score], axis=1), columns or {})

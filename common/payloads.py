@@ -5,7 +5,8 @@ A payload's fields are laid out as Flower's own strategies expect them: its arra
 `ConfigRecord` "config", with hyphens for underscores. A mapping of arrays is a record of its own.
 """
 
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from abc import abstractmethod
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
@@ -80,6 +81,37 @@ class Request(Payload, Generic[R]):
 
     def check(self, reply: R) -> None:
         """Raise `PayloadError` if a well-typed reply does not fit this request."""
+
+    def answer(self, content: RecordDict) -> R:
+        """Read a reply to this request, and check it."""
+        reply = cast(R, self.reply.read(content))
+        self.check(reply)
+        return reply
+
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+class Summable(Request[R]):
+    """A request whose replies matter only as a sum, which can therefore be a secure one.
+
+    Attributes:
+        resolution: The coarsest step to which a secure sum may round; 1 for counts.
+    """
+
+    resolution: ClassVar[float]
+
+    @abstractmethod
+    def shapes(self) -> Shapes:
+        """The name and shape of each array of a summand."""
+
+    @abstractmethod
+    def summand(self, reply: R) -> Arrays:
+        """One site's part of the sum."""
+
+    @abstractmethod
+    def bound(self, largest: int) -> float:
+        """The largest magnitude in the summand of a site with up to `largest` records."""
 
 
 def expect_shape(name: str, array: np.ndarray, shape: tuple[int, ...]) -> None:

@@ -99,6 +99,7 @@ class Results(BaseModel):
     facts: dict[str, str] = {}
     charts: list[Chart] = []
     notes: list[str] = []
+    masked: bool = False
     privacy_notes: list[str] = []
 
     def privacy(self) -> dict[str, Any] | None:

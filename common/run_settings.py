@@ -30,6 +30,9 @@ class RunSettings(Settings):
     validation_fraction: float = Field(0.15, gt=0, le=0.5)
     """Share of what is left that a site keeps for thresholds and other choices."""
 
+    secure_aggregation: bool = False
+    """Mask all that a site sends, so that the coordinator learns only sums over 3 or more sites."""
+
     round_timeout: float = Field(3600, gt=0, le=1_000_000)
     """Seconds to wait for a site's reply."""
 
@@ -83,6 +86,7 @@ class Job(BaseModel):
     Attributes:
         classes: With `features`, the names and the order that all sites use, once they are agreed.
         width: How many numbers a record has.
+        largest: The most records that one site has, which bounds a secure sum.
     """
 
     recipe: str
@@ -90,8 +94,14 @@ class Job(BaseModel):
     classes: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     width: int = 0
+    largest: int = 0
 
     @property
     def private(self) -> bool:
         """Whether the run has differential privacy."""
         return self.settings.get("epsilon") is not None
+
+    @property
+    def masked(self) -> bool:
+        """Whether the run has secure aggregation."""
+        return bool(self.settings.get("secure_aggregation"))

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..common.errors import InputError
-from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns, parse_stamped_table, read_counts
+from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns, read_counts
 from .activity_labels import (
     PERSON_NAMES,
     Listing,
@@ -28,7 +28,7 @@ from .dates import DAY_SECONDS
 from .discovery import AmbiguousError, find_files, read_each, skipped_lines
 from .records import UNLABELLED, Records, Skipped
 from .sheets import open_text
-from .tables import Table, parse_table
+from .tables import Table, parse_plain_table, parse_table
 
 __all__ = ["CLASSES", "ActivityOptions", "read_activity", "write_activity"]
 
@@ -95,7 +95,7 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
 def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Records | Table:
     if is_table_name(file):
         return _people_table(file, root)
-    table = parse_stamped_table(open_text(file, root), names=_HEADER_NAMES)
+    table = parse_plain_table(open_text(file, root), names=_HEADER_NAMES)
     if is_prepared(table):
         return read_prepared(table)
     if file != root and lists_people(table):

@@ -1,8 +1,6 @@
 """An activity file as a table, and which of its columns hold the times and the counts."""
 
 import re
-from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +8,7 @@ from ..common.errors import InputError
 from .activity_options import ActivityOptions
 from .column_names import SUBJECT_NAMES, find_name, is_measurement, listed
 from .numerals import is_missing, is_numeral
-from .tables import _HEAD_LINES, _JOINT, Table, parse_table
-from .text_files import TextFile
+from .tables import Table
 
 TIME_NAMES = ("timestamp", "date time", "local time", "time", "date", "unix time")
 COUNT_NAMES = ("activity", "activity counts", "activity count", "counts", "count", "cpm", "axis1", "pim")
@@ -21,24 +18,6 @@ _THOUSANDS = re.compile(r"[1-9]\d?\.\d{3}")
 _ROWS_TO_JUDGE = 50
 # Far above any count, and small enough for its square to fit float32.
 _LARGEST = 1e12
-
-
-def parse_stamped_table(file: TextFile, *, names: Collection[str]) -> Table:
-    """What `parse_table` gives, but faster where all rows below the first are plain times and numbers."""
-    rest = file.lines[_HEAD_LINES : None if file.lines[-1] else -1]
-    if rest and (commas := rest[0].count(",")):
-        cell = r"[0-9.:TZ+/-]++(?: [0-9.:+-]++)?+"
-        text = "\n".join(rest) + "\n"
-        plain = re.compile(rf"(?:{cell}(?:,{cell}){{{commas}}}\n)++")
-        if "//" not in text and plain.fullmatch("\n".join([*file.lines[1:_HEAD_LINES], text])):
-            head = parse_table(replace(file, lines=file.lines[:_HEAD_LINES]), names=names)
-            if head.delimiter == "," and head.width == commas + 1:
-                return replace(
-                    head,
-                    lines=np.append(head.lines, _HEAD_LINES + 1 + np.arange(len(rest))),
-                    _rows=head._rows + text.replace(",", _JOINT).splitlines(),
-                )
-    return parse_table(file, names=names)
 
 
 def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:

@@ -14,7 +14,7 @@ from .activity_columns import COUNT_NAMES
 from .activity_options import CLASSES, ActivityOptions
 from .column_names import LABEL_NAMES, SUBJECT_NAMES
 from .discovery import AmbiguousError, skipped_lines
-from .labels import _HEALTHY, _ILL, class_name
+from .labels import HEALTHY, ILL, class_name
 from .records import UNLABELLED, Skipped
 from .sheets import Sheet
 from .tables import Table
@@ -125,5 +125,5 @@ def _further(options: ActivityOptions) -> dict[str, int]:
 
 
 def _meaning(name: str, options: ActivityOptions) -> int | None:
-    ill = _ILL.fullmatch(name) or _DEPRESSED.fullmatch(name)
-    return _further(options).get(name, 0 if _HEALTHY.fullmatch(name) else 1 if ill else None)
+    ill = ILL.fullmatch(name) or _DEPRESSED.fullmatch(name)
+    return _further(options).get(name, 0 if HEALTHY.fullmatch(name) else 1 if ill else None)

@@ -18,7 +18,7 @@ from .labelling import with_labels
 from .records import UNLABELLED, Records, Skipped
 from .sheets import open_text
 from .table_options import TableOptions
-from .tables import parse_numeric_table
+from .tables import parse_plain_table
 
 __all__ = ["ImuFileOptions", "ImuOptions", "read_imu", "write_imu"]
 
@@ -77,7 +77,7 @@ def _listed(tables: Sequence[Path], files: Sequence[Path]) -> tuple[dict[Path, E
 
 def _read_recording(file: Path, root: Path, options: ImuOptions) -> Records:
     names = [name for name in (*TIME_NAMES, *options.axes) if not name.isdecimal()]
-    table = parse_numeric_table(open_text(file, root), names=names)
+    table = parse_plain_table(open_text(file, root), names=names)
     time, axes = find_columns(table, options)
     if time is not None:
         rows, seconds = read_times(table, time, options)

@@ -31,11 +31,11 @@ BANDS = {
     "phq9-binary": Bands(("below 10", "10 or more"), (0, 10), 27),
 }
 
-_HEALTHY = re.compile(
+HEALTHY = re.compile(
     r"(normal|controls?|ctrl|healthy|hc|nsr|neg|negative|n|no|none|false|0|-1|benign|absent|absence|alive|well)"
     r"|(no|non|not|without|healthy|normal|control)[ _-].*|non[a-z]{4,}|.*[ _-](negative|controls?)"
 )
-_ILL = re.compile(r"abnormal|patients?|cases?|ill|sick|diseased?|condition|pos|positive")
+ILL = re.compile(r"abnormal|patients?|cases?|ill|sick|diseased?|condition|pos|positive")
 _GRADES = (
     *("minimal", "low", "mild", "medium", "moderate", "moderately severe", "moderate-severe", "high"),
     *("severe", "very severe", "below 10", "10 or more"),
@@ -63,5 +63,5 @@ def _rank(name: str) -> tuple[int, float, Sequence[str | int], str]:
     parts = [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", key))]
     if key in _GRADES:
         return 1, _GRADES.index(key), parts, name
-    kind = 0 if _HEALTHY.fullmatch(key) else 3 if _ILL.fullmatch(key) else 2
+    kind = 0 if HEALTHY.fullmatch(key) else 3 if ILL.fullmatch(key) else 2
     return kind, math.inf if math.isnan(value) else value, parts, name

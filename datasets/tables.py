@@ -19,6 +19,7 @@ _JOINT = "\0"
 _CELLS_AT_ONCE = 20_000
 _ROWS_TO_JUDGE = 100
 _HEAD_LINES = 24
+_PLAIN_CELL = r"[0-9.:eETZ+/-]++(?: [0-9.:+-]++)?+"
 
 
 @dataclass(frozen=True)
@@ -151,14 +152,13 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
     )
 
 
-def parse_numeric_table(file: TextFile, *, names: Collection[str]) -> Table:
-    """What `parse_table` gives, but faster where the rows below the first lines are plain numbers."""
+def parse_plain_table(file: TextFile, *, names: Collection[str]) -> Table:
+    """What `parse_table` gives, but faster where the rows below the first are plain numbers and times."""
     rest = file.lines[_HEAD_LINES : None if file.lines[-1] else -1]
-    if rest and rest[0].count(",") > 1:
-        cell, commas = r"[0-9.eE+-]++", rest[0].count(",")
+    if rest and (commas := rest[0].count(",")):
         text = "\n".join(rest) + "\n"
-        plain = re.compile(rf"(?:{cell}(?:,{cell}){{{commas}}}\n)++")
-        if plain.fullmatch("\n".join([*file.lines[1:_HEAD_LINES], text])):
+        plain = re.compile(rf"(?:{_PLAIN_CELL}(?:,{_PLAIN_CELL}){{{commas}}}\n)++")
+        if "//" not in text and plain.fullmatch("\n".join([*file.lines[1:_HEAD_LINES], text])):
             head = parse_table(replace(file, lines=file.lines[:_HEAD_LINES]), names=names)
             if head.delimiter == "," and head.width == commas + 1:
                 return replace(

@@ -8,7 +8,7 @@ from ..common.files import Arrays
 
 # One wild value must not throw a site's training off.
 _MOST_DEVIATIONS = 6.0
-# Under differential privacy, the bins in which a feature's range is looked for.
+# The bins in which a feature's range is looked for where no site may tell its own.
 _POWERS = 2.0 ** np.arange(-12, 34)
 RANGE_EDGES = np.concatenate([-_POWERS[::-1], _POWERS])
 
@@ -23,6 +23,12 @@ def moments(values: np.ndarray, *, min_count: int) -> np.ndarray:
     """(3, features) count, sum and sum of squares; zeros for a feature with too few values."""
     counts = (~np.isnan(values)).sum(axis=0)
     return np.stack([counts, np.nansum(values, axis=0), np.nansum(values**2, axis=0)]) * (counts >= min_count)
+
+
+def class_weights(labels: np.ndarray, *, balance: bool) -> np.ndarray:
+    """(classes,) for counts of labels: all 1, or such that each class weighs the same and the mean is 1."""
+    balanced = labels.sum() / (np.count_nonzero(labels) * np.maximum(labels, 1))
+    return np.where(balance & (labels > 0), balanced, 1.0)
 
 
 @dataclass(frozen=True)
@@ -52,8 +58,7 @@ class Scaling:
             variance[:] = variance.mean()
         varies = variance > 1e-13 * mean_square
         factor = np.where(varies, np.where(varies, variance, 1) ** -0.5, 0)
-        balanced = labels.sum() / (np.count_nonzero(labels) * np.maximum(labels, 1))
-        return cls(mean, factor, np.where(balance & (labels > 0), balanced, 1.0))
+        return cls(mean, factor, class_weights(labels, balance=balance))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Scale what `transform` gave. A missing value becomes the mean."""

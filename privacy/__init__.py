@@ -1,1 +1,1 @@
-"""Differential privacy: randomness, accounting, and the ledger and policy that a site holds."""
+"""Differential privacy, secure sums, and the ledger and policy that a site holds."""

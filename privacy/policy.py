@@ -8,6 +8,7 @@ from pydantic import Field
 from ..common.errors import RefusalError
 from ..common.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
 from ..common.settings import Settings, resolve, write_settings
+from .secure_sum import LEAST_COHORT
 
 _FILE = "policy.toml"
 
@@ -39,6 +40,12 @@ class Policy(Settings):
     unit: Unit = "record"
     """What the budget protects. With person, this site protects people in every run."""
 
+    require_masking: bool = False
+    """Refuse every run without secure aggregation."""
+
+    min_cohort: int = Field(default=LEAST_COHORT, ge=LEAST_COHORT)
+    """The fewest sites in a secure sum that this site lets itself be part of."""
+
     @classmethod
     def load(cls, state: Path | None) -> "Policy":
         """The policy in a state folder; with no file, one that demands nothing."""
@@ -55,6 +62,8 @@ class Policy(Settings):
 
     def terms(self, settings: RunSettings) -> Terms | None:
         """The stricter of the run's and the site's wishes; None for a run without differential privacy."""
+        if self.require_masking and not settings.secure_aggregation:
+            raise RefusalError("its policy demands masking; run with --set secure_aggregation=true")
         if not isinstance(settings, TrainingSettings) or settings.epsilon is None:
             if self.demands_dp:
                 raise RefusalError("its policy demands differential privacy; run with --epsilon")

@@ -5,7 +5,8 @@ import os
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
-from scipy.special import ndtri
+
+_ZEROS = memoryview(bytes(1 << 16))
 
 
 class SecretRandom:
@@ -23,9 +24,16 @@ class SecretRandom:
         """For simulations only: whoever knows the seed can subtract the noise."""
         return cls(hashlib.sha256(str(seed).encode()).digest())
 
+    def octets(self, count: int) -> np.ndarray:
+        """(count,) uniform bytes."""
+        out = np.empty(count, np.uint8)
+        for start in range(0, count, len(_ZEROS)):
+            self._stream.update_into(_ZEROS[: count - start], out[start : start + len(_ZEROS)].data)
+        return out
+
     def words(self, count: int) -> np.ndarray:
         """(count,) uniform 64-bit integers."""
-        return np.frombuffer(self._stream.update(bytes(8 * count)), "<u8")
+        return self.octets(8 * count).view("<u8")
 
     def uniform(self, count: int) -> np.ndarray:
         """(count,) strictly between 0 and 1."""
@@ -37,4 +45,6 @@ class SecretRandom:
         Each is made of four draws, as in Opacus's secure mode, because the gaps between the
         floating-point values that one draw can take would give it away.
         """
+        from scipy.special import ndtri
+
         return sum((ndtri(self.uniform(count)) for _ in range(4)), np.zeros(count)) / 2

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..common.errors import InputError
 from ..common.settings import Settings, nearest, parse_assignments
+from .actigraphy import Actigraphy
 from .ecg_anomaly import EcgAnomaly
 from .engine.recipe import Recipe
 from .hrv_clusters import HrvClusters
@@ -11,7 +12,7 @@ from .imu_balance import ImuBalance
 from .tabular import Tabular
 
 RECIPES: dict[str, Recipe[Any]] = {
-    recipe.name: recipe for recipe in (EcgAnomaly(), HrvClusters(), ImuBalance(), Tabular())
+    recipe.name: recipe for recipe in (EcgAnomaly(), HrvClusters(), Actigraphy(), ImuBalance(), Tabular())
 }
 
 

@@ -8,8 +8,7 @@ from ..common.settings import with_defaults
 from ..datasets.hrv import HrvOptions, read_hrv
 from ..datasets.records import Records
 from ..datasets.splits import unit_count
-from ..datasets.visits import write_visits
-from .engine.classification import ClassifierRecipe
+from .engine.tables import TableRecipe
 
 
 @with_defaults(strategy="clusters", rounds=50, batch_size=128, log_features=True)
@@ -17,7 +16,7 @@ class HrvSettings(HrvOptions, ClassifierSettings):
     """Settings of `hrv-clusters`."""
 
 
-class HrvClusters(ClassifierRecipe[HrvSettings]):
+class HrvClusters(TableRecipe[HrvSettings]):
     """Each person is a client, and people whose data pull the model alike share a model."""
 
     name = "hrv-clusters"
@@ -27,9 +26,6 @@ class HrvClusters(ClassifierRecipe[HrvSettings]):
 
     def read(self, path: Path, settings: HrvSettings, features: Sequence[str] | None = None) -> Records:
         return read_hrv(path, settings, features=features)
-
-    def write(self, records: Records, folder: Path) -> None:
-        write_visits(records, folder)
 
     def default_sites(self, records: Records) -> int:
         people = records.subject_count()

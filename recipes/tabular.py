@@ -5,24 +5,21 @@ from pathlib import Path
 
 from ..common.methods.classifier import ClassifierSettings
 from ..datasets.records import Records
-from ..datasets.visits import TableOptions, read_visits, write_visits
-from .engine.classification import ClassifierRecipe
+from ..datasets.visits import TableOptions, read_visits
+from .engine.tables import TableRecipe
 
 
 class TabularSettings(TableOptions, ClassifierSettings):
     """Settings of `tabular`."""
 
 
-class Tabular(ClassifierRecipe[TabularSettings]):
+class Tabular(TableRecipe[TabularSettings]):
     """Any table with a label column."""
 
     name = "tabular"
-    title = "A small network on any labelled table"
+    title = "A small network, or trees, on any labelled table"
     settings = TabularSettings
     reading = TableOptions
 
     def read(self, path: Path, settings: TabularSettings, features: Sequence[str] | None = None) -> Records:
         return read_visits(path, settings, features=features)
-
-    def write(self, records: Records, folder: Path) -> None:
-        write_visits(records, folder)

@@ -71,7 +71,20 @@ def _render(figure: Figure, kind: str) -> bytes:
     return buffer.getvalue()
 
 
+def _draw_heat(axes: Axes, chart: Chart) -> None:
+    rows = np.array([series.y for series in chart.series], float)
+    mesh = axes.pcolormesh(chart.series[0].x, range(len(rows)), rows, cmap="viridis", shading="nearest")
+    axes.set_yticks(range(len(rows)), [series.name.replace(", ", "\n") for series in chart.series])
+    axes.invert_yaxis()
+    axes.grid(visible=False)
+    axes.set_xlabel(chart.x_label)
+    axes.figure.colorbar(mesh, ax=axes, label=chart.y_label)
+
+
 def _draw(axes: Axes, chart: Chart) -> None:
+    if chart.kind == "heat":
+        _draw_heat(axes, chart)
+        return
     for place, series in enumerate(chart.series):
         x, y = np.array(series.x), np.array(series.y, float)
         colour = "#999999" if series.muted else _COLOURS[place % len(_COLOURS)]

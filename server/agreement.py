@@ -9,12 +9,18 @@ from ..datasets.records import LEVEL_MARK
 
 
 def agree(sites: dict[str, Description]) -> dict[str, Any]:
-    """The `classes`, `features` and `width` of the run's job."""
+    """The `classes`, `features`, `width` and `largest` of the run's job."""
     features = _agreed_features(sites)
     widths = {len(features) if data.width == len(data.features) else data.width for data in sites.values()}
     if len(widths) > 1:
         raise RunError(f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}.")
-    return {"classes": _agreed_classes(sites), "features": features, "width": widths.pop()}
+    largest = max(data.train + data.validation + data.test for data in sites.values())
+    return {
+        "classes": _agreed_classes(sites),
+        "features": features,
+        "width": widths.pop(),
+        "largest": largest,
+    }
 
 
 def _agreed_classes(sites: dict[str, Description]) -> tuple[str, ...]:

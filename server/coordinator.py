@@ -33,6 +33,7 @@ class Outcome:
     Attributes:
         test: Like `validation`, each site's tallies by name.
         stopped: Sites whose privacy budget ran out on the way, and what they said.
+        dropped: Sites that were missing from a secure sum, and why.
     """
 
     classes: tuple[str, ...]
@@ -46,6 +47,7 @@ class Outcome:
     test: dict[str, dict[str, Tally]]
     spending: dict[str, Spending]
     stopped: dict[str, str]
+    dropped: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ class Coordinator:
         job = self.job.model_copy(update=agree(sites))
         cohort = cohort.only(sites, job=job)
 
+        self.progress.stage("Preparing")
         state, rounds = method.start(cohort, sites), []
+        validation: dict[str, dict[str, Tally]] = {}
         self.progress.stage(TRAINING, total=method.rounds)
         for number in range(1, method.rounds + 1):
             began = time.perf_counter()
@@ -93,16 +97,21 @@ class Coordinator:
             rounds.append(
                 RoundLog(
                     seconds=time.perf_counter() - began,
-                    sites=len(cohort) - len(cohort.spent),
+                    sites=len(cohort) - len(cohort.spent | cohort.absences.last),
                     figures=figures,
                 )
             )
             if self.checkpoint:
                 self.checkpoint(state, rounds)
             self.progress.step(figures)
+            if method.is_done(state):
+                break
 
         self.progress.stage("Evaluating")
-        testers = cohort.only(site for site, data in sites.items() if data.test or job.private)
+        testers = [site for site, data in sites.items() if data.test or job.private]
+        test = (
+            method.evaluate(cohort if job.masked else cohort.only(testers), state, "test") if testers else {}
+        )
         return Outcome(
             classes=job.classes,
             features=job.features,
@@ -112,9 +121,10 @@ class Coordinator:
             sites=sites,
             left_out=left_out,
             validation=validation,
-            test=method.evaluate(testers, state, "test"),
+            test=test,
             spending=cohort.ask(Account()) if job.private else {},
             stopped=dict(cohort.spent),
+            dropped=cohort.absences.ever,
         )
 
     def _gather(self, grid: Grid) -> Cohort:

@@ -31,11 +31,13 @@ class ResidentGrid(Grid):
 
     Attributes:
         watch: Called again and again while the grid waits for sites. It raises to end the wait.
+        patience: Seconds to go on waiting once all the sites that have not answered are offline.
     """
 
     def __init__(self) -> None:
         self.traffic: dict[str, Traffic] = {}
         self.watch: Callable[[], None] = lambda: None
+        self.patience = math.inf
         self._changed = threading.Condition()
         self._online: dict[int, str] = {}
         self._unanswered: dict[int, dict[str, Message]] = {}
@@ -98,10 +100,15 @@ class ResidentGrid(Grid):
             return not waiting
 
         deadline = math.inf if timeout is None else time.monotonic() + timeout
+        hopeful = time.monotonic()
         with self._changed:
-            while not all_answered() and (left := deadline - time.monotonic()) > 0:
+            while (
+                not all_answered() and (left := min(deadline, hopeful + self.patience) - time.monotonic()) > 0
+            ):
                 if not self._changed.wait(min(left, _WATCH_SECONDS)):
                     self.watch()
+                if any(self._unanswered.get(node) for node in self._online):
+                    hopeful = time.monotonic()
             for key, message in zip(ids, messages, strict=True):
                 self._unanswered[message.metadata.dst_node_id].pop(key, None)
             return self.pull_messages(ids)

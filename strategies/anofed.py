@@ -5,18 +5,29 @@ import numpy as np
 from ..common.charts import Chart, Series
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings, CountDistances, FitCentres
+from ..common.methods.anofed import (
+    DISTANCE_BINS,
+    MIN_BEATS,
+    STATIC,
+    AnoFedSettings,
+    CountDistances,
+    FitCentres,
+)
 from ..common.methods.general import Description, Train
+from ..common.results import TEST
 from ..models.detector import Boundary, new_autoencoder
 from ..models.svdd import distance_edges
 from .averaging import loss_figures, train_round, weighted_average
 from .cohort import Cohort
 from .method import Findings, Method
 from .radius import Candidate, choose_labelled, choose_one_class
+from .totals import total
 
 
 class AnoFed(Method):
     """The state is the model, plus entries named `search.*` that tell how its sphere was chosen."""
+
+    predictors = (TEST, STATIC)
 
     def __init__(self, settings: AnoFedSettings) -> None:
         self.rounds = settings.rounds
@@ -34,14 +45,13 @@ class AnoFed(Method):
         )
 
         request = FitCentres(weights=weights, bandwidths=bandwidths, features=settings.features)
-        fits = list(cohort.ask(request).values())
-        sizes = [fit.num_examples for fit in fits]
-        centres = np.average([fit.centres for fit in fits], axis=0, weights=sizes).astype(np.float32)
-        mean = sum(fit.error_sum for fit in fits) / sum(sizes)
-        variance = max(sum(fit.error_square_sum for fit in fits) / sum(sizes) - mean**2, 0)
+        sums = total(cohort, request)
+        count, abnormal, errors, squares = sums["sums"].tolist()
+        centres = (sums["centres"] / count).astype(np.float32)
+        mean = errors / count
+        variance = max(squares / count - mean**2, 0)
 
         candidates = self._measure(cohort, weights, centres)
-        abnormal = sum(fit.abnormal for fit in fits)
         if abnormal:
             choice = choose_labelled(candidates)
         else:
@@ -59,9 +69,8 @@ class AnoFed(Method):
         return state, loss_figures(loss) | {"reconstruction_error": mean}
 
     def _measure(self, cohort: Cohort, weights: np.ndarray, centres: np.ndarray) -> list[Candidate]:
-        replies = cohort.ask(CountDistances(weights=weights, bandwidths=self._bandwidths, centres=centres))
-        training = np.sum([reply.training for reply in replies.values()], axis=0)
-        validation = np.sum([reply.validation for reply in replies.values()], axis=0)
+        counts = total(cohort, CountDistances(weights=weights, bandwidths=self._bandwidths, centres=centres))
+        training, validation = counts["training"], counts["validation"]
         if not validation[0, 0].any():
             raise RunError(
                 "No site has a normal beat among its validation beats, so no radius can be set. "

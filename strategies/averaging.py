@@ -9,8 +9,9 @@ from flwr.serverapp.strategy import FedAvg, Strategy
 
 from ..common.array_records import from_record, to_record
 from ..common.errors import RunError
-from ..common.methods.general import Train
+from ..common.methods.general import Train, Update
 from .cohort import Cohort
+from .totals import total
 
 
 class WeightedAverage(FedAvg):
@@ -37,42 +38,41 @@ def weighted_average(kind: Callable[..., Strategy] = WeightedAverage, **options:
     return kind(min_train_nodes=1, min_available_nodes=1, **options)
 
 
-def say_of(records: float, noise: float | None, *, weights: int) -> float:
-    """A site's weight in an average: its records or, with noise, one over its update's variance.
-
-    Clipped gradients have length 1 at the most, so their mean varies by up to 1 / records, and noise
-    of deviation `noise` in each of the `weights` adds `weights * noise**2`.
-    """
-    return records if noise is None else 1 / (1 / records + weights * noise**2)
-
-
-def train_round(
-    strategy: Strategy, cohort: Cohort, request: Train, *, equal: bool = False
-) -> tuple[np.ndarray, float | None]:
+def train_round(strategy: Strategy, cohort: Cohort, request: Train) -> tuple[np.ndarray, float | None]:
     """Have the cohort train; return the new weights, and the mean training loss unless it is withheld.
 
     If every site's privacy budget is spent, the weights stay as they are.
-
-    Args:
-        equal: Give every site the same say, whatever its size and noise.
     """
-    number = request.server_round
-    messages = strategy.configure_train(
-        number, to_record({"weights": request.weights}), ConfigRecord(), cohort
-    )
-    replies = cohort.relay(messages, request)
+    number, weights = request.server_round, to_record({"weights": request.weights})
+    messages = list(strategy.configure_train(number, weights, ConfigRecord(), cohort))
+    replies = (_masked_mean if cohort.job.masked else _updates)(cohort, messages, request)
     if not replies:
         return request.weights, None
-    for reply, update in replies:
-        say = 1 if equal else say_of(update.num_examples, update.noise, weights=len(request.weights))
-        reply.content["metrics"] = MetricRecord({"num-examples": say, "loss": update.loss or 0.0})
-    arrays, metrics = strategy.aggregate_train(number, [reply for reply, _ in replies])
+    arrays, metrics = strategy.aggregate_train(number, replies)
     if arrays is None or metrics is None:
         raise RunError(f"Round {number} gave no model.")
-    withheld = any(update.loss is None for _, update in replies)
-    return from_record(arrays)["weights"].astype(np.float32), None if withheld else cast(
-        float, metrics["loss"]
+    loss = None if cohort.job.private else cast(float, metrics["loss"])
+    return from_record(arrays)["weights"].astype(np.float32), loss
+
+
+def _updates(cohort: Cohort, messages: list[Message], request: Train) -> list[Message]:
+    replies = cohort.relay(messages, request)
+    for reply, update in replies:
+        reply.content["metrics"] = MetricRecord(
+            {"num-examples": request.say(update), "loss": update.loss or 0.0}
+        )
+    return [reply for reply, _ in replies]
+
+
+def _masked_mean(cohort: Cohort, messages: list[Message], request: Train) -> list[Message]:
+    """The securely summed mean, which the strategy gets as if it were a single site's reply."""
+    pull = Train.read(messages[0].content).proximal_mu
+    if not (sums := total(cohort, request.model_copy(update={"proximal_mu": pull}))):
+        return []
+    mean = Update(
+        weights=sums["weights"] / sums["say"], num_examples=1, loss=float(sums["loss"] / sums["say"])
     )
+    return [Message(mean.content(), reply_to=messages[0])]
 
 
 def loss_figures(loss: float | None, name: str = "training_loss") -> dict[str, float]:

@@ -11,7 +11,8 @@ from ..models.scaling import Scaling
 from .averaging import loss_figures, train_round, weighted_average
 from .cohort import Cohort
 from .method import Findings, Method
-from .statistics import collect_sums, exact_scaling, noisy_scaling
+from .statistics import exact_scaling, noisy_scaling, summarise
+from .totals import total
 
 
 class GlobalClassifier(Method):
@@ -24,7 +25,7 @@ class GlobalClassifier(Method):
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
         if cohort.job.private:
             return self._first_model(noisy_scaling(cohort, self._settings))
-        return self._first_model(exact_scaling(collect_sums(cohort), self._settings))
+        return self._first_model(exact_scaling(total(cohort, summarise(cohort)), self._settings))
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         strategy = _strategy(self._settings)
@@ -68,8 +69,11 @@ class GlobalClassifier(Method):
     def _train(
         self, strategy: Strategy, cohort: Cohort, number: int, weights: np.ndarray, state: Arrays
     ) -> tuple[np.ndarray, float | None]:
-        request = Train(weights=weights, server_round=number, constants={"scaling": state["scaling"]})
-        return train_round(strategy, cohort, request, equal=self._settings.weighting == "equal")
+        return train_round(strategy, cohort, self._request(Train, number, weights, state))
+
+    def _request(self, kind: type[Train], number: int, weights: np.ndarray, state: Arrays) -> Train:
+        constants, equal = {"scaling": state["scaling"]}, self._settings.weighting == "equal"
+        return kind(weights=weights, server_round=number, constants=constants, equal=equal)
 
 
 def _strategy(settings: LearnerSettings) -> Strategy:

@@ -11,12 +11,12 @@ from ..common.methods.general import Description, Part
 from ..common.methods.private import Measure
 from ..common.metrics import Tally
 from ..models.clustering import Gate, best_cut, build_tree, cut
-from .averaging import say_of, weighted_average
+from .averaging import weighted_average
 from .classifier import GlobalClassifier
 from .cluster_charts import dendrogram, sizes_chart
 from .cohort import Cohort
 from .method import Findings, tally_at
-from .statistics import collect_sums, exact_scaling
+from .statistics import exact_scaling, summarise
 
 # Clusters are kept if they lower the validation loss by this much, and by this many standard errors.
 _LEAST_GAIN = 0.01
@@ -41,8 +41,12 @@ class Clusters(GlobalClassifier):
         sites_state = {"nodes": np.array(list(cohort.members)), "members": np.zeros(len(cohort), np.int64)}
         if cohort.job.private:
             return super().start(cohort, sites) | sites_state
-        sums = collect_sums(cohort)
-        scaling = exact_scaling(sums, self._settings)
+        sums = cohort.ask(summarise(cohort))
+        summed = {
+            name: np.sum([getattr(own, name) for own in sums.values()], axis=0)
+            for name in ("moments", "labels")
+        }
+        scaling = exact_scaling(summed, self._settings)
         counts, totals = np.stack([reply.moments[:2] for reply in sums.values()], axis=1)
         profiles = scaling(np.where(counts > 0, totals / np.maximum(counts, 1), np.nan))
         return (
@@ -66,18 +70,14 @@ class Clusters(GlobalClassifier):
 
     def _cluster(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         settings, anchor = self._settings, state["weights"]
-        replies = cohort.ask(
-            Probe(weights=anchor, server_round=number, constants={"scaling": state["scaling"]})
-        )
+        probe = self._request(Probe, number, anchor, state)
+        replies = cohort.ask(probe)
         if len(replies) < 2:
             return state, {}
         probed = [node for node, site in cohort.members.items() if site in replies]
         state = state | {"nodes": np.array(probed), "members": np.zeros(len(probed), np.int64)}
         updates = np.stack([reply.weights - anchor for reply in replies.values()])
-        say = np.array(
-            [say_of(reply.num_examples, reply.noise, weights=len(anchor)) for reply in replies.values()]
-        )
-        say = np.ones(len(say)) if settings.weighting == "equal" else say
+        say = np.array([probe.say(reply) for reply in replies.values()])
         tree, distances = build_tree(updates, metric=settings.metric, linkage=settings.linkage)
         count = min(settings.clusters or best_cut(tree, distances), len(updates))
         members = cut(tree, count, min_size=settings.min_cluster_size)

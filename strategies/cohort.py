@@ -1,8 +1,9 @@
 """The sites of one run, as a method sees them."""
 
 import logging
-from collections.abc import Iterable, Mapping
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
@@ -14,7 +15,18 @@ from ..common.run_settings import JOB_KEY, Job
 
 log = logging.getLogger(__name__)
 
+# Stands in for a site's name where only the sum over all sites is known. No site can have it.
+ALL_SITES = ""
+
 _MAX_REASON = 300
+
+
+@dataclass
+class Absences:
+    """Sites that dropped out of the `last` secure sum and of any `ever`, and why."""
+
+    last: dict[str, str] = field(default_factory=dict)
+    ever: dict[str, str] = field(default_factory=dict)
 
 
 class Cohort(Grid):
@@ -35,6 +47,7 @@ class Cohort(Grid):
     def __init__(self, grid: Grid, job: Job, members: Mapping[int, str], *, timeout: float) -> None:
         self.members = dict(sorted(members.items(), key=lambda member: member[1]))
         self.spent: dict[str, str] = {}
+        self.absences = Absences()
         self._grid = grid
         self.job = job
         self._timeout = timeout
@@ -47,8 +60,12 @@ class Cohort(Grid):
         wanted = set(sites)
         members = {node: name for node, name in self.members.items() if name in wanted}
         part = Cohort(self._grid, job or self.job, members, timeout=self._timeout)
-        part.spent = self.spent
+        part.spent, part.absences = self.spent, self.absences
         return part
+
+    def online(self) -> "Cohort":
+        """The cohort of the members that are connected now."""
+        return self.only(self.members[node] for node in self._grid.get_node_ids() if node in self.members)
 
     def ask(self, request: Request[R]) -> dict[str, R]:
         """Put one request to every member, and fail if one does not answer it properly."""
@@ -60,8 +77,24 @@ class Cohort(Grid):
         """Put one request to every member; return the answers, and why the others have none."""
         content = request.content()
         messages = [Message(content, node, request.message_type) for node in self.members]
-        answers, faults = self._exchange(messages, request)
-        return {site: answer for site, (_, answer) in answers.items()}, faults
+        return _answers(*self._exchange(messages, lambda site, reply: request.answer(reply)))
+
+    def try_ask_each(self, requests: Mapping[str, Request[R]]) -> tuple[dict[str, R], dict[str, str]]:
+        """The same, with a request of its own for each of some sites."""
+        messages = [
+            Message(requests[site].content(), node, requests[site].message_type)
+            for node, site in self.members.items()
+            if site in requests
+        ]
+        return _answers(*self._exchange(messages, lambda site, reply: requests[site].answer(reply)))
+
+    def try_ask_for(
+        self, request: Request[Any], kind: type[R], records: Mapping[str, ConfigRecord]
+    ) -> tuple[dict[str, R], dict[str, str]]:
+        """The same as `try_ask`, with more records, which make the sites give another kind of reply."""
+        content = RecordDict({**request.content(), **records})
+        messages = [Message(content, node, request.message_type) for node in self.members]
+        return _answers(*self._exchange(messages, lambda site, reply: kind.read(reply)))
 
     def relay(self, messages: Iterable[Message], request: Request[R]) -> list[tuple[Message, R]]:
         """Send the messages that a Flower strategy made; each reply must be one that fits `request`.
@@ -69,12 +102,12 @@ class Cohort(Grid):
         Records of the request that the strategy knows nothing of are added to its messages.
         """
         messages = _with_records(messages, request.content())
-        answers, faults = self._exchange(messages, request)
+        answers, faults = self._exchange(messages, lambda site, reply: request.answer(reply))
         fail_on(faults)
         return list(answers.values())
 
     def _exchange(
-        self, messages: list[Message], request: Request[R]
+        self, messages: list[Message], read: Callable[[str, RecordDict], R]
     ) -> tuple[dict[str, tuple[Message, R]], dict[str, str]]:
         replies = {reply.metadata.src_node_id: reply for reply in self.send_and_receive(messages)}
         asked = {message.metadata.dst_node_id for message in messages}
@@ -83,7 +116,9 @@ class Cohort(Grid):
             if node not in asked:
                 continue
             if (reply := replies.get(node)) is None:
-                faults[site] = f"no reply in {self._timeout:g} s (the setting round_timeout)"
+                faults[site] = (
+                    f"no reply in {self._timeout:g} s (the setting round_timeout), or it went offline"
+                )
             elif reply.has_error():
                 reason = (reply.error.reason or "it gave no reason")[:_MAX_REASON]
                 reason = "".join(char if char.isprintable() else " " for char in reason)
@@ -94,9 +129,7 @@ class Cohort(Grid):
                     log.warning("The run carries on without %s: %s.", site, reason)
             else:
                 try:
-                    answer = cast(R, request.reply.read(reply.content))
-                    request.check(answer)
-                    answers[site] = reply, answer
+                    answers[site] = reply, read(site, reply.content)
                 except PayloadError as error:
                     faults[site] = f"its reply cannot be used: {error}"
         return answers, faults
@@ -127,6 +160,12 @@ class Cohort(Grid):
     @property
     def run(self) -> flower.Run:
         return self._grid.run
+
+
+def _answers(
+    replies: dict[str, tuple[Message, R]], faults: dict[str, str]
+) -> tuple[dict[str, R], dict[str, str]]:
+    return {site: answer for site, (_, answer) in replies.items()}, faults
 
 
 def _with_records(messages: Iterable[Message], records: Mapping[str, Any]) -> list[Message]:

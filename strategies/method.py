@@ -7,8 +7,10 @@ from ..common.charts import Chart
 from ..common.files import Arrays
 from ..common.methods.general import Description, Evaluate, Part
 from ..common.metrics import Tally
-from .cohort import Cohort
+from ..common.results import BY_SUBJECT, TEST
+from .cohort import ALL_SITES, Cohort
 from .private import noisy_tallies
+from .totals import total
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,12 @@ class Method(ABC):
     """A method as a series of rounds. All it remembers is in `state`, which is each round's checkpoint.
 
     Attributes:
-        rounds: How many times `advance` is called.
+        rounds: How many times `advance` is called, at the most.
+        predictors: The names under which its sites predict.
     """
 
     rounds: int
+    predictors: tuple[str, ...] = (TEST,)
 
     @abstractmethod
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
@@ -43,6 +47,10 @@ class Method(ABC):
     @abstractmethod
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         """Run round `number`, from 1; return the new state and a point for each learning curve."""
+
+    def is_done(self, state: Arrays) -> bool:
+        """Whether the run can end before its last round."""
+        return False
 
     @abstractmethod
     def model(self, state: Arrays) -> Arrays:
@@ -54,12 +62,18 @@ class Method(ABC):
 
     def evaluate(self, cohort: Cohort, state: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
         """Have each site tally the state's model on one part of its records."""
-        return tally_at(cohort, self.model(state), part)
+        return tally_at(cohort, self.model(state), part, self.predictors)
 
 
-def tally_at(cohort: Cohort, model: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
-    """Each site's tallies of one model, by name."""
+def tally_at(
+    cohort: Cohort, model: Arrays, part: Part, predictors: tuple[str, ...] = ()
+) -> dict[str, dict[str, Tally]]:
+    """Each site's tallies of one model, by name; under masking, only those of `ALL_SITES` together."""
     if cohort.job.private:
         return noisy_tallies(cohort, model, part)
-    replies = cohort.ask(Evaluate(model=model, part=part, classes=len(cohort.job.classes)))
-    return {site: reply.unpack() for site, reply in replies.items()}
+    names = tuple(name + ending for name in predictors for ending in ("", BY_SUBJECT))
+    request = Evaluate(model=model, part=part, classes=len(cohort.job.classes), names=names)
+    if not cohort.job.masked:
+        return {site: reply.unpack() for site, reply in cohort.ask(request).items()}
+    tallies = map(Tally, *total(cohort, request).values())
+    return {ALL_SITES: {name: own for name, own in zip(names, tallies, strict=True) if own.confusion.any()}}

@@ -8,7 +8,8 @@ from ..common.methods.general import Part
 from ..common.methods.private import NOISY_SCORE_BINS, TEST_COUNTS, Measure
 from ..common.metrics import Tally
 from ..common.results import TEST
-from .cohort import Cohort
+from .cohort import ALL_SITES, Cohort
+from .totals import total
 
 
 def noisy_total(
@@ -16,15 +17,13 @@ def noisy_total(
 ) -> tuple[np.ndarray, float]:
     """Add up a statistic over the sites that can still pay for it; return the sum and its noise's deviation.
 
-    A site with more noise than the others is scaled down by the ratio of the variances, so that one
-    strict site does not drown the rest. Ratios of the sum's entries are still means.
+    Ratios of the sum's entries are means over the units, with less say for sites that add more noise.
     """
-    replies = list(cohort.ask(Measure(name=name, size=size, model=model or {})).values())
-    if not replies:
+    sums = total(cohort, Measure(name=name, size=size, model=model or {}))
+    if not sums:
         raise RunError(f"No site has the privacy budget left for the statistic '{name}'.")
-    deviations = np.array([reply.deviation for reply in replies])
-    scales = (deviations.min() / deviations) ** 2
-    return scales @ np.stack([reply.total for reply in replies]), float(np.linalg.norm(scales * deviations))
+    mean_scale = sums["scale"] / sums["sites"]
+    return sums["total"] / mean_scale, float(sums["variance"] ** 0.5 / mean_scale)
 
 
 def noisy_tallies(cohort: Cohort, model: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
@@ -33,8 +32,16 @@ def noisy_tallies(cohort: Cohort, model: Arrays, part: Part) -> dict[str, dict[s
         return {}
     classes = len(cohort.job.classes)
     size = classes**2 + 2 * classes * NOISY_SCORE_BINS
-    tallies = {}
-    for site, reply in cohort.ask(Measure(name=TEST_COUNTS, size=size, model=model)).items():
-        confusion, histograms = np.split(reply.total, [classes**2])
-        tallies[site] = {TEST: Tally(confusion.reshape(classes, classes), histograms.reshape(classes, 2, -1))}
-    return tallies
+    request = Measure(name=TEST_COUNTS, size=size, model=model, by_precision=False)
+    if cohort.job.masked:
+        counts = {ALL_SITES: sums["total"]} if (sums := total(cohort, request)) else {}
+    else:
+        counts = {site: reply.total for site, reply in cohort.ask(request).items()}
+    return {
+        site: {
+            TEST: Tally(
+                own[: classes**2].reshape(classes, classes), own[classes**2 :].reshape(classes, 2, -1)
+            )
+        }
+        for site, own in counts.items()
+    }

@@ -3,22 +3,21 @@
 import numpy as np
 
 from ..common.errors import RunError
-from ..common.methods.classifier import LABELS, MEAN, MOMENTS, RANGES, LearnerSettings, Summarise, Sums
+from ..common.files import Arrays
+from ..common.methods.classifier import LABELS, MEAN, MOMENTS, RANGES, LearnerSettings, Summarise
 from ..models.scaling import RANGE_EDGES, Scaling
 from .cohort import Cohort
 from .private import noisy_total
 
 
-def collect_sums(cohort: Cohort) -> dict[str, Sums]:
-    """Each site's exact sums."""
-    return cohort.ask(Summarise(features=cohort.job.width, classes=len(cohort.job.classes)))
+def summarise(cohort: Cohort) -> Summarise:
+    """The request for exact sums."""
+    return Summarise(features=cohort.job.width, classes=len(cohort.job.classes))
 
 
-def exact_scaling(sums: dict[str, Sums], settings: LearnerSettings) -> Scaling:
-    """What pooling the sites' records would give."""
-    design = settings.design()
-    moments = np.sum([reply.moments for reply in sums.values()], axis=0)
-    labels = np.sum([reply.labels for reply in sums.values()], axis=0)
+def exact_scaling(sums: Arrays, settings: LearnerSettings) -> Scaling:
+    """What pooling the sites' records would give, from the total of their answers to `summarise`."""
+    design, moments, labels = settings.design(), sums["moments"], sums["labels"]
     if np.count_nonzero(labels) < 2:
         raise RunError("All training records have the same class, so there is nothing to learn.")
     scaling = Scaling.fit(moments, labels, balance=settings.balance_classes, shared=design.unit_rows)

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from ..payloads import Reply, Request, expect_counts, expect_shape
+from ..files import Arrays
+from ..payloads import Reply, Shapes, Summable, expect_counts, expect_shape
 from ..run_settings import TrainingSettings
 from ..settings import with_defaults
 
@@ -78,18 +79,29 @@ class Centres(Reply):
     error_square_sum: float = Field(ge=0)
 
 
-class FitCentres(Request[Centres]):
+class FitCentres(Summable[Centres]):
     """Fit spheres to the errors that the autoencoder with these weights makes."""
 
     message_type = "train.centres"
     reply = Centres
+    resolution = 2.0**-30
 
     weights: np.ndarray
     bandwidths: tuple[float, ...]
     features: int
 
     def check(self, reply: Centres) -> None:
-        expect_shape("centres", reply.centres, (len(self.bandwidths), self.features))
+        expect_shape("centres", reply.centres, self.shapes()["centres"])
+
+    def shapes(self) -> Shapes:
+        return {"centres": (len(self.bandwidths), self.features), "sums": (4,)}
+
+    def summand(self, reply: Centres) -> Arrays:
+        sums = np.array([reply.num_examples, reply.abnormal, reply.error_sum, reply.error_square_sum])
+        return {"centres": sums[0] * reply.centres, "sums": sums}
+
+    def bound(self, largest: int) -> float:
+        return 1024 * largest
 
 
 class DistanceCounts(Reply):
@@ -105,11 +117,12 @@ class DistanceCounts(Reply):
     validation: np.ndarray
 
 
-class CountDistances(Request[DistanceCounts]):
+class CountDistances(Summable[DistanceCounts]):
     """Count how far the site's beats are from the averaged (bandwidths, features) centres."""
 
     message_type = "query.distances"
     reply = DistanceCounts
+    resolution = 1
 
     weights: np.ndarray
     bandwidths: tuple[float, ...]
@@ -117,4 +130,13 @@ class CountDistances(Request[DistanceCounts]):
 
     def check(self, reply: DistanceCounts) -> None:
         for counts in (reply.training, reply.validation):
-            expect_counts("a distance histogram", counts, (len(self.bandwidths), 2, DISTANCE_BINS))
+            expect_counts("a distance histogram", counts, self.shapes()["training"])
+
+    def shapes(self) -> Shapes:
+        return dict.fromkeys(("training", "validation"), (len(self.bandwidths), 2, DISTANCE_BINS))
+
+    def summand(self, reply: DistanceCounts) -> Arrays:
+        return {"training": reply.training, "validation": reply.validation}
+
+    def bound(self, largest: int) -> float:
+        return largest

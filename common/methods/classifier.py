@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..files import Arrays
-from ..payloads import Reply, Request, expect_counts, expect_shape
+from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_shape
 from ..run_settings import TrainingSettings
 from ..settings import with_defaults
+from .forest import TreeSettings
 from .general import Train
 
 # The sum and the sum of squares of two values give away both, so no setting goes lower than this.
@@ -98,7 +99,12 @@ class LearnerSettings(TrainingSettings):
         return cls.paper | values if isinstance(values, dict) and values.get("preset") == "paper" else values
 
     @model_validator(mode="after")
-    def _check_linkage(self) -> Self:
+    def _check_combination(self) -> Self:
+        if self.secure_aggregation and self.strategy in ("clusters", "median", "trimmed_mean"):
+            raise ValueError(
+                f"strategy = '{self.strategy}' needs each site's own update, which secure_aggregation hides. "
+                "Choose fedavg, fedprox or fedadam"
+            )
         if self.linkage == "ward" and self.metric == "cityblock":
             raise ValueError("linkage = 'ward' needs metric = 'euclidean' or 'cosine'")
         return self
@@ -108,7 +114,7 @@ class LearnerSettings(TrainingSettings):
         """The network and the scaling that these settings stand for."""
 
 
-class ClassifierSettings(LearnerSettings):
+class ClassifierSettings(TreeSettings, LearnerSettings):
     """Settings of a classifier of table rows."""
 
     paper: ClassVar[dict[str, Any]] = {
@@ -124,8 +130,8 @@ class ClassifierSettings(LearnerSettings):
         "log_features": False,
     }
 
-    model: Literal["mlp", "cnn", "linear"] = "mlp"
-    """One hidden layer, the paper's CNN on the features padded to a square, or logistic regression."""
+    model: Literal["mlp", "cnn", "linear", "extra_trees", "id3"] = "mlp"
+    """One hidden layer, the paper's CNN on the features padded to a square, logistic regression, or trees."""
 
     log_features: bool = False
     """Take sign(x) log(1 + |x|) of every feature before scaling, which tames skewed ones."""
@@ -133,7 +139,22 @@ class ClassifierSettings(LearnerSettings):
     min_count: int = Field(LEAST_COUNT, ge=LEAST_COUNT)
     """A site sends a feature's sums for scaling only if it has this many values of it."""
 
+    @model_validator(mode="after")
+    def _check_trees(self) -> Self:
+        if self.grows_trees and (self.epsilon is not None or self.strategy != "fedavg"):
+            raise ValueError(
+                f"model = '{self.model}' has no differential privacy, and needs strategy = 'fedavg'"
+            )
+        return self
+
+    @property
+    def grows_trees(self) -> bool:
+        """Whether the model is not a network."""
+        return self.model in ("extra_trees", "id3")
+
     def design(self) -> Design:
+        if self.model == "extra_trees" or self.model == "id3":
+            raise ValueError("trees are no network")
         return Design(self.model, log=self.log_features, min_count=self.min_count)
 
 
@@ -150,11 +171,12 @@ class Sums(Reply):
     labels: np.ndarray
 
 
-class Summarise(Request[Sums]):
+class Summarise(Summable[Sums]):
     """Sum up the records that are not held out for the test."""
 
     message_type = "query.sums"
     reply = Sums
+    resolution = 2.0**-100
 
     features: int
     classes: int
@@ -163,6 +185,16 @@ class Summarise(Request[Sums]):
         expect_shape("moments", reply.moments, (3, self.features))
         expect_counts("the feature counts", reply.moments[0], (self.features,))
         expect_counts("labels", reply.labels, (self.classes,))
+
+    def shapes(self) -> Shapes:
+        return {"moments": (3, self.features), "labels": (self.classes,)}
+
+    def summand(self, reply: Sums) -> Arrays:
+        return {"moments": reply.moments, "labels": reply.labels}
+
+    def bound(self, largest: int) -> float:
+        """Features come in any unit, so this allows for squares of values up to 10 ** 15."""
+        return 1e30 * largest
 
 
 class Probe(Train):

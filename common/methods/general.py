@@ -8,9 +8,10 @@ from pydantic import Field
 from ..errors import PayloadError
 from ..files import Arrays
 from ..metrics import Tally
-from ..payloads import Reply, Request, expect_counts, expect_shape
+from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_shape
 
 SITE_SCORE_BINS = 100
+_LARGEST_WEIGHT = 1024
 
 Part = Literal["validation", "test"]
 Split = Literal["records", "people", "time"]
@@ -59,25 +60,48 @@ class Update(Reply):
     noise: float | None = Field(default=None, gt=0)
 
 
-class Train(Request[Update]):
+class Train(Summable[Update]):
     """Train from these weights. It is the message that Flower's strategies send.
 
     Attributes:
         weights: All of a network's weights as one vector.
         proximal_mu: FedProx's pull towards `weights`.
         constants: Numbers that the method needs at the site but does not train, such as a scaling.
+        equal: Every site has the same say in the average, whatever its size and noise.
     """
 
     message_type = "train"
     reply = Update
+    resolution = 2.0**-30
 
     weights: np.ndarray
     server_round: int
     proximal_mu: float = Field(default=0.0, ge=0)
     constants: Arrays = Field(default_factory=dict)
+    equal: bool = False
 
     def check(self, reply: Update) -> None:
         expect_shape("the update", reply.weights, self.weights.shape)
+
+    def say(self, reply: Update) -> float:
+        """A site's weight in the average: its records or, with noise, one over its update's variance.
+
+        Clipped gradients have length 1 at the most, so their mean varies by up to 1 / records, and the
+        noise adds its variance once for each weight.
+        """
+        if self.equal or reply.noise is None:
+            return 1 if self.equal else reply.num_examples
+        return 1 / (1 / reply.num_examples + len(self.weights) * reply.noise**2)
+
+    def shapes(self) -> Shapes:
+        return {"weights": self.weights.shape, "loss": (), "say": ()}
+
+    def summand(self, reply: Update) -> Arrays:
+        say = np.array(self.say(reply), np.float64)
+        return {"weights": say * reply.weights, "loss": say * (reply.loss or 0), "say": say}
+
+    def bound(self, largest: int) -> float:
+        return _LARGEST_WEIGHT * max(largest, 1)
 
 
 class Tallies(Reply):
@@ -102,15 +126,21 @@ class Tallies(Reply):
         }
 
 
-class Evaluate(Request[Tallies]):
-    """Score a finished model on one part of the site's labelled records."""
+class Evaluate(Summable[Tallies]):
+    """Score a finished model on one part of the site's labelled records.
+
+    Attributes:
+        names: The tallies that a sum is to have.
+    """
 
     message_type = "evaluate"
     reply = Tallies
+    resolution = 2.0**-30
 
     model: Arrays
     part: Part
     classes: int
+    names: tuple[str, ...] = ()
 
     def check(self, reply: Tallies) -> None:
         if reply.confusions.keys() != reply.histograms.keys():
@@ -118,3 +148,19 @@ class Evaluate(Request[Tallies]):
         for name, confusion in reply.confusions.items():
             expect_counts("a confusion matrix", confusion, (self.classes, self.classes))
             expect_counts("a score histogram", reply.histograms[name], (self.classes, 2, SITE_SCORE_BINS))
+
+    def shapes(self) -> Shapes:
+        count = len(self.names)
+        return {
+            "confusions": (count, self.classes, self.classes),
+            "histograms": (count, self.classes, 2, SITE_SCORE_BINS),
+        }
+
+    def summand(self, reply: Tallies) -> Arrays:
+        return {
+            kind: np.stack([getattr(reply, kind).get(name, np.zeros(shape[1:])) for name in self.names])
+            for kind, shape in self.shapes().items()
+        }
+
+    def bound(self, largest: int) -> float:
+        return largest + 1

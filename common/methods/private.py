@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from ..files import Arrays
-from ..payloads import Reply, Request, expect_shape
+from ..payloads import Reply, Request, Shapes, Summable, expect_shape
 from ..run_settings import Unit
 
 SIZES = "sizes"
@@ -20,23 +20,38 @@ class NoisySum(Reply):
     deviation: float = Field(gt=0)
 
 
-class Measure(Request[NoisySum]):
+class Measure(Summable[NoisySum]):
     """Release the statistic `name`, which the site's own code defines and bounds.
 
     Attributes:
         model: What the statistic depends on, such as weights.
+        by_precision: In a sum, scale each site's part by one over its noise's variance, so that one
+            strict site does not drown the rest.
         size: How many entries it has.
     """
 
     message_type = "query.measure"
     reply = NoisySum
+    resolution = 2.0**-40
 
     name: str
     model: Arrays = Field(default_factory=dict)
     size: int
+    by_precision: bool = True
 
     def check(self, reply: NoisySum) -> None:
         expect_shape(self.name, reply.total, (self.size,))
+
+    def shapes(self) -> Shapes:
+        return {"total": (self.size,), "variance": (), "scale": (), "sites": ()}
+
+    def summand(self, reply: NoisySum) -> Arrays:
+        scale = np.array(reply.deviation**-2 if self.by_precision else 1.0)
+        variance = (scale * reply.deviation) ** 2
+        return {"total": scale * reply.total, "variance": variance, "scale": scale, "sites": np.array(1.0)}
+
+    def bound(self, largest: int) -> float:
+        return 1e12 * max(largest, 1)
 
 
 class Spending(Reply):

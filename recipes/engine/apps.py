@@ -12,8 +12,9 @@ from flwr.serverapp import Grid, ServerApp
 from ...common import flower
 from ...common.errors import BudgetError, PayloadError, RefusalError
 from ...common.methods.general import Describe, Evaluate, Train
+from ...common.methods.masking import START_KEY, Start
 from ...common.methods.private import Account, Measure
-from ...common.payloads import Request
+from ...common.payloads import Request, Summable
 from ...common.run_settings import JOB_KEY, Job, RunSettings
 from ...server.coordinator import Coordinator, Outcome
 from .recipe import Recipe
@@ -41,13 +42,31 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
     """The app that answers a recipe's requests from a site's data."""
 
     def handle(kind: type[Request[Any]], message: Message, context: Context) -> Message:
-        trainer = site.trainer(recipe, _job(message), context.run_id)
-        if (handler := trainer.handlers().get(kind)) is None:
+        job = _job(message)
+        trainer = site.trainer(recipe, job, context.run_id)
+        steps = site.masker.handlers()
+        if (handler := steps.get(kind) or trainer.handlers().get(kind)) is None:
             raise RefusalError("it does not answer this request under the run's privacy settings")
-        return Message(handler(kind.read(message.content)).content(), reply_to=message)
+        request = kind.read(message.content)
+        if not job.masked or kind in (Describe, Account, *steps):
+            return Message(handler(request).content(), reply_to=message)
+        if not isinstance(request, Summable) or START_KEY not in message.content:
+            raise RefusalError("in this run it answers only within a secure sum")
+        start = Start.model_validate_json(str(message.content[START_KEY]["json"]))
+        keys = site.masker.begin(
+            start, request, handler(request), largest=job.largest, min_cohort=site.min_cohort
+        )
+        return Message(keys.content(), reply_to=message)
 
     app = ClientApp()
-    kinds: tuple[type[Request[Any]], ...] = (Describe, Evaluate, Measure, Account, *recipe.requests)
+    kinds: tuple[type[Request[Any]], ...] = (
+        Describe,
+        Evaluate,
+        Measure,
+        Account,
+        *site.masker.handlers(),
+        *recipe.requests,
+    )
     for kind in kinds:
         category, _, action = kind.message_type.partition(".")
         getattr(app, category)(action or "default")(partial(handle, kind))
@@ -91,9 +110,9 @@ def answer_together(
     if len(messages) < _FEWEST_TOGETHER or len({id(message.content) for message in messages.values()}) > 1:
         return {}
     first = next(iter(messages.values()))
-    if (kind := kinds.get(first.metadata.message_type)) is None:
-        return {}
     job = _job(first)
+    if (kind := kinds.get(first.metadata.message_type)) is None or job.masked:
+        return {}
     trainers = [sites[name].trainer(recipe, job, first.metadata.run_id) for name in messages]
     replies = trainers[0].answer_together(trainers, kind.read(first.content))
     return {

@@ -1,7 +1,7 @@
 """All of a recipe that classifies rows of numbers, but for how they are read."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ...common.methods.classifier import (
 )
 from ...common.methods.general import Train
 from ...common.metrics import Prediction
+from ...common.payloads import Request
 from ...common.registration import Registration, model_name
 from ...common.results import TEST
 from ...datasets.records import Records
@@ -39,7 +40,7 @@ _BASELINES = {FEDAVG: "FedAvg", LOCAL_ONLY: "Local-only training", COMMONEST: "C
 class ClassifierRecipe(Recipe[C]):
     """One global network, or one for each cluster, by the setting `strategy`."""
 
-    requests = (Summarise, Train, Probe, Compare)
+    requests: ClassVar[tuple[type[Request[Any]], ...]] = (Summarise, Train, Probe, Compare)
 
     def method(self, settings: C) -> Method:
         from ...strategies.classifier import GlobalClassifier

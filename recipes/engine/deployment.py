@@ -54,7 +54,9 @@ def coordinate(
 
 
 def _protocol(outcome: Outcome) -> str:
-    splits = [outcome.sites[site].split for site in outcome.test]
+    splits = [
+        data.split for data in outcome.sites.values() if outcome.test and (data.test or outcome.spending)
+    ]
     if not splits:
         return "No site held out any records."
     kinds = "; ".join(

@@ -106,7 +106,7 @@ def register(
             "Correct the label, or use --no-labels."
         )
     records = records.aligned(
-        [*model.classes, *(c for c in records.classes if c not in model.classes)], model.features
+        [*model.classes, *(c for c in records.classes if c not in model.classes)], records.features
     )
     records = replace(records, classes=model.classes)
     names = records.subjects if client is None else np.full(len(records), client)
@@ -126,14 +126,14 @@ def _open(
     model = folder.load_model()
     recipe = get_recipe(model.recipe)
     settings = recipe.with_reading(model.settings, list(assignments))
-    parts = []
+    parts, features = [], recipe.input_features(model.features)
     for path in inputs:
-        read = recipe.read(Path(path), settings, model.features)
+        read = recipe.read(Path(path), settings, features)
         parts.append(recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress()))
-        if set(parts[-1].features) != set(model.features):
+        if set(parts[-1].features) != set(features):
             raise InputError(
                 f"{path}: gives the features {', '.join(parts[-1].features[:5])}, but the model was trained "
                 f"on {', '.join(model.features[:5])}. Use the same settings and weights."
             )
     classes = list(dict.fromkeys(name for part in parts for name in part.classes))
-    return model, recipe, settings, Records.join([part.aligned(classes, model.features) for part in parts])
+    return model, recipe, settings, Records.join([part.aligned(classes, features) for part in parts])

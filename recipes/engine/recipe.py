@@ -35,7 +35,7 @@ class Recipe(ABC, Generic[S]):
         settings: All of its settings.
         reading: The part of `settings` that says how files are read, which a site may override.
         requests: The requests that its sites answer, beyond those that all methods share.
-        local: Settings that name a file on one machine. They never travel with a job.
+        local: Settings that are one machine's own, such as a file's name. They never travel with a job.
     """
 
     name: ClassVar[str]
@@ -72,6 +72,10 @@ class Recipe(ABC, Generic[S]):
     def private_trainer(self, site: str, records: Records, settings: S, guard: Guard) -> SiteHalf:
         """The site's half under differential privacy."""
         raise RefusalError("this recipe has no differential privacy")
+
+    def input_features(self, features: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of the columns that `prepare` must give for a model with these features."""
+        return features
 
     def prepare(self, records: Records, settings: S, *, cache: Path, progress: Progress) -> Records:
         """Turn what `read` gave into the model's input, where that is slow or needs torch."""

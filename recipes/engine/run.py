@@ -23,6 +23,8 @@ from ...server.run_folder import RunFolder, StoredModel
 from .apps import server_app
 from .recipe import Recipe
 
+# A secure sum can do without a site, so it waits only briefly for one that has gone offline.
+_DROPOUT_SECONDS = 10.0
 _COMPARISONS = {POOLED: "Pooled training", STANDALONE: "Each site alone"}
 
 
@@ -76,6 +78,8 @@ class Run:
             progress=self.progress,
             checkpoint=self.folder.save_checkpoint if checkpoints else None,
         )
+        if settings.secure_aggregation:
+            grid.patience = _DROPOUT_SECONDS
         outcomes: list[Outcome] = []
         app = server_app(self.recipe, settings, coordinator, outcomes.append)
         app(grid, Context(grid.run.run_id, 0, {}, RecordDict(), {}))
@@ -151,7 +155,16 @@ class Run:
             skipped=[asdict(item) for item in skipped],
             facts=findings.facts,
             charts=[*findings.charts, *charts],
-            notes=[*findings.notes, *self.recipe.notes(self.settings, simulated=simulated), *notes],
+            notes=[
+                *findings.notes,
+                *self.recipe.notes(self.settings, simulated=simulated),
+                *notes,
+                *(
+                    f"{site} was missing from one or more sums: {why}."
+                    for site, why in outcome.dropped.items()
+                ),
+            ],
+            masked=self.settings.secure_aggregation and len(outcome.sites) > 1,
             privacy_notes=_privacy_notes(outcome, simulated=simulated, runtime=self.runtime),
         )
         self.folder.save_results(results)

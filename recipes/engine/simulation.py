@@ -210,7 +210,9 @@ class _Trials:
         policies = self.policies if settings is self.run.settings else {}
         grid = loopback_grid(shares, policies) if runtime == "grpc" else self._local_grid(shares, policies)
         with grid as opened:
-            at_sites = settings.changed(test_fraction=0)
+            # A lone site has no one to hide among.
+            masked = settings.secure_aggregation and len(shares) > 1
+            at_sites = settings.changed(test_fraction=0, secure_aggregation=masked)
             return self.run.conduct(opened, at_sites, wait_for=len(shares), min_sites=1, checkpoints=final)
 
     def _local_grid(

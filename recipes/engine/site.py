@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ...clients.masking import Masker
 from ...clients.trainer import SiteHalf
 from ...common.errors import InputError, RefusalError
 from ...common.files import cache_folder
@@ -46,6 +47,8 @@ class Site:
         progress: Progress | None = None,
     ) -> None:
         self.name = name
+        self.masker = Masker()
+        self.min_cohort = 0
         self.ledger = Ledger(state)
         self._data = data
         self._assignments = assignments or []
@@ -69,11 +72,12 @@ class Site:
 
     def _new_trainer(self, recipe: Recipe[Any], job: Job, run: str) -> SiteHalf:
         if job.settings.keys() & set(recipe.local):
-            raise RefusalError("a run's settings may not name a file at the site")
+            raise RefusalError("a run may not set what is the site's own, such as a file's name")
         with _private_cause("the run's settings, or the site's own --set, are not valid there"):
             settings = recipe.with_reading(job.settings, self._assignments)
         with _private_cause("its privacy policy or ledger cannot be used; its own log says why"):
             policy = self._policy or Policy.load(self._state)
+            self.min_cohort = policy.min_cohort
             terms = policy.terms(settings)
             guard = terms and Guard(self.ledger, policy, terms, self._random, run=run, recipe=recipe.name)
         records = self._data if isinstance(self._data, Records) else self._read(recipe, self._data, settings)

@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from vitalfed.common.errors import InputError
 from vitalfed.datasets.activity import ActivityOptions, read_activity, write_activity
-from vitalfed.datasets.activity_columns import parse_stamped_table
 from vitalfed.datasets.activity_minutes import to_minutes
-from vitalfed.datasets.tables import parse_table
+from vitalfed.datasets.tables import parse_plain_table, parse_table
 from vitalfed.datasets.text_files import read_text
 
 START = datetime(2024, 3, 1)
@@ -255,7 +254,7 @@ def test_written_days_read_back_under_any_options(tmp_path):
 @pytest.mark.parametrize("header", ["timestamp,activity", "", "# note", "Export\ntime,counts"])
 def test_the_fast_parser_agrees_with_the_table_reader(tmp_path, header):
     text = read_text(write(tmp_path / "p.csv", COUNTS[:60], header=header))
-    fast, plain = parse_stamped_table(text, names=["time"]), parse_table(text, names=["time"])
+    fast, plain = parse_plain_table(text, names=["time"]), parse_table(text, names=["time"])
     assert (fast.header, fast.text(0), fast.text(1)) == (plain.header, plain.text(0), plain.text(1))
     assert_array_equal(fast.lines, plain.lines)
 

@@ -5,7 +5,7 @@ import pytest
 
 from vitalfed.common.errors import InputError
 from vitalfed.datasets.imu import ImuOptions, read_imu, write_imu
-from vitalfed.datasets.tables import parse_numeric_table, parse_table
+from vitalfed.datasets.tables import parse_plain_table, parse_table
 from vitalfed.datasets.text_files import read_text
 
 OPTIONS = ImuOptions()
@@ -204,7 +204,7 @@ def test_a_written_folder_reads_back(folder, tmp_path):
 def test_the_quick_path_agrees_with_the_table_reader(tmp_path, header, ending):
     path = save(tmp_path / "a.csv", np.arange(60) / 50, header=header)
     path.write_text(path.read_text() + ending)
-    quick, usual = (parse(read_text(path), names=["time"]) for parse in (parse_numeric_table, parse_table))
+    quick, usual = (parse(read_text(path), names=["time"]) for parse in (parse_plain_table, parse_table))
     assert (quick.header, quick.left_out) == (usual.header, usual.left_out)
     np.testing.assert_array_equal(quick.lines, usual.lines)
     np.testing.assert_array_equal(quick.numbers(range(4)), usual.numbers(range(4)))

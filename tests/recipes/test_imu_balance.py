@@ -78,7 +78,7 @@ def test_the_coordinator_cannot_name_a_file_at_a_site(tmp_path):
         update={"settings": cohort.job.settings | {"weights": str(tmp_path / "x.pt")}}
     )
     assert cohort.only(["a"], job=job).try_ask(Describe())[1] == {
-        "a": "a run's settings may not name a file at the site"
+        "a": "a run may not set what is the site's own, such as a file's name"
     }
 
 

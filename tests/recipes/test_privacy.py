@@ -13,7 +13,7 @@ from vitalfed.common import RunError, flower
 from vitalfed.common.array_records import from_record
 from vitalfed.common.methods.anofed import CountDistances, FitCentres
 from vitalfed.common.methods.classifier import Summarise
-from vitalfed.common.methods.general import Describe, Evaluate
+from vitalfed.common.methods.general import Describe, Evaluate, Train, Update
 from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.splits import fixed_draws
@@ -23,7 +23,6 @@ from vitalfed.privacy.randomness import SecretRandom
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.run_folder import RunFolder
-from vitalfed.strategies.averaging import say_of
 
 TABULAR = get_recipe("tabular")
 
@@ -65,8 +64,12 @@ def test_each_site_has_its_own_epsilon_and_the_model_still_learns(tmp_path, unit
 
 
 def test_an_updates_say_is_one_over_its_variance():
-    assert say_of(100, None, weights=400) == 100
-    assert say_of(100, 0.01, weights=400) == pytest.approx(1 / (0.01 + 0.04))
+    request, update = (
+        Train(weights=np.zeros(400), server_round=1),
+        Update(weights=np.zeros(400), num_examples=100),
+    )
+    assert request.say(update) == 100
+    assert request.say(update.model_copy(update={"noise": 0.01})) == pytest.approx(1 / (0.01 + 0.04))
 
 
 def test_ecg5000_at_epsilon_8(tmp_path, real_data):

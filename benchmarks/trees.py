@@ -1,0 +1,125 @@
+"""Print the tables of docs/results.md on Depresjon: the time of a masked fit, and the paper's Table I.
+
+    VITALFED_DATA=FOLDER python benchmarks/trees.py time
+    VITALFED_DATA=FOLDER python benchmarks/trees.py table SEEDS [METHOD ...]
+
+The table leaves one person out at a time. It needs XGBoost (pip install xgboost-cpu). Our trees run on
+one site there, which grows the same forest as 54 masked ones; `time` checks that.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MinMaxScaler
+from sklearn.svm import LinearSVC
+from sklearn.tree import DecisionTreeClassifier
+from threadpoolctl import threadpool_limits
+
+from figures import spread, workers
+from vitalfed.common.metrics import Prediction
+from vitalfed.datasets import Records
+from vitalfed.datasets.day_examples import examples
+from vitalfed.datasets.scoring import tally
+from vitalfed.recipes import get_recipe, simulate
+from vitalfed.server.run_folder import RunFolder
+
+RECIPE = get_recipe("actigraphy")
+OURS = {"extra_trees": "Distributed extra trees", "id3": "Distributed ID3"}
+POOLED = {
+    "pooled": "Pooled extra trees",
+    "forest": "Random forest",
+    "xgboost": "XGBoost",
+    "tree": "Decision tree",
+    "svm": "Linear SVM",
+}
+COLUMNS = [
+    (unit, figure) for unit in ("test", "test_by_subject") for figure in ("f1_weighted", "accuracy", "mcc")
+]
+
+
+@cache
+def days() -> Records:
+    """The recorded days, read once in each process."""
+    return RECIPE.read(Path(os.environ["VITALFED_DATA"]) / "depresjon", RECIPE.settings())
+
+
+def library_model(method: str, seed: int) -> Any:
+    """A pooled model with its library's defaults, on one core."""
+    if method == "xgboost":
+        from xgboost import XGBClassifier
+
+        return XGBClassifier(n_jobs=1, random_state=seed)
+    if method == "svm":
+        return make_pipeline(MinMaxScaler(), LinearSVC(random_state=seed))
+    kinds = {"pooled": ExtraTreesClassifier, "forest": RandomForestClassifier, "tree": DecisionTreeClassifier}
+    return kinds[method](random_state=seed)
+
+
+def score(method: str, day_features: str, seed: int) -> dict[str, dict[str, Any]]:
+    """One method's figures by record and by person."""
+    settings = RECIPE.settings(day_features=day_features, seed=seed)
+    if method in OURS:
+        with tempfile.TemporaryDirectory() as out:
+            results = simulate(
+                RECIPE, days(), out=out, settings=settings.changed(model=method), sites=1, folds="loso"
+            )
+        return {name: own.figures for name, own in results.scores.items()}
+    records = examples(days(), settings, seed=seed)
+    x, scores = np.nan_to_num(records.x), np.empty(len(records))
+    with threadpool_limits(1):
+        for person in np.unique(records.subjects):
+            own = records.subjects == person
+            model = library_model(method, seed).fit(x[~own], records.y[~own])
+            scores[own] = model.predict(x[own]) if method == "svm" else model.predict_proba(x[own])[:, 1]
+    tallies = tally(records, {"test": Prediction.of_two(scores)}, bins=1000, pool=True)
+    return {name: own.figures() for name, own in tallies.items()}
+
+
+def table(seeds: int, methods: list[str]) -> None:
+    """Print a row for each method and kind of record."""
+    print("| records | method | F1 | accuracy | MCC | F1 by person | accuracy by person | MCC by person |")
+    print("| --- " * 8 + "|")
+    with workers() as pool:
+        rows = {
+            (kind, method): [pool.submit(score, method, kind, seed) for seed in range(seeds)]
+            for kind in ("augmented", "baseline")
+            for method in methods
+        }
+        for (kind, method), futures in rows.items():
+            cells = (spread(future.result()[unit][figure] for future in futures) for unit, figure in COLUMNS)
+            print(f"| {kind} | {(OURS | POOLED)[method]} | {' | '.join(cells)} |", flush=True)
+
+
+def timing() -> None:
+    """Fit 100 trees on all 55 people: masked, on one site, and with scikit-learn."""
+    settings, models, records = RECIPE.settings(test_fraction=0), [], days()
+    for sites in (55, 1):
+        with tempfile.TemporaryDirectory() as out:
+            results = simulate(RECIPE, records, out=out, settings=settings, sites=sites)
+            models.append(RunFolder(Path(out)).load_model().arrays)
+        sent = (results.sites[0].bytes_sent or 0) / 1e6
+        print(
+            f"{sites} sites: {results.seconds:.1f} s, {len(results.rounds)} levels, {sent:.1f} MB from a site"
+        )
+    print("Identical forests:", all(np.array_equal(models[0][name], models[1][name]) for name in models[0]))
+    records, began = examples(records, settings, seed=0), time.perf_counter()
+    library_model("pooled", 0).fit(records.x, records.y)
+    print(f"scikit-learn on one core: {time.perf_counter() - began:.1f} s")
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["time"]:
+            timing()
+        case ["table", seeds, *methods] if seeds.isdecimal() and set(methods) <= set(OURS | POOLED):
+            table(int(seeds), methods or list(OURS | POOLED))
+        case _:
+            sys.exit(f"{__doc__}\nMethods: {', '.join(OURS | POOLED)}")

@@ -1,0 +1,70 @@
+"""A site's side of secure sums: the messages around `privacy.secure_sum`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from ..common.errors import RefusalError
+from ..common.methods.masking import Keys, Mask, Masked, Parcels, Share, Start, Unmask
+from ..common.payloads import Reply, Summable
+from ..privacy.ring import Ring
+from ..privacy.secure_sum import Participant, PublicKeys, SumError
+from .trainer import Handlers
+
+
+class Masker:
+    """Holds the one sum that a site is in. After a restart the site has dropped out of it."""
+
+    def __init__(self) -> None:
+        self._current: tuple[str, Participant] | None = None
+
+    def handlers(self) -> Handlers:
+        """The steps after the first."""
+        return {Share: self._share, Mask: self._mask, Unmask: self._unmask}
+
+    def begin(
+        self, start: Start, request: Summable[Any], reply: Reply, *, largest: int, min_cohort: int
+    ) -> Keys:
+        """Keep a reply back, to be sent masked."""
+        summand = request.summand(reply)
+        values = np.concatenate([np.ravel(summand[name]) for name in request.shapes()])
+        with _refusing():
+            ring = Ring.holding(
+                bound=request.bound(largest), resolution=request.resolution, sites=start.sites
+            )
+            self._current = start.sum_id, Participant(values, ring, min_cohort=min_cohort)
+        return Keys(keys=b"".join(astuple(self._current[1].keys)))
+
+    def _participant(self, sum_id: str) -> Participant:
+        if self._current is None or self._current[0] != sum_id:
+            raise RefusalError("it is no longer in that sum")
+        return self._current[1]
+
+    def _share(self, request: Share) -> Parcels:
+        keys = dict(zip(request.places, map(PublicKeys.of, request.keys), strict=False))
+        with _refusing():
+            return _parcels(self._participant(request.sum_id).share(request.sites, request.place, keys))
+
+    def _mask(self, request: Mask) -> Masked:
+        with _refusing():
+            sealed = dict(zip(request.places, request.parcels, strict=False))
+            return Masked(octets=self._participant(request.sum_id).mask(sealed))
+
+    def _unmask(self, request: Unmask) -> Parcels:
+        with _refusing():
+            return _parcels(self._participant(request.sum_id).unmask(request.survivors))
+
+
+def _parcels(by_place: dict[int, bytes]) -> Parcels:
+    return Parcels(places=tuple(by_place), parcels=tuple(by_place.values()))
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except (SumError, OverflowError) as error:
+        raise RefusalError(str(error)) from error

@@ -1,0 +1,101 @@
+"""Distributed trees (Aminifar et al. 2021): their settings and messages. Sites send only counts."""
+
+import numpy as np
+from pydantic import Field
+
+from ..files import Arrays
+from ..payloads import Reply, Shapes, Summable, expect_counts
+from ..run_settings import RunSettings
+
+
+class TreeSettings(RunSettings):
+    """Settings of extremely randomised trees, and of ID3."""
+
+    trees: int = Field(100, ge=1, le=5000)
+    """extra_trees: how many. ID3 grows one."""
+
+    candidates: int | None = Field(None, ge=1, le=10_000)
+    """extra_trees: splits tried at a node; by default the root of the number of features, at least 4."""
+
+    min_leaf: int = Field(5, ge=1)
+    """Trees: the fewest training records in a leaf."""
+
+    max_depth: int = Field(64, ge=1, le=1000)
+    """Trees: the most levels, each of which is one round."""
+
+
+class Counts(Reply):
+    """Numbers of training records."""
+
+    counts: np.ndarray
+
+
+class CountRequest(Summable[Counts]):
+    """A request for one array of counts."""
+
+    reply = Counts
+    resolution = 1
+
+    shape: tuple[int, ...]
+
+    def check(self, reply: Counts) -> None:
+        expect_counts("the counts", reply.counts, self.shape)
+
+    def shapes(self) -> Shapes:
+        return {"counts": self.shape}
+
+    def summand(self, reply: Counts) -> Arrays:
+        return {"counts": reply.counts}
+
+    def bound(self, largest: int) -> float:
+        return largest
+
+
+class CountValues(CountRequest):
+    """Each feature's histogram, on bins that end at its (features, n) rising edges."""
+
+    message_type = "query.values"
+
+    edges: np.ndarray
+
+
+class CountSplits(CountRequest):
+    """By open node, class and candidate split: the records that would go left, and last, all of them.
+
+    Attributes:
+        forest: The cuts, and the structure of the trees so far.
+        level: With the run's seed, it decides the candidates.
+    """
+
+    message_type = "train.splits"
+
+    forest: Arrays
+    level: int
+
+
+class Hours(Reply):
+    """By class: the number of people, and the sums of their (recorded, then augmented) 24 hourly means."""
+
+    people: np.ndarray
+    means: np.ndarray
+
+
+class SumHours(Summable[Hours]):
+    """Sum up the training people's daily rhythm."""
+
+    message_type = "query.hours"
+    reply = Hours
+    resolution = 2.0**-12
+
+    def check(self, reply: Hours) -> None:
+        for name, shape in self.shapes().items():
+            expect_counts(name, getattr(reply, name), shape)
+
+    def shapes(self) -> Shapes:
+        return {"people": (2, 2, 24), "means": (2, 2, 24)}
+
+    def summand(self, reply: Hours) -> Arrays:
+        return {"people": reply.people, "means": reply.means}
+
+    def bound(self, largest: int) -> float:
+        return 1e7 * largest

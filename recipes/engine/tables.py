@@ -1,0 +1,49 @@
+"""What the recipes for tables share: a network or, by the setting `model`, trees."""
+
+from pathlib import Path
+from typing import TypeVar
+
+from ...clients.forest import ForestTrainer
+from ...clients.trainer import Trainer
+from ...common.files import Arrays
+from ...common.methods.classifier import ClassifierSettings
+from ...common.methods.forest import CountSplits, CountValues
+from ...common.metrics import Prediction
+from ...common.results import TEST
+from ...datasets.records import Records
+from ...datasets.visits import write_visits
+from ...models.forest import class_scores
+from ...strategies.forest import Forest
+from ...strategies.method import Method
+from .classification import ClassifierRecipe
+
+T = TypeVar("T", bound=ClassifierSettings)
+
+
+class TableRecipe(ClassifierRecipe[T]):
+    """All of a recipe for tables but its reader."""
+
+    requests = (*ClassifierRecipe.requests, CountValues, CountSplits)
+
+    def write(self, records: Records, folder: Path) -> None:
+        write_visits(records, folder)
+
+    def method(self, settings: T) -> Method:
+        if settings.grows_trees:
+            return Forest(settings, id3=settings.model == "id3", balance=settings.balance_classes)
+        return super().method(settings)
+
+    def trainer(self, site: str, records: Records, settings: T) -> Trainer:
+        if settings.grows_trees:
+            return ForestTrainer(site, records, settings, id3=settings.model == "id3")
+        return super().trainer(site, records, settings)
+
+    def predictors(self, settings: T, *, simulated: bool) -> dict[str, str]:
+        if settings.grows_trees:
+            return {TEST: "ID3" if settings.model == "id3" else "Extra trees"}
+        return super().predictors(settings, simulated=simulated)
+
+    def predict(self, model: Arrays, records: Records, settings: T) -> dict[str, Prediction]:
+        if settings.grows_trees:
+            return {TEST: Prediction.of(class_scores(model, records.x))}
+        return super().predict(model, records, settings)

@@ -1,0 +1,64 @@
+"""Actigraphy at the coordinator: the forest, and pictures of the day from sums over each group."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.charts import Chart, ChartKind, Series
+from ..common.files import Arrays
+from ..common.methods.forest import SumHours
+from .cohort import Cohort
+from .forest import Forest
+from .method import Findings
+from .totals import total
+
+_HOURS = range(24)
+_SMALLEST_GROUP = 3
+_KINDS = ("recorded", "augmented")
+
+
+class ActivityForest(Forest):
+    """A forest whose report also shows the groups' daily rhythm."""
+
+    def findings(self, cohort: Cohort, state: Arrays) -> Findings:
+        found, classes = super().findings(cohort, state), cohort.job.classes
+        sums = total(cohort, SumHours())
+        means = np.where(
+            sums["people"] > _SMALLEST_GROUP - 0.5, sums["means"] / np.maximum(sums["people"], 1), np.nan
+        )
+        rows = {
+            f"{name}, {kind}": means[label, place]
+            for label, name in enumerate(classes)
+            for place, kind in enumerate(_KINDS)
+            if np.isfinite(means[label, place]).any()
+        }
+        facts, charts = dict(found.facts), list(found.charts)
+        if rows:
+            caption = f"Means over each group of {_SMALLEST_GROUP} or more training people."
+            charts.append(_by_hour("heat", "Activity through the day", caption, "counts a minute", rows))
+        if np.isfinite(difference := _relative(means[1, 0], means[0, 0])).any():
+            caption = (
+                f"How much more the {classes[1]} group moves than the {classes[0]} group, in recorded days."
+            )
+            charts.append(_by_hour("bars", "Relative difference", caption, "percent", {"": 100 * difference}))
+        for name, (recorded, augmented) in zip(classes, means, strict=True):
+            if np.isfinite(drift := np.abs(_relative(augmented, recorded))).any():
+                facts[f"Augmented against recorded, {name}"] = (
+                    f"hourly means differ by {np.nanmean(drift):.1%} on average"
+                )
+        if not cohort.job.features:
+            hourly = self.importances(state).reshape(24, -1).sum(axis=1)
+            caption = "Each hour's share of the decrease in impurity, over all splits."
+            charts.append(_by_hour("bars", "Which hours matter", caption, "importance", {"": hourly}))
+        return replace(found, facts=facts, charts=charts)
+
+
+def _relative(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    return (values - reference) / np.where(reference > 0, reference, np.nan)
+
+
+def _by_hour(kind: ChartKind, title: str, caption: str, unit: str, rows: dict[str, np.ndarray]) -> Chart:
+    series = [Series.of(name, _HOURS, values) for name, values in rows.items()]
+    return Chart(
+        kind=kind, title=title, caption=caption, x_label="hour of the day", y_label=unit, series=series
+    )

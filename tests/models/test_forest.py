@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits, make_classification
+from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.tree import DecisionTreeClassifier
+
+from vitalfed.models import forest
+from vitalfed.models.cuts import CUTS, count_values, quantile_cuts, refine, to_bins
+from vitalfed.models.scaling import RANGE_EDGES
+
+
+def cuts_of(x):
+    edges = np.tile(RANGE_EDGES, (x.shape[1], 1))
+    for _ in range(2):
+        edges = refine(edges, count_values(x, edges))
+    return quantile_cuts(edges, count_values(x, edges))
+
+
+def fit(x, y, plan, *, min_leaf=1, forgetful=False):
+    classes = y.max() + 1
+    state, weights = forest.plant(cuts_of(x), trees=plan.trees, classes=classes), np.ones(classes)
+    counter, level = None, 0
+    while len(state["open"]):
+        level += 1
+        if forgetful or not counter:
+            counter = forest.Counter(x, y, state["cuts"], plan, classes=classes)
+        state = forest.grow(
+            state, counter.count(state, level), plan, level, min_leaf=min_leaf, weights=weights
+        )
+    return state, forest.finish(state, trees=plan.trees, weights=weights)
+
+
+def test_cuts_are_the_quantiles_at_any_scale_and_keep_ties_together():
+    rng = np.random.default_rng(0)
+    x = np.column_stack(
+        [
+            rng.normal(36.6, 0.3, 5000),
+            rng.lognormal(0, 3, 5000),
+            rng.normal(size=5000),
+            rng.integers(0, 2, 5000),
+        ]
+    )
+    x[::50, 2] = np.nan
+    cuts = cuts_of(x)
+    for column, own in zip(x.T[:3], cuts, strict=False):
+        shares = (column[~np.isnan(column), None] <= own).mean(axis=0)
+        assert shares == pytest.approx(np.arange(1, 64) / 64, abs=0.02)
+    bins = to_bins(x, cuts)
+    assert len(np.unique(bins[:, 3])) == 2
+    assert (bins[::50, 2] == CUTS).all()
+
+
+@pytest.mark.parametrize("data", ["digits", "narrow", "wide"])
+def test_extra_trees_are_as_accurate_as_scikit_learns(data):
+    width = {"narrow": 4, "wide": 200}.get(data)
+    x, y = (
+        make_classification(1800, width, n_informative=4, n_redundant=0, random_state=0)
+        if width
+        else load_digits(return_X_y=True)
+    )
+    theirs = ExtraTreesClassifier(40, random_state=0).fit(x[::2], y[::2]).score(x[1::2], y[1::2])
+    _, model = fit(x[::2], y[::2], forest.Plan(0, x.shape[1], 40, max(round(x.shape[1] ** 0.5), 4)))
+    assert (forest.class_scores(model, x[1::2]).argmax(axis=1) == y[1::2]).mean() > theirs - 0.025
+
+
+def test_id3_is_scikit_learns_entropy_tree_on_the_same_cuts():
+    x, y = make_classification(3000, 6, n_informative=4, random_state=1)
+    state, model = fit(x, y, forest.Plan(0, 6, 1, None), min_leaf=60)
+    coarse = to_bins(x, state["cuts"]) // 8
+    theirs = DecisionTreeClassifier(criterion="entropy", min_samples_leaf=60).fit(coarse, y)
+    np.testing.assert_allclose(forest.class_scores(model, x), theirs.predict_proba(coarse), atol=1e-6)
+
+
+def test_leaves_keep_their_minimum_and_a_restarted_counter_changes_nothing():
+    x, y = make_classification(400, 8, n_informative=2, n_redundant=0, shuffle=False, random_state=0)
+    plan = forest.Plan(3, 8, 10, 4)
+    (state, _), (restarted, _) = (fit(x, y, plan, min_leaf=7, forgetful=again) for again in (False, True))
+    leaves = state["counts"][state["feature"] < 0].sum(axis=1)
+    assert (leaves.min(), leaves.sum()) == (7, 4000)
+    assert all(np.array_equal(state[name], restarted[name]) for name in state)
+    assert forest.importances(state, np.ones(2))[:2].sum() > 0.7

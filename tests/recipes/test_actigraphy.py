@@ -1,0 +1,107 @@
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from harness import assert_same_model, free_port, metrics_of, rows_of, vitalfed, wait_until
+from vitalfed.datasets import Records
+from vitalfed.recipes import get_recipe, simulate
+from vitalfed.server.run_folder import RunFolder
+
+RECIPE = get_recipe("actigraphy")
+
+
+def people(count, days=6):
+    """Patients move half as much, but only from 10 to 12 o'clock."""
+    rng, labels = np.random.default_rng(0), np.repeat(np.arange(count) % 2, days)
+    rates = np.full((len(labels), 1440), 100.0)
+    rates[labels == 1, 600:720] = 50
+    subjects, times = (
+        np.repeat([f"p{i}" for i in range(count)], days),
+        np.tile(np.arange(days) * 86400.0, count),
+    )
+    return Records.of(
+        rng.exponential(rates).round(),
+        labels,
+        classes=("control", "condition"),
+        subjects=subjects,
+        times=times,
+    )
+
+
+def test_the_forest_of_55_masked_sites_is_that_of_one_site(tmp_path, real_data):
+    settings = RECIPE.settings(trees=5, augmented_days=20, test_fraction=0)
+    days = RECIPE.read(real_data / "depresjon", settings)
+    many = simulate(RECIPE, days, out=tmp_path / "many", settings=settings)
+    one = simulate(RECIPE, days, out=tmp_path / "one", settings=settings, sites=1)
+    assert (len(many.sites), many.masked, len(one.sites), one.masked) == (55, True, 1, False)
+    assert_same_model(tmp_path / "many", tmp_path / "one")
+    assert len(RunFolder(tmp_path / "one").load_model().arrays["feature"]) > 200
+
+
+def test_the_report_finds_the_planted_hours(tmp_path):
+    settings = RECIPE.settings(trees=20, augmented_days=30)
+    results = simulate(RECIPE, people(12), out=tmp_path, settings=settings)
+    charts = {chart.title: np.array([series.y for series in chart.series]) for chart in results.charts}
+    assert set(np.argsort(charts["Which hours matter"][0])[-2:]) == {10, 11}
+    assert charts["Relative difference"][0, [3, 10]] == pytest.approx([0, -50], abs=8)
+    assert charts["Activity through the day"][:, 10] == pytest.approx([100, 100, 55, 55], abs=8)
+    assert results.scores["test_by_subject"].figures["accuracy"] == 1
+    assert metrics_of(tmp_path)["test"]["n"] == 60
+
+
+@pytest.mark.parametrize(
+    "values", [{"model": "id3"}, {"day_features": "baseline"}, {"day_features": "rhythm"}]
+)
+def test_other_models_and_features_train_and_predict(tmp_path, values):
+    days = people(10)
+    days = replace(days, x=days.x / (1 + days.y[:, None]))
+    simulate(
+        RECIPE,
+        days,
+        out=tmp_path / "run",
+        settings=RECIPE.settings(trees=10, augmented_days=10, min_leaf=2, **values),
+    )
+    (tmp_path / "data").mkdir()
+    RECIPE.write(days, tmp_path / "data")
+    rows = rows_of(vitalfed("predict", tmp_path / "run", tmp_path / "data"))
+    assert len(rows) == 60
+    assert np.mean([row["person_prediction"] == row["label"] for row in rows]) >= 0.9
+
+
+def test_augmented_days_never_cross_a_split():
+    days = people(1, days=10)
+    numbered = replace(days, x=np.repeat(np.arange(10, dtype=np.float32), 1440).reshape(10, 1440))
+    trainer = RECIPE.trainer("device", numbered, RECIPE.settings())
+    assert (len(trainer.training), set(trainer.training.x.ravel())) == (100, set(range(8)))
+    assert (len(trainer.test), set(trainer.test.x.ravel())) == (100, {8, 9})
+
+
+def test_real_agents_stay_light_and_one_may_die(tmp_path, start):
+    fed, days, agents = tmp_path / "fed", people(5), []
+    vitalfed("init", fed, "--host", f"127.0.0.1:{free_port()}")
+    for person in np.unique(days.subjects):
+        (tmp_path / person).mkdir()
+        RECIPE.write(days.take(days.subjects == person), tmp_path / person)
+        vitalfed("invite", fed, person, "--out", tmp_path / f"{person}.kit")
+        agents.append(start("agent", tmp_path / f"{person}.kit", "--data", tmp_path / person))
+    vitalfed("privacy", "--data", tmp_path / "p0", "--set", "require_masking=true")
+
+    plain = vitalfed(
+        "server", fed, "actigraphy", "--out", tmp_path / "plain", "--set", "secure_aggregation=false", code=1
+    )
+    assert "p0: its policy demands masking" in plain.stderr
+    server = start("server", fed, "actigraphy", "--out", tmp_path / "run")
+    wait_until(lambda: (tmp_path / "run" / "checkpoints").exists())
+    agents.pop().process.send_signal(signal.SIGKILL)
+    assert "A sum goes on without p4" in server.finish()
+    metrics = metrics_of(tmp_path / "run")
+    assert (metrics["rounds"][0]["sites"], metrics["rounds"][-1]["sites"]) == (5, 4)
+    assert (metrics["test"]["n"], metrics["test"]["accuracy"] > 0.9) == (400, True)
+    for agent in agents:
+        assert not [area for area in psutil.Process(agent.process.pid).memory_maps() if "torch" in area.path]
+        status = Path(f"/proc/{agent.process.pid}/status").read_text()
+        assert int(status.split("VmHWM:")[1].split()[0]) < 200_000
