@@ -4,15 +4,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..common.errors import RefusalError
-from ..common.methods.anofed import (
-    DISTANCE_BINS,
-    MIN_BEATS,
-    AnoFedSettings,
-    Centres,
-    CountDistances,
-    DistanceCounts,
-    FitCentres,
-)
+from ..common.methods.anofed import Centres, CountDistances, DistanceCounts, FitCentres
+from ..common.methods.anofed_settings import DISTANCE_BINS, MIN_BEATS, AnoFedSettings
 from ..common.methods.general import Describe, Description, Evaluate, Train, Update
 from ..common.metrics import Prediction
 from ..common.seeds import derive_seed, generator

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..common.errors import RefusalError
 from ..common.files import Arrays
-from ..common.methods.classifier import Compare, Gain, LearnerSettings, Probe, Summarise, Sums
+from ..common.methods.classifier import Compare, Gain, Probe, Summarise, Sums
+from ..common.methods.classifier_settings import LearnerSettings
 from ..common.methods.general import Describe, Description, Evaluate, Train, Update
-from ..common.metrics import Prediction
+from ..common.metrics import TEST, Prediction
 from ..common.payloads import Reply, Request
-from ..common.results import TEST
 from ..datasets.records import Records
 from ..models.scaling import moments, transform
 from .personal import Personal

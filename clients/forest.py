@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..common.errors import PayloadError, RefusalError
-from ..common.methods.forest import Counts, CountSplits, CountValues, TreeSettings
+from ..common.methods.forest import Counts, CountSplits, CountValues
+from ..common.methods.forest_settings import TreeSettings
 from ..common.methods.general import Describe, Description, Evaluate
-from ..common.metrics import Prediction
-from ..common.results import TEST
+from ..common.metrics import TEST, Prediction
 from ..datasets.records import Records
 from ..models.cuts import count_values
 from ..models.forest import Counter, class_scores, plan_for

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..common.files import Arrays
-from ..common.methods.classifier import COMMONEST, FEDAVG, LOCAL_ONLY, LearnerSettings
+from ..common.methods.classifier_settings import COMMONEST, FEDAVG, LOCAL_ONLY, LearnerSettings
 from ..common.methods.general import Train, Update
 from ..common.metrics import Prediction
 from ..common.registration import Registration

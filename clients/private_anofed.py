@@ -3,10 +3,9 @@
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
+from ..common.methods.anofed_settings import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
 from ..common.methods.general import Train, Update
-from ..common.metrics import Prediction
-from ..common.results import TEST
+from ..common.metrics import TEST, Prediction
 from ..datasets.records import Records
 from ..models.detector import detect, new_autoencoder, reconstruct, shared_features
 from ..privacy.guard import Guard, one_hot

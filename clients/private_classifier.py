@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.classifier import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings, Probe
+from ..common.methods.classifier import Probe
+from ..common.methods.classifier_settings import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
 from ..common.methods.general import Train, Update
 from ..common.metrics import Prediction
 from ..datasets.records import Records

@@ -5,6 +5,12 @@ from typing import Any
 
 import numpy as np
 
+# The names of tallies: the model's own, those it is compared with, and the ending of each one's twin.
+TEST = "test"
+POOLED = "pooled"
+STANDALONE = "standalone"
+BY_SUBJECT = "_by_subject"
+
 FIGURES = ("accuracy", "uar", "f1_weighted", "mcc", "auc")
 
 

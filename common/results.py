@@ -9,11 +9,6 @@ from .methods.general import Description
 from .methods.private import Spending
 from .metrics import Tally
 
-TEST = "test"
-POOLED = "pooled"
-STANDALONE = "standalone"
-BY_SUBJECT = "_by_subject"
-
 _STORED_BINS = 200
 
 

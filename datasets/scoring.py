@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ..common.metrics import Prediction, Tally
-from ..common.results import BY_SUBJECT
+from ..common.metrics import BY_SUBJECT, Prediction, Tally
 from .records import UNLABELLED, Records
 
 

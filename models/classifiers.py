@@ -8,7 +8,7 @@ from scipy.special import log_softmax
 from torch import nn
 from torch.nn import functional
 
-from ..common.methods.classifier import LearnerSettings
+from ..common.methods.classifier_settings import LearnerSettings
 from ..common.seeds import derive_seed
 from .network import Network, seeded
 

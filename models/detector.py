@@ -5,9 +5,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.anofed import STATIC, AnoFedSettings
-from ..common.metrics import Prediction
-from ..common.results import TEST
+from ..common.methods.anofed_settings import STATIC, AnoFedSettings
+from ..common.metrics import TEST, Prediction
 from ..common.seeds import derive_seed
 from .autoencoder import BeatAutoencoder
 from .network import seeded

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ..common.files import Arrays
-from ..common.methods.forest import TreeSettings
+from ..common.methods.forest_settings import TreeSettings
 from ..common.seeds import derive_seed
 from .cuts import CUTS, to_bins
 

@@ -10,9 +10,9 @@ import numpy as np
 from ..clients.actigraphy import ActigraphyTrainer
 from ..clients.trainer import Trainer
 from ..common.files import Arrays
-from ..common.methods.forest import CountSplits, CountValues, SumHours, TreeSettings
-from ..common.metrics import Prediction
-from ..common.results import TEST
+from ..common.methods.forest import CountSplits, CountValues, SumHours
+from ..common.methods.forest_settings import TreeSettings
+from ..common.metrics import TEST, Prediction
 from ..common.settings import with_defaults
 from ..datasets.activity import ActivityOptions, read_activity, write_activity
 from ..datasets.day_examples import DayOptions, examples, filled

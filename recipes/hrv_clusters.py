@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..common.methods.classifier import ClassifierSettings
+from ..common.methods.classifier_settings import ClassifierSettings
 from ..common.settings import with_defaults
 from ..datasets.hrv import HrvOptions, read_hrv
 from ..datasets.records import Records

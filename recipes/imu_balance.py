@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, model_validator
 
-from ..common.methods.classifier import Design, LearnerSettings
+from ..common.methods.classifier_settings import Design, LearnerSettings
 from ..common.progress import Progress
 from ..common.settings import with_defaults
 from ..datasets.images_options import Backbone, ImageOptions

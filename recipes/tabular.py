@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..common.methods.classifier import ClassifierSettings
+from ..common.methods.classifier_settings import ClassifierSettings
 from ..datasets.records import Records
 from ..datasets.visits import TableOptions, read_visits
 from .engine.tables import TableRecipe

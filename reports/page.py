@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 
 from ..common.files import write_atomic
-from ..common.results import TEST
+from ..common.metrics import TEST
 from ..server.run_folder import RunFolder
 from . import standard_charts, tables
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..common.charts import Chart, Series
-from ..common.results import BY_SUBJECT, TEST, Results
+from ..common.metrics import BY_SUBJECT, TEST
+from ..common.results import Results
 
 _DRAWN_BINS = 50
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common.results import BY_SUBJECT, TEST, Results
+from ..common.metrics import BY_SUBJECT, TEST
+from ..common.results import Results
 
 FIGURE_TITLES = {"accuracy": "Accuracy", "uar": "UAR", "f1_weighted": "F1", "mcc": "MCC", "auc": "AUC"}
 

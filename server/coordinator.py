@@ -11,9 +11,9 @@ from flwr.serverapp import Grid
 from ..common.files import Arrays
 from ..common.methods.general import Describe, Description
 from ..common.methods.private import Account, Spending
-from ..common.metrics import Tally
+from ..common.metrics import TEST, Tally
 from ..common.progress import TRAINING, Progress
-from ..common.results import TEST, RoundLog
+from ..common.results import RoundLog
 from ..common.run_settings import Job
 from ..datasets.scoring import add_tallies
 from ..strategies.cohort import Cohort, fail_on
@@ -122,7 +122,7 @@ class Coordinator:
             left_out=left_out,
             validation=validation,
             test=test,
-            spending=cohort.ask(Account()) if job.private else {},
+            spending=cohort.try_ask(Account())[0] if job.private else {},
             stopped=dict(cohort.spent),
             dropped=cohort.absences.ever,
         )

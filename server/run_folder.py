@@ -17,8 +17,9 @@ from ..common.files import (
     write_arrays,
     write_json,
 )
+from ..common.metrics import BY_SUBJECT, TEST
 from ..common.registration import Registration
-from ..common.results import BY_SUBJECT, TEST, Results, RoundLog
+from ..common.results import Results, RoundLog
 from ..common.settings import Settings, write_settings
 
 _FORMAT = 1

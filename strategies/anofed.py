@@ -5,16 +5,10 @@ import numpy as np
 from ..common.charts import Chart, Series
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.anofed import (
-    DISTANCE_BINS,
-    MIN_BEATS,
-    STATIC,
-    AnoFedSettings,
-    CountDistances,
-    FitCentres,
-)
+from ..common.methods.anofed import CountDistances, FitCentres
+from ..common.methods.anofed_settings import DISTANCE_BINS, MIN_BEATS, STATIC, AnoFedSettings
 from ..common.methods.general import Description, Train
-from ..common.results import TEST
+from ..common.metrics import TEST
 from ..models.detector import Boundary, new_autoencoder
 from ..models.svdd import distance_edges
 from .averaging import loss_figures, train_round, weighted_average

@@ -4,7 +4,7 @@ import numpy as np
 from flwr.serverapp.strategy import FedAdam, FedMedian, FedProx, FedTrimmedAvg, Strategy
 
 from ..common.files import Arrays
-from ..common.methods.classifier import LearnerSettings
+from ..common.methods.classifier_settings import LearnerSettings
 from ..common.methods.general import Description, Train
 from ..models.classifiers import new_classifier
 from ..models.scaling import Scaling

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.classifier import GAINS, Compare, Gain, LearnerSettings, Probe
+from ..common.methods.classifier import Compare, Gain, Probe
+from ..common.methods.classifier_settings import GAINS, LearnerSettings
 from ..common.methods.general import Description, Part
 from ..common.methods.private import Measure
 from ..common.metrics import Tally

@@ -5,7 +5,8 @@ import numpy as np
 from ..common.charts import Chart, Series
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.forest import CountSplits, CountValues, TreeSettings
+from ..common.methods.forest import CountSplits, CountValues
+from ..common.methods.forest_settings import TreeSettings
 from ..common.methods.general import Description, Part
 from ..common.metrics import Tally
 from ..models import forest

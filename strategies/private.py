@@ -6,8 +6,7 @@ from ..common.errors import RunError
 from ..common.files import Arrays
 from ..common.methods.general import Part
 from ..common.methods.private import NOISY_SCORE_BINS, TEST_COUNTS, Measure
-from ..common.metrics import Tally
-from ..common.results import TEST
+from ..common.metrics import TEST, Tally
 from .cohort import ALL_SITES, Cohort
 from .totals import total
 

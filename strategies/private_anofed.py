@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
+from ..common.methods.anofed_settings import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
 from ..common.methods.general import Description, Train
 from ..common.metrics import histogram_quantile
 from ..models.detector import Boundary, new_autoencoder

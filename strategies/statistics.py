@@ -4,7 +4,8 @@ import numpy as np
 
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.classifier import LABELS, MEAN, MOMENTS, RANGES, LearnerSettings, Summarise
+from ..common.methods.classifier import Summarise
+from ..common.methods.classifier_settings import LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
 from ..models.scaling import RANGE_EDGES, Scaling
 from .cohort import Cohort
 from .private import noisy_total

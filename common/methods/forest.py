@@ -1,27 +1,9 @@
-"""Distributed trees (Aminifar et al. 2021): their settings and messages. Sites send only counts."""
+"""The messages of distributed trees. Sites send only counts."""
 
 import numpy as np
-from pydantic import Field
 
 from ..files import Arrays
 from ..payloads import Reply, Shapes, Summable, expect_counts
-from ..run_settings import RunSettings
-
-
-class TreeSettings(RunSettings):
-    """Settings of extremely randomised trees, and of ID3."""
-
-    trees: int = Field(100, ge=1, le=5000)
-    """extra_trees: how many. ID3 grows one."""
-
-    candidates: int | None = Field(None, ge=1, le=10_000)
-    """extra_trees: splits tried at a node; by default the root of the number of features, at least 4."""
-
-    min_leaf: int = Field(5, ge=1)
-    """Trees: the fewest training records in a leaf."""
-
-    max_depth: int = Field(64, ge=1, le=1000)
-    """Trees: the most levels, each of which is one round."""
 
 
 class Counts(Reply):

@@ -8,21 +8,12 @@ import numpy as np
 from ...clients.trainer import SiteHalf, Trainer
 from ...common.errors import InputError
 from ...common.files import Arrays
-from ...common.methods.classifier import (
-    COMMONEST,
-    FEDAVG,
-    LABELLED,
-    LOCAL_ONLY,
-    Compare,
-    LearnerSettings,
-    Probe,
-    Summarise,
-)
+from ...common.methods.classifier import Compare, Probe, Summarise
+from ...common.methods.classifier_settings import COMMONEST, FEDAVG, LABELLED, LOCAL_ONLY, LearnerSettings
 from ...common.methods.general import Train
-from ...common.metrics import Prediction
+from ...common.metrics import TEST, Prediction
 from ...common.payloads import Request
 from ...common.registration import Registration, model_name
-from ...common.results import TEST
 from ...datasets.records import Records
 from ...datasets.splits import latest
 from ...privacy.guard import Guard

@@ -11,11 +11,10 @@ from ...clients.trainer import SiteHalf, Trainer
 from ...common.charts import Chart
 from ...common.errors import InputError, RefusalError
 from ...common.files import Arrays
-from ...common.metrics import Prediction
+from ...common.metrics import TEST, Prediction
 from ...common.payloads import Request
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.results import TEST
 from ...common.run_settings import RunSettings
 from ...common.settings import Settings, parse_assignments, validate
 from ...datasets.records import RECORDS_SUFFIX, Records

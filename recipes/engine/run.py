@@ -11,10 +11,10 @@ from typing import Any, Self
 from flwr.app import Context, RecordDict
 
 from ...common.charts import Chart
-from ...common.metrics import Tally
+from ...common.metrics import POOLED, STANDALONE, TEST, Tally
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.results import POOLED, STANDALONE, TEST, Results, Score, SiteResult
+from ...common.results import Results, Score, SiteResult
 from ...common.run_settings import Job, RunSettings
 from ...datasets.records import Skipped
 from ...server.coordinator import Coordinator, Outcome

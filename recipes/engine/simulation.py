@@ -11,9 +11,9 @@ import numpy as np
 
 from ...common.errors import InputError, RunError
 from ...common.files import Arrays, cache_folder
-from ...common.metrics import Tally
+from ...common.metrics import POOLED, STANDALONE, TEST, Tally
 from ...common.progress import Progress
-from ...common.results import POOLED, STANDALONE, TEST, Results
+from ...common.results import Results
 from ...common.run_settings import RunSettings, TrainingSettings
 from ...common.seeds import derive_seed
 from ...common.settings import validate

@@ -6,10 +6,9 @@ from typing import TypeVar
 from ...clients.forest import ForestTrainer
 from ...clients.trainer import Trainer
 from ...common.files import Arrays
-from ...common.methods.classifier import ClassifierSettings
+from ...common.methods.classifier_settings import ClassifierSettings
 from ...common.methods.forest import CountSplits, CountValues
-from ...common.metrics import Prediction
-from ...common.results import TEST
+from ...common.metrics import TEST, Prediction
 from ...datasets.records import Records
 from ...datasets.visits import write_visits
 from ...models.forest import class_scores

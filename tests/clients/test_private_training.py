@@ -6,8 +6,8 @@ from opacus.optimizers import DPOptimizer
 from opacus.validators import ModuleValidator
 
 from vitalfed.clients.private_training import PrivateLearner
-from vitalfed.common.methods.anofed import AnoFedSettings
-from vitalfed.common.methods.classifier import ClassifierSettings
+from vitalfed.common.methods.anofed_settings import AnoFedSettings
+from vitalfed.common.methods.classifier_settings import ClassifierSettings
 from vitalfed.common.methods.general import Train
 from vitalfed.models.classifiers import new_classifier
 from vitalfed.models.detector import new_autoencoder

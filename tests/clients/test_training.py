@@ -5,7 +5,7 @@ import torch
 from vitalfed.clients.together import Lesson, train_together
 from vitalfed.clients.training import train_locally
 from vitalfed.common.errors import RefusalError
-from vitalfed.common.methods.classifier import ClassifierSettings
+from vitalfed.common.methods.classifier_settings import ClassifierSettings
 from vitalfed.common.methods.general import Train
 from vitalfed.models.classifiers import new_classifier
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from vitalfed.common.methods.anofed import AnoFedSettings
+from vitalfed.common.methods.anofed_settings import AnoFedSettings
 from vitalfed.models.autoencoder import augment
 from vitalfed.models.detector import new_autoencoder, worst_windows
 
