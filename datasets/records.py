@@ -15,7 +15,7 @@ LEVEL_MARK = " = "
 RECORDS_SUFFIX = ".records.npz"
 
 _FORMAT = 1
-_COLUMNS = ("x", "y", "subjects", "sources", "rows", "times")
+_COLUMNS = ("x", "y", "subjects", "sources", "rows", "times", "ids")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Records:
         sources: (n,) text; the file that each record was read from.
         rows: (n,) the record's number within its file, from 1.
         times: (n,) seconds from the start of the recording; NaN where there is no time.
+        ids: (n,) text; the key by which other institutions know a record, where it has one.
         features: The names of the columns of `x`, where they have names.
         skipped: What the reader left out.
         synthetic: Whether any of the records were generated rather than measured.
@@ -50,6 +51,7 @@ class Records:
     sources: np.ndarray
     rows: np.ndarray
     times: np.ndarray
+    ids: np.ndarray
     features: tuple[str, ...] = ()
     skipped: tuple[Skipped, ...] = ()
     synthetic: bool = False
@@ -65,6 +67,7 @@ class Records:
         subjects: str | Sequence[str] | np.ndarray = "",
         rows: np.ndarray | None = None,
         times: np.ndarray | None = None,
+        ids: str | Sequence[str] | np.ndarray = "",
         features: Sequence[str] = (),
         skipped: Sequence[Skipped] = (),
         synthetic: bool = False,
@@ -79,6 +82,7 @@ class Records:
             sources=np.broadcast_to(np.asarray(source, str), n),
             rows=np.arange(1, n + 1) if rows is None else np.asarray(rows, np.int64),
             times=np.full(n, np.nan) if times is None else np.asarray(times, np.float64),
+            ids=np.broadcast_to(np.asarray(ids, str), n),
             features=tuple(features),
             skipped=tuple(skipped),
             synthetic=synthetic,
