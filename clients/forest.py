@@ -10,8 +10,9 @@ from ..common.methods.forest_settings import TreeSettings
 from ..common.methods.general import Describe, Description, Evaluate
 from ..common.metrics import TEST, Prediction
 from ..datasets.records import Records
+from ..models.candidates import Plan
 from ..models.cuts import count_values
-from ..models.forest import Counter, class_scores, plan_for
+from ..models.forest import Counter, class_scores
 from .trainer import Handlers, Trainer
 
 
@@ -56,7 +57,7 @@ class ForestTrainer(Trainer):
             raise PayloadError("the trees have a loop")
         if self._counter is None or self._counter.level > request.level:
             records = self.training.labelled()
-            plan = plan_for(self._settings, features=records.x.shape[1], id3=self._id3)
+            plan = Plan.of(self._settings, features=records.x.shape[1], id3=self._id3)
             self._counter = Counter(records.x, records.y, forest["cuts"], plan, classes=len(records.classes))
         return Counts(counts=self._counter.count(forest, request.level))
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-CUTS = 63
-_REFINED_EDGES = 128
+CUTS = 127
+# The quantiles that become cuts. They crowd towards the tails, where neighbouring values are far apart.
+LEVELS = 0.5 - 0.499 * np.cos(np.linspace(0, np.pi, CUTS))
+_REFINED_LEVELS = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, 251)[1:])
 
 
 def count_values(x: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -26,10 +28,9 @@ def to_bins(x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
 
 def refine(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """New edges that are dense where the counts are high, as if each bin were evenly filled."""
-    levels = np.linspace(0, 1, _REFINED_EDGES + 1)[1:]
-    refined = np.empty((len(edges), _REFINED_EDGES))
+    refined = np.empty((len(edges), len(_REFINED_LEVELS)), np.float32)
     for row, own, below in zip(refined, edges, np.cumsum(counts, axis=1), strict=True):
-        wanted = levels * below[-1]
+        wanted = _REFINED_LEVELS * below[-1]
         place = below.searchsorted(wanted)
         before = np.maximum(place - 1, 0)
         share = (wanted - below[before]) / np.maximum(below[place] - below[before], 1)
@@ -38,8 +39,7 @@ def refine(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def quantile_cuts(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """(features, CUTS) the first edges at or below which 1/64, 2/64 and so on of the values lie."""
-    levels = np.arange(1, CUTS + 1) / (CUTS + 1)
+    """(features, CUTS) the first edges at or below which the `LEVELS` of the values lie."""
     below = np.cumsum(counts, axis=1)
-    places = np.stack([own.searchsorted(levels * own[-1]) for own in below])
+    places = np.stack([own.searchsorted(LEVELS * own[-1]) for own in below])
     return np.take_along_axis(edges, places, axis=1)

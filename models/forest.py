@@ -4,94 +4,28 @@ A forest is flat arrays over the nodes of all its trees, the roots first:
 
 - `feature`, `cut`: a record goes left if its bin of that feature is at most `cut`. A leaf has feature -1.
 - `left`: the left child; the right one is next to it.
-- `open`: the nodes that the next level may split.
+- `open`: the nodes that the next level may split, and `sizes`, how many records each has.
 - `counts`: (nodes, classes) training records, which only the coordinator has.
 - `cuts`: (features, CUTS) the thresholds that give the bins.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from ..common.files import Arrays
-from ..common.methods.forest_settings import TreeSettings
-from ..common.seeds import derive_seed
-from .cuts import CUTS, to_bins
+from .candidates import Plan
+from .cuts import to_bins
 
-STRUCTURE = ("cuts", "feature", "cut", "left", "open")
-
-_ID3_CUTS = np.arange(7, CUTS, 8)
 _CELLS_AT_ONCE = 1 << 20
-# With few features, a cut outside a node's own range is the rule, so the draw keeps within that range.
-_NARROW = 128
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How candidate splits are made. `random` is None for ID3, which tries every feature at 7 cuts."""
-
-    seed: int
-    features: int
-    trees: int
-    random: int | None
-
-    @property
-    def candidates(self) -> int:
-        """How many splits each node tries."""
-        return self.random or self.features * len(_ID3_CUTS)
-
-    def draw(self, forest: Arrays, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The (open nodes, candidates) features and cuts of a level; the same wherever they are drawn."""
-        shape = len(forest["open"]), self.candidates
-        if self.random is None:
-            features, cuts = (
-                np.repeat(np.arange(self.features), len(_ID3_CUTS)),
-                np.tile(_ID3_CUTS, self.features),
-            )
-            return np.broadcast_to(features, shape), np.broadcast_to(cuts.astype(np.uint8), shape)
-        features, fractions, cuts = _draws(derive_seed(self.seed, "splits", level), shape, self.features)
-        if self.features > _NARROW:
-            return features, cuts
-        low, high = (np.take_along_axis(limit, features, axis=1) for limit in _ranges(forest, self.features))
-        return features, (low + (fractions * (high - low) >> 16)).astype(np.uint8)
-
-
-@lru_cache(maxsize=1)
-def _draws(seed: int, shape: tuple[int, int], features: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """NumPy keeps `RandomState`'s stream fixed. The cache serves all the sites of a simulation."""
-    rng = np.random.RandomState(seed % 2**32)
-    chosen, fractions = (rng.randint(limit, size=shape, dtype=np.int32) for limit in (features, 1 << 16))
-    return chosen, fractions, (fractions * CUTS >> 16).astype(np.uint8)
-
-
-def _ranges(forest: Arrays, features: int) -> tuple[np.ndarray, np.ndarray]:
-    """(open nodes, features) the lowest and the highest bin that the splits above a node let through."""
-    inner = np.flatnonzero(forest["feature"] >= 0)
-    parents = np.full(len(forest["feature"]), -1)
-    parents[forest["left"][inner]] = parents[forest["left"][inner] + 1] = inner
-    nodes, rows = forest["open"], np.arange(len(forest["open"]))
-    low, high = np.zeros((len(nodes), features), np.int32), np.full((len(nodes), features), CUTS, np.int32)
-    while (deeper := parents[nodes] >= 0).any():
-        nodes, rows = nodes[deeper], rows[deeper]
-        above = parents[nodes]
-        is_left, cut, cell = (
-            nodes == forest["left"][above],
-            forest["cut"][above],
-            (rows, forest["feature"][above]),
-        )
-        high[cell] = np.where(is_left, np.minimum(high[cell], cut), high[cell])
-        low[cell] = np.where(is_left, low[cell], np.maximum(low[cell], cut + 1))
-        nodes = above
-    return low, high
-
-
-def plant(cuts: np.ndarray, *, trees: int, classes: int) -> Arrays:
+def plant(cuts: np.ndarray, *, trees: int, classes: int, records: int) -> Arrays:
     """A forest of bare roots."""
     return {
         "cuts": cuts,
         "open": np.arange(trees, dtype=np.int32),
+        "sizes": np.full(trees, records, np.int32),
         "counts": np.zeros((trees, classes), np.int64),
     } | _leaves(trees)
 
@@ -151,9 +85,7 @@ class Counter:
         return counts.reshape(-1, self._classes, width + 1)
 
 
-def grow(
-    forest: Arrays, counts: np.ndarray, plan: Plan, level: int, *, min_leaf: int, weights: np.ndarray
-) -> Arrays:
+def grow(forest: Arrays, counts: np.ndarray, plan: Plan, level: int, *, weights: np.ndarray) -> Arrays:
     """Split each open node by its best candidate, given the sum of the sites' `Counter.count`.
 
     Extra trees lower the Gini impurity and ID3 the entropy, with each class weighed by `weights`.
@@ -163,7 +95,7 @@ def grow(
     impurity = _entropy if plan.random is None else _gini
     scale = weights[:, None]
     gains = impurity(whole * scale) - impurity(left * scale) - impurity(right * scale)
-    gains[np.minimum(left.sum(axis=1), right.sum(axis=1)) < min_leaf] = 0
+    gains[np.minimum(left.sum(axis=1), right.sum(axis=1)) < plan.min_leaf] = 0
     best = gains.argmax(axis=1)
     rows = np.flatnonzero(gains[np.arange(len(best)), best] > 1e-9)
     best, nodes, first = best[rows], forest["open"][rows], len(forest["feature"])
@@ -177,8 +109,15 @@ def grow(
     grown["counts"][forest["open"]] = whole[:, :, 0]
     grown["feature"][nodes], grown["cut"][nodes] = features[rows, best], cuts[rows, best]
     grown["left"][nodes] = first + 2 * np.arange(len(rows))
-    splittable = (children.sum(axis=1) >= 2 * min_leaf) & (np.count_nonzero(children, axis=1) > 1)
-    return forest | grown | {"open": (first + np.flatnonzero(splittable)).astype(np.int32)}
+    splittable = (children.sum(axis=1) >= 2 * plan.min_leaf) & (np.count_nonzero(children, axis=1) > 1)
+    return (
+        forest
+        | grown
+        | {
+            "open": (first + np.flatnonzero(splittable)).astype(np.int32),
+            "sizes": children.sum(axis=1)[splittable].astype(np.int32),
+        }
+    )
 
 
 def _gini(counts: np.ndarray) -> np.ndarray:
@@ -196,7 +135,7 @@ def finish(forest: Arrays, *, trees: int, weights: np.ndarray) -> Arrays:
     """The model: the structure, and each node's class `shares` in place of its counts."""
     weighted = forest["counts"] * weights
     shares = (weighted / np.maximum(weighted.sum(axis=1, keepdims=True), 1e-12)).astype(np.float32)
-    return {name: forest[name] for name in STRUCTURE if name != "open"} | {
+    return {name: forest[name] for name in ("cuts", "feature", "cut", "left")} | {
         "shares": shares,
         "trees": np.array(trees),
     }
@@ -220,9 +159,3 @@ def importances(forest: Arrays, weights: np.ndarray) -> np.ndarray:
     decrease = np.maximum(impurity[inner] - impurity[left] - impurity[left + 1], 0)
     totals = np.bincount(forest["feature"][inner], decrease, minlength=len(forest["cuts"]))
     return totals / max(totals.sum(), 1e-12)
-
-
-def plan_for(settings: TreeSettings, *, features: int, id3: bool) -> Plan:
-    """The plan that a run's settings stand for."""
-    random = settings.candidates or max(round(features**0.5), 4)
-    return Plan(settings.seed, features, 1 if id3 else settings.trees, None if id3 else random)

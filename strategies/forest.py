@@ -10,6 +10,7 @@ from ..common.methods.forest_settings import TreeSettings
 from ..common.methods.general import Description, Part
 from ..common.metrics import Tally
 from ..models import forest
+from ..models.candidates import STRUCTURE, Plan
 from ..models.cuts import quantile_cuts, refine
 from ..models.scaling import RANGE_EDGES, class_weights
 from .cohort import Cohort
@@ -39,19 +40,22 @@ class Forest(Method):
             if refinement < _REFINEMENTS:
                 edges = refine(edges, counts)
         return forest.plant(
-            quantile_cuts(edges, counts), trees=self._plan(edges).trees, classes=len(cohort.job.classes)
+            quantile_cuts(edges, counts),
+            trees=self._plan(edges).trees,
+            classes=len(cohort.job.classes),
+            records=counts.sum(axis=1).max(),
         )
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         plan = self._plan(state["cuts"])
         shape = len(state["open"]), len(cohort.job.classes), plan.candidates + 1
-        structure = {name: state[name] for name in forest.STRUCTURE}
+        structure = {name: state[name] for name in STRUCTURE}
         counts = total(cohort, CountSplits(forest=structure, level=number, shape=shape))["counts"]
         labels = counts[0, :, -1] if number == 1 else state["counts"][0]
         if np.count_nonzero(labels) < 2:
             raise RunError("All training records have the same class, so there is nothing to learn.")
         weights = class_weights(labels, balance=self._balance)
-        state = forest.grow(state, counts, plan, number, min_leaf=self._settings.min_leaf, weights=weights)
+        state = forest.grow(state, counts, plan, number, weights=weights)
         leaves = state["counts"][state["feature"] < 0]
         return state, {"training_error": float(1 - leaves.max(axis=1).sum() / leaves.sum())}
 
@@ -89,8 +93,8 @@ class Forest(Method):
         """(features,) shares that add up to 1."""
         return forest.importances(state, self._weights(state))
 
-    def _plan(self, cuts: np.ndarray) -> forest.Plan:
-        return forest.plan_for(self._settings, features=len(cuts), id3=self._id3)
+    def _plan(self, cuts: np.ndarray) -> Plan:
+        return Plan.of(self._settings, features=len(cuts), id3=self._id3)
 
     def _weights(self, state: Arrays) -> np.ndarray:
         return class_weights(state["counts"][0], balance=self._balance)

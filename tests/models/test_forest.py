@@ -5,7 +5,8 @@ from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.tree import DecisionTreeClassifier
 
 from vitalfed.models import forest
-from vitalfed.models.cuts import CUTS, count_values, quantile_cuts, refine, to_bins
+from vitalfed.models.candidates import Plan
+from vitalfed.models.cuts import CUTS, LEVELS, count_values, quantile_cuts, refine, to_bins
 from vitalfed.models.scaling import RANGE_EDGES
 
 
@@ -16,17 +17,18 @@ def cuts_of(x):
     return quantile_cuts(edges, count_values(x, edges))
 
 
-def fit(x, y, plan, *, min_leaf=1, forgetful=False):
+def fit(x, y, plan, *, forgetful=False):
     classes = y.max() + 1
-    state, weights = forest.plant(cuts_of(x), trees=plan.trees, classes=classes), np.ones(classes)
+    state, weights = (
+        forest.plant(cuts_of(x), trees=plan.trees, classes=classes, records=len(x)),
+        np.ones(classes),
+    )
     counter, level = None, 0
     while len(state["open"]):
         level += 1
         if forgetful or not counter:
             counter = forest.Counter(x, y, state["cuts"], plan, classes=classes)
-        state = forest.grow(
-            state, counter.count(state, level), plan, level, min_leaf=min_leaf, weights=weights
-        )
+        state = forest.grow(state, counter.count(state, level), plan, level, weights=weights)
     return state, forest.finish(state, trees=plan.trees, weights=weights)
 
 
@@ -44,7 +46,7 @@ def test_cuts_are_the_quantiles_at_any_scale_and_keep_ties_together():
     cuts = cuts_of(x)
     for column, own in zip(x.T[:3], cuts, strict=False):
         shares = (column[~np.isnan(column), None] <= own).mean(axis=0)
-        assert shares == pytest.approx(np.arange(1, 64) / 64, abs=0.02)
+        assert shares == pytest.approx(LEVELS, abs=0.02)
     bins = to_bins(x, cuts)
     assert len(np.unique(bins[:, 3])) == 2
     assert (bins[::50, 2] == CUTS).all()
@@ -59,22 +61,22 @@ def test_extra_trees_are_as_accurate_as_scikit_learns(data):
         else load_digits(return_X_y=True)
     )
     theirs = ExtraTreesClassifier(40, random_state=0).fit(x[::2], y[::2]).score(x[1::2], y[1::2])
-    _, model = fit(x[::2], y[::2], forest.Plan(0, x.shape[1], 40, max(round(x.shape[1] ** 0.5), 4)))
+    _, model = fit(x[::2], y[::2], Plan(0, x.shape[1], 40, max(round(x.shape[1] ** 0.5), 4), 1))
     assert (forest.class_scores(model, x[1::2]).argmax(axis=1) == y[1::2]).mean() > theirs - 0.025
 
 
 def test_id3_is_scikit_learns_entropy_tree_on_the_same_cuts():
     x, y = make_classification(3000, 6, n_informative=4, random_state=1)
-    state, model = fit(x, y, forest.Plan(0, 6, 1, None), min_leaf=60)
-    coarse = to_bins(x, state["cuts"]) // 8
+    state, model = fit(x, y, Plan(0, 6, 1, None, 60))
+    coarse = to_bins(x, state["cuts"][:, LEVELS.searchsorted(np.arange(1, 8) / 8)])
     theirs = DecisionTreeClassifier(criterion="entropy", min_samples_leaf=60).fit(coarse, y)
     np.testing.assert_allclose(forest.class_scores(model, x), theirs.predict_proba(coarse), atol=1e-6)
 
 
 def test_leaves_keep_their_minimum_and_a_restarted_counter_changes_nothing():
     x, y = make_classification(400, 8, n_informative=2, n_redundant=0, shuffle=False, random_state=0)
-    plan = forest.Plan(3, 8, 10, 4)
-    (state, _), (restarted, _) = (fit(x, y, plan, min_leaf=7, forgetful=again) for again in (False, True))
+    plan = Plan(3, 8, 10, 4, 7)
+    (state, _), (restarted, _) = (fit(x, y, plan, forgetful=again) for again in (False, True))
     leaves = state["counts"][state["feature"] < 0].sum(axis=1)
     assert (leaves.min(), leaves.sum()) == (7, 4000)
     assert all(np.array_equal(state[name], restarted[name]) for name in state)
