@@ -24,6 +24,8 @@ from vitalfed.datasets import Records
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.reports.tables import FIGURE_TITLES, score_rows
 
+# Encryption does not change the trees; benchmarks/secureboost.py checks that.
+PLAIN = "encryption=none"
 WEIGHTS = "weights/mobilenet_v2_imagenet_features_fp32.pt"
 
 
@@ -54,6 +56,15 @@ CASES = {
     ),
     "imu-pads": Case("imu-balance", "imu-pads", sites=4, compare=True),
     "imu-pads-cnn": Case("imu-balance", "imu-pads", sites=4, assignments=("model=cnn",)),
+    "cinc2016-supervised": Case("heart-sound", "cinc2016", assignments=(PLAIN, "supervised=true")),
+    "cinc2016-bagging": Case("heart-sound", "cinc2016", assignments=(PLAIN, "pu_method=bagging")),
+    "cinc2016-naive": Case("heart-sound", "cinc2016", assignments=(PLAIN, "pu_method=naive")),
+    "cinc2016-naive-estimated": Case(
+        "heart-sound", "cinc2016", assignments=(PLAIN, "pu_method=naive", "prior=estimated")
+    ),
+    "cinc2016-new-source": Case(
+        "heart-sound", "cinc2016", assignments=(PLAIN, "supervised=true", "test_source=training-a")
+    ),
 }
 for epsilon in (8, 3, 1):
     for name in ("ecg5000", "imu-pads"):
@@ -78,7 +89,7 @@ def run(case: Case, seed: int) -> Results:
     recipe = get_recipe(case.recipe)
     weights = [f"weights={os.environ['VITALFED_DATA']}/{WEIGHTS}"] if "weights" in recipe.local else []
     settings = resolve(recipe.settings, assignments=[*case.assignments, *weights])
-    data = read(case.recipe, case.data, settings.changed(epsilon=None))
+    data = read(case.recipe, case.data, settings)
     settings = settings.changed(seed=seed)
     with tempfile.TemporaryDirectory() as out:
         return simulate(

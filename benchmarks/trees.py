@@ -3,8 +3,8 @@
     VITALFED_DATA=FOLDER python benchmarks/trees.py time
     VITALFED_DATA=FOLDER python benchmarks/trees.py table SEEDS [METHOD ...]
 
-The table leaves one person out at a time. It needs XGBoost (pip install xgboost-cpu). Our trees run on
-one site there, which grows the same forest as 54 masked ones; `time` checks that.
+The table leaves one person out at a time. Our trees run on one site there, which grows the same forest
+as 54 masked ones; `time` checks that.
 """
 
 import os

@@ -58,14 +58,17 @@ def split(
     assignments: Assignments = None,
 ) -> None:
     """Deal one data set into a folder for each site, keeping each person at one site."""
-    from ..common.files import make_empty_folder
-    from ..recipes.engine.layout import share_out
+    from ..common.files import cache_folder, make_empty_folder
+    from ..recipes.engine.vertical import VerticalRecipe
+    from .terminal import LogProgress
 
     chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)
     records = chosen.load(path, settings)
+    if isinstance(chosen, VerticalRecipe):
+        records = chosen.prepare(records, settings, cache=cache_folder(), progress=LogProgress())
     for item in records.skipped:
         typer.echo(f"Skipped {item.path}: {item.reason}", err=True)
-    shares = share_out(records, sites, settings.seed)
+    shares = chosen.shares(records, sites, settings.seed)
     make_empty_folder(out)
     for name, share in shares.items():
         make_empty_folder(out / name)

@@ -14,6 +14,7 @@ from .options import (
     Config,
     Data,
     Epsilon,
+    Listen,
     Out,
     ReadingAssignments,
     RecipeName,
@@ -60,8 +61,9 @@ def server(
     folder: Folder,
     recipe: RecipeName,
     out: Out,
-    listen: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Where to listen.  [default: the port from init]")
+    listen: Listen = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Only for heart-sound: the guest's own data.")
     ] = None,
     min_sites: Annotated[
         int | None,
@@ -82,7 +84,14 @@ def server(
     show_log()
     with live_progress() as progress:
         results = coordinate(
-            federation, chosen, settings, out=out, listen=listen, min_sites=min_sites, progress=progress
+            federation,
+            chosen,
+            settings,
+            out=out,
+            listen=listen,
+            min_sites=min_sites,
+            progress=progress,
+            data=data,
         )
     print_summary(results, out)
 

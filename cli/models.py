@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ..common.cells import text_cell
-from .options import ReadingAssignments, RunPath
+from .options import Listen, ReadingAssignments, RunPath
 
 Inputs = Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Data files or folders.")]
 
@@ -20,6 +20,11 @@ def predict(
     client: Annotated[
         str | None, typer.Option(metavar="NAME", help="Use this registered client's model for all records.")
     ] = None,
+    federation: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Only for heart-sound: the federation that its hosts dial."),
+    ] = None,
+    listen: Listen = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the most abnormal records (.png, .svg or .pdf).")
     ] = None,
@@ -32,7 +37,13 @@ def predict(
 
     with live_progress() as progress:
         answers = recipes.predict(
-            run, inputs, client=client, assignments=assignments or [], progress=progress
+            run,
+            inputs,
+            client=client,
+            assignments=assignments or [],
+            federation=federation,
+            listen=listen,
+            progress=progress,
         )
     if plot:
         from ..reports.drawing import picture_format, save_sheet

@@ -22,6 +22,9 @@ State = Annotated[
         metavar="DIR", help="The site's policy, ledger and caches.  [default: a folder for each --data]"
     ),
 ]
+Listen = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Where to listen.  [default: the port from init]")
+]
 Config = Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Settings from a file.")]
 Assignments = Annotated[
     list[str] | None,

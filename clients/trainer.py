@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -20,9 +21,14 @@ Handlers = dict[type[Request[Any]], Callable[[Any], Reply]]
 
 
 class SiteHalf(ABC):
-    """Holds one site's records for one job, split three ways, and answers requests about them."""
+    """Holds one site's records for one job, split three ways, and answers requests about them.
+
+    Attributes:
+        state: The site's state folder, if it has one.
+    """
 
     site: str
+    state: Path | None = None
     training: Records
     validation: Records
     test: Records

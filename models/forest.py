@@ -9,7 +9,6 @@ A forest is flat arrays over the nodes of all its trees, the roots first:
 - `cuts`: (features, CUTS) the thresholds that give the bins.
 """
 
-
 import numpy as np
 from scipy import sparse
 

@@ -7,12 +7,14 @@ from ..common.settings import Settings, nearest, parse_assignments
 from .actigraphy import Actigraphy
 from .ecg_anomaly import EcgAnomaly
 from .engine.recipe import Recipe
+from .heart_sound import HeartSound
 from .hrv_clusters import HrvClusters
 from .imu_balance import ImuBalance
 from .tabular import Tabular
 
 RECIPES: dict[str, Recipe[Any]] = {
-    recipe.name: recipe for recipe in (EcgAnomaly(), HrvClusters(), Actigraphy(), ImuBalance(), Tabular())
+    recipe.name: recipe
+    for recipe in (EcgAnomaly(), HrvClusters(), Actigraphy(), ImuBalance(), HeartSound(), Tabular())
 }
 
 

@@ -49,7 +49,7 @@ def test_charts(results: Results) -> list[Chart]:
     middles = (np.arange(bins) + 0.5) / bins
     curves = []
     for name, score in results.scores.items():
-        if not name.endswith(BY_SUBJECT) and score.figures["auc"] is not None:
+        if not name.endswith(BY_SUBJECT) and ":" not in name and score.figures["auc"] is not None:
             above = np.cumsum(np.pad(np.array(score.histograms[1])[:, ::-1], ((0, 0), (1, 0))), axis=1)
             false, true = above / above[:, -1:]
             curves.append(Series.of(results.score_titles.get(name, name), false, true, dashed=name != TEST))

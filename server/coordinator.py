@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from flwr.serverapp import Grid
 
@@ -42,12 +42,12 @@ class Outcome:
     findings: Findings
     rounds: list[RoundLog]
     sites: dict[str, Description]
-    left_out: dict[str, str]
-    validation: dict[str, dict[str, Tally]]
     test: dict[str, dict[str, Tally]]
-    spending: dict[str, Spending]
-    stopped: dict[str, str]
-    dropped: dict[str, str]
+    validation: dict[str, dict[str, Tally]] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    spending: dict[str, Spending] = field(default_factory=dict)
+    stopped: dict[str, str] = field(default_factory=dict)
+    dropped: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Coordinator:
 
     def conduct(self, method: Method, grid: Grid) -> Outcome:
         """Gather the sites, run the rounds, and have the sites score the final model."""
-        cohort = self._gather(grid)
+        cohort = self.gather(grid)
         self.progress.stage("Sites are reading their data")
         sites, left_out = cohort.try_ask(Describe())
         needed = max(self.min_sites - len(cohort.spent), 1)
@@ -127,7 +127,8 @@ class Coordinator:
             dropped=cohort.absences.ever,
         )
 
-    def _gather(self, grid: Grid) -> Cohort:
+    def gather(self, grid: Grid) -> Cohort:
+        """Wait until enough sites are online."""
         shown = -1
         while len(nodes := list(grid.get_nodes())) < self.wait_for:
             if len(nodes) != shown:

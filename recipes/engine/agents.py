@@ -19,8 +19,14 @@ _MAX_AGENTS = 64
 
 
 @contextmanager
-def loopback_grid(shares: Mapping[str, Records], policies: Mapping[str, Policy]) -> Iterator[GrpcGrid]:
-    """Make a throwaway federation, start an agent for each share, and leave nothing behind."""
+def loopback_grid(
+    shares: Mapping[str, Records], policies: Mapping[str, Policy], *, states: Path | None = None
+) -> Iterator[GrpcGrid]:
+    """Make a throwaway federation, start an agent for each share, and leave nothing behind.
+
+    Args:
+        states: Where the agents' state folders are to stay instead.
+    """
     if len(shares) > _MAX_AGENTS:
         raise InputError(
             f"--runtime grpc starts a process for each site, {_MAX_AGENTS} at the most, and this run has "
@@ -35,7 +41,7 @@ def loopback_grid(shares: Mapping[str, Records], policies: Mapping[str, Policy])
             kit, data, log = (folder / f"{name}{end}" for end in (".kit", RECORDS_SUFFIX, ".log"))
             federation.invite(name, kit)
             records.save(data)
-            make_folder(state := folder / name)
+            make_folder(state := (states or folder) / name)
             policies.get(name, Policy()).save(state)
             arguments = [
                 str(kit),

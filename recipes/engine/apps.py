@@ -15,8 +15,8 @@ from ...common.methods.general import Describe, Evaluate, Train
 from ...common.methods.masking import START_KEY, Start
 from ...common.methods.private import Account, Measure
 from ...common.payloads import Request, Summable
-from ...common.run_settings import JOB_KEY, Job, RunSettings
-from ...server.coordinator import Coordinator, Outcome
+from ...common.run_settings import JOB_KEY, Job
+from ...server.coordinator import Outcome
 from .recipe import Recipe
 from .site import Site
 
@@ -25,15 +25,13 @@ log = logging.getLogger(__name__)
 _FEWEST_TOGETHER = 16
 
 
-def server_app(
-    recipe: Recipe[Any], settings: RunSettings, coordinator: Coordinator, done: Callable[[Outcome], None]
-) -> ServerApp:
+def server_app(conduct: Callable[[Grid], Outcome], done: Callable[[Outcome], None]) -> ServerApp:
     """The app that conducts one run and hands its outcome to `done`."""
     app = ServerApp()
 
     @app.main()
     def main(grid: Grid, context: Context) -> None:
-        done(coordinator.conduct(recipe.method(settings), grid))
+        done(conduct(grid))
 
     return app
 

@@ -1,6 +1,7 @@
 """Apply a finished run's model to new files, and register later clients with it."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,19 @@ import numpy as np
 from ...common.charts import Chart
 from ...common.errors import InputError
 from ...common.files import cache_folder
+from ...common.methods.vertical_settings import BoostSettings
 from ...common.metrics import Prediction
 from ...common.progress import Progress
 from ...common.registration import Registration
 from ...common.run_settings import RunSettings
 from ...datasets.records import UNLABELLED, Records
+from ...server.enrolment import Federation
+from ...server.grid import ResidentGrid
 from ...server.run_folder import RunFolder, StoredModel
 from ..catalogue import get_recipe
+from .deployment import listening
 from .recipe import Recipe
+from .vertical import HOSTS, local_hosts, model_hosts, predict_jointly
 
 
 @dataclass(frozen=True)
@@ -66,14 +72,39 @@ def predict(
     *,
     client: str | None = None,
     assignments: Sequence[str] = (),
+    federation: Path | str | None = None,
+    listen: str | None = None,
     progress: Progress | None = None,
 ) -> Predictions:
     """Read `inputs` as the run read its data, but for any `KEY=VALUE` assignments, and predict.
 
     A registered subject gets their own model. With `client`, all records get that client's.
+
+    A vertical model needs its hosts. Their agents dial in to the `federation`, at `listen`; or, for a
+    simulated run, `inputs` have the hosts' columns too.
     """
     folder = RunFolder(Path(run))
     model, recipe, settings, records = _open(folder, inputs, assignments, progress)
+    if isinstance(settings, BoostSettings):
+        hosts = model_hosts(model.arrays)
+        if len(set(records.ids.tolist())) < len(records):
+            raise InputError(f"{inputs[-1]}: repeats an id of another input. Give each record once.")
+        if federation:
+            grid: AbstractContextManager[ResidentGrid] = listening(Federation(Path(federation)), listen)
+        elif (folder.path / HOSTS).is_dir():
+            read = [recipe.read(Path(path), settings) for path in inputs]
+            whole = Records.join(
+                [recipe.prepare(part, settings, cache=cache_folder(), progress=Progress()) for part in read]
+            )
+            grid = local_hosts(recipe, dict.fromkeys(hosts, whole), folder.path / HOSTS)
+        else:
+            raise InputError(
+                f"{run}: this model has parts at {', '.join(hosts)}. Give --federation DIR for them to dial."
+            )
+        answers = predict_jointly(recipe, settings, model.arrays, records, grid, progress or Progress())
+        return Predictions(*answers, model, recipe, settings)
+    if federation:
+        raise InputError(f"--federation: a model of {recipe.name} predicts by itself.")
     registered = folder.load_registrations()
     if client is not None and client not in registered:
         raise InputError(f"--client {client}: not registered in {run}. Run `vitalfed register` first.")
@@ -130,7 +161,7 @@ def _open(
     for path in inputs:
         read = recipe.read(Path(path), settings, features)
         parts.append(recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress()))
-        if set(parts[-1].features) != set(features):
+        if not set(parts[-1].features) >= set(features):
             raise InputError(
                 f"{path}: gives the features {', '.join(parts[-1].features[:5])}, but the model was trained "
                 f"on {', '.join(model.features[:5])}. Use the same settings and weights."

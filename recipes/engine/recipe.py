@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from ...clients.trainer import SiteHalf, Trainer
+from ...clients.trainer import SiteHalf
 from ...common.charts import Chart
 from ...common.errors import InputError, RefusalError
 from ...common.files import Arrays
@@ -15,11 +15,12 @@ from ...common.metrics import TEST, Prediction
 from ...common.payloads import Request
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.run_settings import RunSettings
+from ...common.run_settings import Job, RunSettings
 from ...common.settings import Settings, parse_assignments, validate
 from ...datasets.records import RECORDS_SUFFIX, Records
 from ...privacy.guard import Guard
 from ...strategies.method import Method
+from .layout import share_out
 
 S = TypeVar("S", bound=RunSettings)
 
@@ -57,7 +58,7 @@ class Recipe(ABC, Generic[S]):
         """The coordinator's half."""
 
     @abstractmethod
-    def trainer(self, site: str, records: Records, settings: S) -> Trainer:
+    def trainer(self, site: str, records: Records, settings: S) -> SiteHalf:
         """The site's half."""
 
     @abstractmethod
@@ -115,6 +116,14 @@ class Recipe(ABC, Generic[S]):
     def doubts(self, prediction: Prediction) -> list[str]:
         """Warnings for whoever asked for this prediction."""
         return []
+
+    def shares(self, records: Records, sites: int, seed: int) -> dict[str, Records]:
+        """Deal one data set to sites, for `data split`."""
+        return share_out(records, sites, seed)
+
+    def job(self, settings: S) -> Job:
+        """What sites are told of a run."""
+        return Job(recipe=self.name, settings=settings.model_dump(mode="json", exclude=set(self.local)))
 
     def load(self, path: Path, settings: S) -> Records:
         """Read what `read` takes, or the records that a simulation prepared for one of its agents."""

@@ -1,21 +1,23 @@
 """One run from start to report, whatever the grid and wherever the test records are."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
 from flwr.app import Context, RecordDict
+from flwr.serverapp import Grid
 
 from ...common.charts import Chart
 from ...common.metrics import POOLED, STANDALONE, TEST, Tally
 from ...common.progress import Progress
 from ...common.registration import Registration
 from ...common.results import Results, Score, SiteResult
-from ...common.run_settings import Job, RunSettings
+from ...common.run_settings import RunSettings
 from ...datasets.records import Skipped
 from ...server.coordinator import Coordinator, Outcome
 from ...server.grid import ResidentGrid, Traffic
@@ -65,13 +67,15 @@ class Run:
         wait_for: int,
         min_sites: int,
         checkpoints: bool = True,
+        work: Callable[[Coordinator, Grid], Outcome] | None = None,
     ) -> Outcome:
-        """Run the recipe's `ServerApp` on a grid, with the settings that the sites are to get."""
+        """Run the recipe's `ServerApp` on a grid, with the settings that the sites are to get.
+
+        Args:
+            work: What the app does, in place of taking the recipe's method through its rounds.
+        """
         coordinator = Coordinator(
-            job=Job(
-                recipe=self.recipe.name,
-                settings=settings.model_dump(mode="json", exclude=set(self.recipe.local)),
-            ),
+            job=self.recipe.job(settings),
             wait_for=wait_for,
             min_sites=min_sites,
             timeout=settings.round_timeout,
@@ -81,7 +85,10 @@ class Run:
         if settings.secure_aggregation:
             grid.patience = _DROPOUT_SECONDS
         outcomes: list[Outcome] = []
-        app = server_app(self.recipe, settings, coordinator, outcomes.append)
+        conduct = (
+            partial(work, coordinator) if work else partial(coordinator.conduct, self.recipe.method(settings))
+        )
+        app = server_app(conduct, outcomes.append)
         app(grid, Context(grid.run.run_id, 0, {}, RecordDict(), {}))
         if checkpoints:
             self._traffic = grid.traffic
@@ -98,6 +105,7 @@ class Run:
         charts: Sequence[Chart] = (),
         skipped: Sequence[Skipped] = (),
         notes: Sequence[str] = (),
+        titles: Mapping[str, str] | None = None,
     ) -> Results:
         """Store the model, the results and the report."""
         from ...reports import write_report
@@ -121,7 +129,7 @@ class Run:
                 }
             )
         tallies = {TEST: Tally.empty(len(outcome.classes)), **test}
-        titles = self.recipe.predictors(self.settings, simulated=simulated) | _COMPARISONS
+        titles = titles or self.recipe.predictors(self.settings, simulated=simulated) | _COMPARISONS
         results = Results(
             recipe=self.recipe.name,
             title=self.recipe.title,

@@ -31,6 +31,7 @@ from .layout import Layout, Split
 from .recipe import Recipe
 from .run import Run
 from .site import Site
+from .vertical import VerticalRecipe, simulate_vertical
 
 # The test records are at hand, so their histograms can be fine enough to give AUC to four places.
 _SCORE_BINS = 20_000
@@ -68,9 +69,15 @@ def simulate(
         raise InputError(f"--runtime {runtime}: choose local or grpc.")
     if site_epsilons and getattr(settings, "epsilon", None) is None:
         raise InputError("--site-epsilon lowers the run's epsilon at one site, so it needs --epsilon.")
+    if isinstance(recipe, VerticalRecipe) and (folds or sites == "folders"):
+        raise InputError(
+            f"{recipe.name} deals columns, not records, so it has no --folds or --sites folders."
+        )
     policies = {site: validate(Policy, {"epsilon_per_run": e}) for site, e in (site_epsilons or {}).items()}
     with Run(recipe, settings, Path(out), runtime=runtime, progress=progress or Progress()) as run:
         layout = _read(run, data, sites)
+        if isinstance(recipe, VerticalRecipe):
+            return simulate_vertical(run, recipe, layout.records, sites if isinstance(sites, int) else 1)
         trials = _Trials(run, policies, compare)
         charts = []
         if folds is None:

@@ -66,6 +66,7 @@ class Site:
             self._run, self._trainer = run, None
             name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:16]
             self._trainer = self._new_trainer(recipe, job, name)
+            self._trainer.state = self._state
         if job.classes:
             self._trainer.align(job.classes, job.features)
         return self._trainer
@@ -87,7 +88,8 @@ class Site:
             self.ledger.note_unprotected(run=run, recipe=recipe.name)
         except InputError as error:
             log.warning("This run is not noted in the state folder. %s", error)
-        return recipe.trainer(self.name, records, settings)
+        with _private_cause("it cannot run this recipe; its own log says why"):
+            return recipe.trainer(self.name, records, settings)
 
     def _read(self, recipe: Recipe[Any], path: Path, settings: RunSettings) -> Records:
         with _private_cause("its data cannot be read for this recipe; its own log says why"):

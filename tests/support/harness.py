@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from vitalfed.common import flower
-from vitalfed.common.run_settings import Job
 from vitalfed.recipes import get_recipe
 from vitalfed.recipes.engine.apps import Responder
 from vitalfed.recipes.engine.site import Site
@@ -89,19 +88,19 @@ class Background:
         return self.output
 
 
-def cohort_of(recipe_name, shares, *, tap=None, **values):
+def cohort_of(recipe_name, shares, *, tap=None, states=None, **values):
     """A cohort of in-process sites, and its settings. `tap(site, reply)` may watch or change their bytes."""
     recipe = get_recipe(recipe_name)
     settings = recipe.settings(**values)
 
     def answer(name):
-        responder = Responder(Site(name, shares[name]), {recipe.name: recipe})
+        responder = Responder(Site(name, shares[name], state=states and states / name), {recipe.name: recipe})
         if tap is None:
             return responder
         return lambda message: flower.decode(tap(name, flower.encode(responder(message))))
 
     grid = LocalGrid({name: answer(name) for name in shares})
-    job = Job(recipe=recipe.name, settings=settings.model_dump(mode="json", exclude=set(recipe.local)))
+    job = recipe.job(settings)
     return Cohort(grid, job, {node.node_id: node.name for node in grid.get_nodes()}, timeout=1), settings
 
 

@@ -1,0 +1,83 @@
+"""Turn recordings into columns, on all cores, and only once."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..common.files import read_bytes
+from ..common.progress import Progress
+from ..datasets import acoustics
+from ..datasets.audio_files import load_sound
+from ..datasets.records import Records, Skipped
+from .embedding_cache import EmbeddingCache
+
+_BATCH = 64
+
+Extractor = tuple[str, list[str], Callable[[Path], np.ndarray]]
+
+
+def extract(records: Records, feature_set: str, *, cache: Path, progress: Progress) -> Records:
+    """Give recordings their features, skipping any that cannot be decoded. A table is left as it is."""
+    if records.x.shape[1]:
+        return records
+    signature, names, measure = _compare() if feature_set == "compare" else _builtin()
+    files = [Path(source) for source in records.sources]
+    keys = [hashlib.sha256(read_bytes(file)).digest()[:16] for file in files]
+    store = EmbeddingCache(cache / "sounds", signature)
+    rows, skipped = store.find(set(keys)), list(records.skipped)
+    missing = [(key, file) for key, file in zip(keys, files, strict=True) if key not in rows]
+
+    def attempt(file: Path) -> np.ndarray | None:
+        try:
+            return measure(file).astype(np.float32)
+        except InputError as error:
+            skipped.append(Skipped(str(file), str(error).removeprefix(f"{file}: ")))
+            return None
+
+    if batches := [missing[start : start + _BATCH] for start in range(0, len(missing), _BATCH)]:
+        progress.stage("Extracting features", total=len(batches))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for batch in batches:
+            results = zip(batch, pool.map(attempt, [file for _, file in batch]), strict=True)
+            if done := {key: row for (key, _), row in results if row is not None}:
+                store.add(done)
+                rows |= done
+            progress.step({})
+    if not rows:
+        raise InputError(f"{skipped[-1].path}: {skipped[-1].reason}")
+    kept = records.take(np.array([key in rows for key in keys]))
+    x = np.stack([rows[key] for key in keys if key in rows])
+    return replace(kept, x=x, features=tuple(names), skipped=tuple(skipped))
+
+
+def _builtin() -> Extractor:
+    def measure(file: Path) -> np.ndarray:
+        return np.array(list(acoustics.describe(load_sound(file, acoustics.RATE)[0]).values()))
+
+    return f"builtin {acoustics.VERSION}", list(acoustics.describe(np.zeros(acoustics.RATE))), measure
+
+
+def _compare() -> Extractor:
+    try:
+        import opensmile
+    except ImportError as error:
+        raise InputError(
+            "feature_set = 'compare' needs the opensmile extra: pip install '.[opensmile]'."
+        ) from error
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        smile = opensmile.Smile(opensmile.FeatureSet.ComParE_2016, opensmile.FeatureLevel.Functionals)
+
+    def measure(file: Path) -> np.ndarray:
+        """One rate for all, so that a recording's features do not depend on its recorder's."""
+        sound, rate = load_sound(file, acoustics.RATE)
+        return np.ravel(smile(sound.clip(-1, 32767 / 32768).astype(np.float32), rate))
+
+    return f"compare {opensmile.__version__}", list(smile.feature_names), measure

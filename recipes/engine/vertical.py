@@ -1,0 +1,188 @@
+"""Simulate, deploy and predict with a recipe whose parties have different columns of the same records."""
+
+import time
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from ...clients.trainer import SiteHalf
+from ...common import flower
+from ...common.errors import InputError
+from ...common.files import Arrays, cache_folder
+from ...common.methods.vertical import Intersect, Keep, Route, Work
+from ...common.methods.vertical_settings import SAFE_KEY_BITS, BoostSettings
+from ...common.metrics import Prediction
+from ...common.progress import Progress
+from ...common.results import Results
+from ...datasets.records import UNLABELLED, Records, Skipped
+from ...server.grid import ResidentGrid
+from ...server.local_grid import LocalGrid
+from ...strategies.cohort import ALL_SITES, Cohort
+from ...strategies.method import Method
+from .agents import loopback_grid
+from .apps import Responder
+from .recipe import Recipe
+from .run import Run
+from .site import Site
+
+B = TypeVar("B", bound=BoostSettings)
+
+GUEST = "guest"
+# In a simulation's run folder, the hosts' state folders.
+HOSTS = "hosts"
+
+
+class VerticalRecipe(Recipe[B]):
+    """The guest runs the coordinator with data of its own, and each agent is a host."""
+
+    requests = (Intersect, Work, Keep, Route)
+
+    def trainer(self, site: str, records: Records, settings: B) -> SiteHalf:
+        _require_gmpy2()
+        from ...clients.host import Host
+
+        return Host(site, records, settings)
+
+    def method(self, settings: B) -> Method:
+        raise InputError(f"{self.name} needs the guest's own data. Give it with --data.")
+
+    def predict(self, model: Arrays, records: Records, settings: B) -> dict[str, Prediction]:
+        raise InputError(f"A model of {self.name} predicts only together with its hosts.")
+
+    def predictors(self, settings: B, *, simulated: bool) -> dict[str, str]:
+        return {}
+
+    def notes(self, settings: B, *, simulated: bool) -> list[str]:
+        plain = ["This simulation had no encryption. The trees are those that an encrypted run grows."]
+        return plain if settings.encryption == "none" else []
+
+    def shares(self, records: Records, sites: int, seed: int) -> dict[str, Records]:
+        """Deal the columns to the guest and `sites` hosts. Only the guest keeps labels and subjects."""
+        if not 1 <= sites < records.x.shape[1]:
+            raise InputError(
+                f"--sites {sites}: there are {records.x.shape[1]} columns for the guest and the hosts."
+            )
+        parts = [
+            replace(records, x=records.x[:, own], features=tuple(records.features[i] for i in own))
+            for own in np.array_split(np.arange(records.x.shape[1]), sites + 1)
+        ]
+        bare: dict[str, Any] = {
+            "y": np.full(len(records), UNLABELLED),
+            "subjects": np.full(len(records), ""),
+            "skipped": (),
+        }
+        return {GUEST: parts[0]} | {f"host-{n}": replace(part, **bare) for n, part in enumerate(parts[1:], 1)}
+
+
+def simulate_vertical(run: Run, recipe: VerticalRecipe[Any], records: Records, hosts: int) -> Results:
+    """Split the columns of prepared records. The hosts' parts of the model go into the run folder."""
+    shares = recipe.shares(records, hosts, run.settings.seed)
+    guest, states = shares.pop(GUEST), run.folder.path / HOSTS
+    grid = (
+        loopback_grid(shares, {}, states=states)
+        if run.runtime == "grpc"
+        else local_hosts(recipe, shares, states)
+    )
+    return conduct_guest(run, grid, guest, hosts=hosts, simulated=True)
+
+
+def guest_records(run: Run, data: Path | None) -> Records:
+    """The guest's data for a deployment, once it is clear that the run is safe to deploy."""
+    settings = run.settings
+    if not isinstance(settings, BoostSettings):
+        raise InputError(f"--data: the coordinator of {run.recipe.name} has no data; its agents do.")
+    if settings.encryption == "none" or settings.key_bits < SAFE_KEY_BITS:
+        raise InputError(
+            f"encryption = 'none' and key_bits under {SAFE_KEY_BITS} are for simulation only. Leave them out."
+        )
+    if data is None:
+        raise InputError(
+            f"{run.recipe.name} needs the guest's own data, with the labels. Give it with --data."
+        )
+    run.progress.stage("Reading the data")
+    return run.recipe.prepare(
+        run.recipe.load(data, settings), settings, cache=cache_folder(), progress=run.progress
+    )
+
+
+def conduct_guest(
+    run: Run, grid: AbstractContextManager[ResidentGrid], records: Records, *, hosts: int, simulated: bool
+) -> Results:
+    """Train with the hosts on a grid, and write the run folder."""
+    _require_gmpy2()
+    from ...server.guest import Guest
+
+    guest = Guest(records, cast(BoostSettings, run.settings), simulated)
+    with grid as opened:
+        outcome = run.conduct(opened, run.settings, wait_for=hosts, min_sites=hosts, work=guest.conduct)
+    return run.finish(
+        outcome,
+        test=outcome.test[ALL_SITES],
+        site_tests={},
+        protocol=guest.protocol,
+        simulated=simulated,
+        skipped=records.skipped,
+        titles=guest.titles,
+    )
+
+
+def local_hosts(
+    recipe: Recipe[Any], shares: Mapping[str, Records], states: Path
+) -> AbstractContextManager[ResidentGrid]:
+    """Hosts in this process, each with a state folder under `states`."""
+    sites = {name: Site(name, share, state=states / name) for name, share in shares.items()}
+    return nullcontext(
+        LocalGrid({name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()})
+    )
+
+
+def predict_jointly(
+    recipe: Recipe[Any],
+    settings: BoostSettings,
+    model: Arrays,
+    records: Records,
+    grid: AbstractContextManager[ResidentGrid],
+    progress: Progress,
+) -> tuple[Records, Prediction]:
+    """Wait for the model's hosts, and predict the guest's records that they all have."""
+    from ...strategies import joint
+
+    hosts = {flower.node_id(name): name for name in joint.hosts_of(model)}
+    with grid as opened:
+        progress.stage(f"Waiting for {', '.join(hosts.values())}")
+        while hosts.keys() - set(opened.get_node_ids()):
+            time.sleep(0.05)
+        cohort = Cohort(opened, recipe.job(settings), hosts, timeout=settings.round_timeout)
+        common = joint.common_records(cohort, records.ids.tolist())
+        if not common.any():
+            raise InputError(
+                f"{records.sources[0]}: the hosts have none of these ids. Give their agents the new data."
+            )
+        lost = [
+            Skipped(str(source), f"a host does not have the id '{key}'.")
+            for source, key in zip(records.sources[~common], records.ids[~common], strict=True)
+        ]
+        records = replace(records.take(common), skipped=(*records.skipped, *lost))
+        order, scores = np.argsort(records.ids), np.empty(len(records))
+        scores[order] = joint.scores(cohort, model, records.ids[order].tolist(), records.x[order])
+    return records, Prediction.of_two(scores, {"id": records.ids.tolist()})
+
+
+def model_hosts(model: Arrays) -> list[str]:
+    """The hosts that hold the other parts of a model."""
+    _require_gmpy2()
+    from ...strategies import joint
+
+    return joint.hosts_of(model)
+
+
+def _require_gmpy2() -> None:
+    if find_spec("gmpy2") is None:
+        raise InputError(
+            "This recipe needs gmpy2. Install vitalfed with its audio extra: pip install '.[audio]'."
+        )

@@ -1,0 +1,218 @@
+"""The coordinator of a vertical run, which is itself a party: it has the labels and the private key."""
+
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from flwr.serverapp import Grid
+
+from ..common.charts import Chart, Series
+from ..common.errors import InputError, RunError
+from ..common.files import Arrays
+from ..common.methods.general import Describe
+from ..common.methods.vertical_settings import BoostSettings
+from ..common.metrics import TEST, Prediction, Tally
+from ..common.progress import TRAINING
+from ..common.results import RoundLog
+from ..common.seeds import generator
+from ..datasets.records import UNLABELLED, Records
+from ..datasets.scoring import tally
+from ..datasets.splits import hold_out
+from ..models.boosting import Trees
+from ..strategies import joint, pu
+from ..strategies.cohort import ALL_SITES, Cohort
+from ..strategies.method import Findings
+from ..strategies.secureboost import Grower
+from .coordinator import Coordinator, Outcome
+
+GUEST_ALONE, SOURCE_ONLY = "guest_alone", "source_only"
+
+_SCORE_BINS = 20_000
+_FEWEST_POSITIVES = 5
+_MOST_SOURCES = 20
+_SHOWN_FEATURES = 12
+
+
+@dataclass
+class Guest:
+    """One run with the guest's records.
+
+    Attributes:
+        simulated: Whether labels may be hidden, to try learning from positives on fully labelled data.
+        titles: After the run, what each of its tallies is called.
+        protocol: After the run, how the test records were chosen.
+    """
+
+    records: Records
+    settings: BoostSettings
+    simulated: bool
+    titles: dict[str, str] = field(default_factory=dict)
+    protocol: str = ""
+
+    def conduct(self, coordinator: Coordinator, grid: Grid) -> Outcome:
+        """Align the records, train, store the parts of the model, and test it together."""
+        cohort, progress = coordinator.gather(grid), coordinator.progress
+        progress.stage("Hosts are reading their data")
+        hosts = cohort.ask(Describe())
+        progress.stage("Finding the common records")
+        common = self.records.take(joint.common_records(cohort, self.records.ids.tolist()))
+        if not len(common):
+            raise RunError("The guest and the hosts have no id in common. Check that all write ids alike.")
+        # The guest's own order may follow the labels, and hosts see this one.
+        held = self._held_out(common)
+        training, test = (part.take(np.argsort(part.ids)) for part in (common.take(~held), common.take(held)))
+        if self.settings.supervised:
+            training = training.labelled()
+        y = self._known(training)
+
+        rounds: list[RoundLog] = []
+        began = time.perf_counter()
+
+        def on_tree(tree: Trees, figures: dict[str, float]) -> None:
+            nonlocal began
+            rounds.append(RoundLog(seconds=time.perf_counter() - began, sites=len(cohort), figures=figures))
+            if coordinator.checkpoint:
+                coordinator.checkpoint(vars(tree), rounds)
+            progress.step(figures)
+            began = time.perf_counter()
+
+        grower = Grower(
+            cohort, tuple(training.ids.tolist()), training.x, [h.width for h in hosts.values()], self.settings
+        )
+        selects = grower.starts[-1] > self.settings.top_k
+        progress.stage(TRAINING, total=pu.planned_trees(self.settings) + self.settings.trees * int(selects))
+        fitted, model = self._train(grower, training, y, on_tree)
+        progress.stage("Evaluating")
+        return Outcome(
+            classes=common.classes,
+            features=common.features,
+            model=model,
+            findings=self._findings(grower, fitted, training, y, len(common)),
+            rounds=rounds,
+            sites={
+                name: data.model_copy(update={"synthetic": data.synthetic or common.synthetic})
+                for name, data in hosts.items()
+            },
+            test={ALL_SITES: self._test(cohort, model, training, y, test.labelled())},
+        )
+
+    def _held_out(self, common: Records) -> np.ndarray:
+        source = self.settings.test_source
+        if source is None:
+            held = hold_out(common, self.settings.test_fraction, generator(self.settings.seed, "test"))
+            how = (
+                "as whole people"
+                if common.subject_count()
+                else "at random; one person's may be on both sides"
+            )
+            self.protocol = f"{held.sum():,} of the {len(common):,} common records were held out {how}."
+            return held
+        if (held := _sources(common) == source).all() or not held.any():
+            folders = ", ".join(np.unique(_sources(common)))
+            raise InputError(f"test_source = '{source}': choose one of two or more folders: {folders}.")
+        self.protocol = (
+            f"The {held.sum():,} records of {source} were held out, so their source is new to the model."
+        )
+        return held
+
+    def _known(self, training: Records) -> np.ndarray:
+        """(n,) the records that training may take as positive."""
+        settings, known = self.settings, training.y == 1
+        if self.simulated and not settings.supervised and (training.y != UNLABELLED).all():
+            positives = generator(settings.seed, "known positives").permutation(np.flatnonzero(known))
+            known[positives[round(settings.labelled_share * len(positives)) :]] = False
+            self.protocol += f" Training knew the labels of {known.sum()} positives and of no other record."
+        if min(known.sum(), (~known).sum()) < _FEWEST_POSITIVES:
+            raise InputError(
+                f"The guest's common training records have {known.sum()} labelled {training.classes[1]} and "
+                f"{(~known).sum()} others. Training needs {_FEWEST_POSITIVES} of each."
+            )
+        return known
+
+    def _train(
+        self, grower: Grower, training: Records, y: np.ndarray, on_tree: pu.OnTree
+    ) -> tuple[pu.Fit, Arrays]:
+        settings = self.settings
+        learner = pu.Learner(grower, settings, np.arange(grower.starts[-1]), on_tree)
+        if len(learner.features) > settings.top_k:
+            first, _ = learner.boost(y, settings.trees)
+            learner = pu.narrowed(learner, joint.importance(grower, first, training.x, settings.importance))
+        fitted = pu.fit(learner, y)
+        return fitted, joint.store(grower, fitted.trees, fitted.threshold)
+
+    def _test(
+        self, cohort: Cohort, model: Arrays, training: Records, y: np.ndarray, test: Records
+    ) -> dict[str, Tally]:
+        def answer(parties: Cohort, own: Arrays) -> Prediction:
+            return Prediction.of_two(joint.scores(parties, own, test.ids.tolist(), test.x))
+
+        self.titles = {TEST: "All parties' columns", GUEST_ALONE: "The guest's columns alone"}
+        answers, nobody = {TEST: answer(cohort, model)}, cohort.only([])
+        if training.x.shape[1]:
+            alone = Grower(nobody, tuple(training.ids.tolist()), training.x, [], self.settings)
+            answers[GUEST_ALONE] = answer(nobody, self._train(alone, training, y, lambda *_: None)[1])
+        tallies, sources = tally(test, answers, bins=_SCORE_BINS), _sources(test)
+        if 1 < len(names := np.unique(sources).tolist()) <= _MOST_SOURCES:
+            # With the true labels where a simulation has them: it shows what the source alone gives away.
+            positive, homes = training.y == 1, _sources(training)
+            rates = {
+                name: positive[homes == name].mean() if name in homes else positive.mean() for name in names
+            }
+            rate = np.array([rates[name] for name in sources])
+            guess = {SOURCE_ONLY: Prediction.of_two(rate / (rate + positive.mean()))}
+            tallies |= tally(test, guess, bins=_SCORE_BINS)
+            self.titles[SOURCE_ONLY] = "Source folder alone"
+            for name in names:
+                own = {f"source:{name}": answers[TEST].take(sources == name)}
+                tallies |= tally(test.take(sources == name), own, bins=_SCORE_BINS)
+                self.titles[f"source:{name}"] = f"All columns, in {name}"
+        return tallies
+
+    def _findings(
+        self, grower: Grower, fitted: pu.Fit, training: Records, y: np.ndarray, common: int
+    ) -> Findings:
+        settings = self.settings
+        facts = {
+            "Learning": "supervised"
+            if settings.supervised
+            else f"from {y.sum()} known positives, by {settings.pu_method}",
+            "Encryption": f"Paillier, {settings.key_bits} bits"
+            if settings.encryption == "paillier"
+            else "none",
+            "Common records": f"{common:,} of the guest's {len(self.records):,}",
+            "Features": f"{min(grower.starts[-1], settings.top_k):,} of {grower.starts[-1]:,}; "
+            f"the guest has {grower.starts[1]:,}",
+        }
+        if fitted.prior is not None:
+            facts["Estimated share of positives"] = f"{fitted.prior:.2f} (Elkan and Noto)"
+        widths = np.diff(grower.starts)[1:]
+        names = [
+            *training.features,
+            *(
+                f"{host} #{n + 1}"
+                for host, width in zip(grower.hosts, widths, strict=True)
+                for n in range(width)
+            ),
+        ]
+        gains = joint.importance(grower, fitted.trees, training.x, "total_gain")
+        top = np.argsort(-gains, kind="stable")[:_SHOWN_FEATURES]
+        chart = Chart(
+            kind="bars",
+            title="Which features matter",
+            caption="Total gain in the final trees. The guest knows a host's features only by number.",
+            x_label="",
+            y_label="total gain",
+            series=[Series.of("", range(len(top)), gains[top])],
+            ticks=[names[index] for index in top],
+        )
+        caveat = (
+            "Where the source folder alone predicts well, a model can score by recognising the recorder. "
+            "The rows for each source show what it can do beyond that."
+        )
+        return Findings(facts=facts, charts=[chart], notes=[caveat] * (len(set(_sources(training))) > 1))
+
+
+def _sources(records: Records) -> np.ndarray:
+    """(n,) the name of the folder that each record came from."""
+    return np.array([Path(source).parent.name for source in records.sources], str)
