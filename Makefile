@@ -36,7 +36,7 @@ $(BIN)/pip:
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install $(TORCH_AND_VISION) -e '.[dev,imu,audio]'
+	$(BIN)/pip install $(TORCH_AND_VISION) -e '.[dev,imu,audio,flower]'
 	touch $@ .venv/.installed
 
 # The oldest protobuf that we support has to generate the code, so the compiler gets its own environment.

@@ -1,7 +1,6 @@
 """Commands for a federation of real machines."""
 
 import os
-import shlex
 import threading
 from pathlib import Path
 from typing import Annotated
@@ -14,52 +13,23 @@ from .options import (
     Config,
     Data,
     Epsilon,
+    Folder,
     Listen,
     Out,
     ReadingAssignments,
-    RecipeName,
     Seed,
+    Server,
     State,
     recipe_and_settings,
 )
 
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's folder.")]
-
-
-def init(
-    folder: Folder,
-    host: Annotated[
-        str,
-        typer.Option(metavar="NAME[:PORT]", help="The name or address at which sites reach this machine."),
-    ],
-) -> None:
-    """Make a federation: a certificate authority and the coordinator's identity."""
-    from ..common.link import join_address
-    from ..server.enrolment import Federation
-
-    federation = Federation.create(folder, host)
-    typer.echo(f"Made a federation for {join_address(federation.host, federation.port)} in {folder}.")
-    typer.echo(
-        f"Keep that folder secret. Next: vitalfed invite {shlex.quote(str(folder))} SITE --out SITE.kit"
-    )
-
-
-def invite(
-    folder: Folder,
-    site: Annotated[str, typer.Argument(help="The site's name, as reports will show it.")],
-    out: Annotated[Path, typer.Option(metavar="KIT", help="The file to hand to the site.")],
-) -> None:
-    """Write the one file that a site needs to join."""
-    from ..server.enrolment import Federation
-
-    kit = Federation(folder).invite(site, out)
-    typer.echo(f"Wrote the kit of {kit.site} to {out}. It holds a private key: hand it over as a password.")
-    typer.echo(f"At the site: vitalfed agent {shlex.quote(out.name)} --data PATH")
-
 
 def server(
     folder: Folder,
-    recipe: RecipeName,
+    recipe: Annotated[
+        str,
+        typer.Argument(metavar="RECIPE", help="A name from `vitalfed recipes`, or a Flower app's folder."),
+    ],
     out: Out,
     listen: Listen = None,
     data: Annotated[
@@ -67,21 +37,38 @@ def server(
     ] = None,
     min_sites: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Start with this many sites.  [default: all invited]"),
+        typer.Option(metavar="N", min=1, help="Start, and go on, with this many.  [default: start with all]"),
     ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with the run in --out, if there is one.")
+    ] = False,
     seed: Seed = None,
     epsilon: Epsilon = None,
     config: Config = None,
     assignments: Assignments = None,
 ) -> None:
     """Coordinate one run with the agents that dial in."""
+    from ..common.flower_project import FlowerProject
+    from ..recipes.catalogue import RECIPES
     from ..recipes.engine.deployment import coordinate
+    from ..recipes.engine.plain_app import coordinate_app
     from ..server.enrolment import Federation
-    from .terminal import live_progress, print_summary, show_log
+    from ..server.run_folder import RunFolder
+    from .terminal import LogProgress, live_progress, print_summary, show_log
 
     federation = Federation(folder)
-    chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed, epsilon=epsilon)
     show_log()
+    if recipe not in RECIPES and Path(recipe).is_dir():
+        if resume or data or config or seed is not None or epsilon is not None:
+            raise InputError("A plain Flower app takes only --out, --listen, --min-sites and --set.")
+        project = FlowerProject.read(Path(recipe))
+        values = project.overrides(assignments or [])
+        coordinate_app(
+            federation, project, values, out=out, listen=listen, min_sites=min_sites, progress=LogProgress()
+        )
+        return
+    stored = RunFolder(out).stored_settings(recipe) if resume else None
+    chosen, settings = recipe_and_settings(recipe, config, assignments, stored, seed=seed, epsilon=epsilon)
     with live_progress() as progress:
         results = coordinate(
             federation,
@@ -92,6 +79,7 @@ def server(
             min_sites=min_sites,
             progress=progress,
             data=data,
+            resume=resume,
         )
     print_summary(results, out)
 
@@ -99,12 +87,13 @@ def server(
 def agent(
     kit: Annotated[Path, typer.Argument(help="The file from `vitalfed invite`.")],
     data: Data,
-    server: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Dial this address in place of the kit's.")
-    ] = None,
+    server: Server = None,
     state: State = None,
     once: Annotated[bool, typer.Option("--once", help="Exit after one run.")] = False,
     assignments: ReadingAssignments = None,
+    node_config: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="For plain Flower apps, beside `data`.")
+    ] = None,
     tethered: Annotated[bool, typer.Option("--tethered", hidden=True)] = False,
 ) -> None:
     """Take part in runs with this site's data, which stays here."""
@@ -112,8 +101,11 @@ def agent(
         threading.Thread(target=_exit_when_input_closes, daemon=True).start()
 
     from ..clients.agent import Agent
+    from ..clients.site_audit import SiteAudit
     from ..common.files import default_state
+    from ..common.flower_project import node_values
     from ..common.kit import Kit
+    from ..common.version import VERSION
     from ..privacy.policy import Policy
     from ..recipes.catalogue import RECIPES, check_reading_assignments
     from ..recipes.engine.apps import Responder
@@ -127,10 +119,14 @@ def agent(
     show_log(timestamps=True)
     folder = state or default_state(data)
     site = Site(credentials.site, data, assignments, state=folder, progress=LogProgress())
+    policy = Policy.load(folder)
     # Otherwise the ledger is taken when a run first needs it.
-    if Policy.load(folder).demands_dp or state:
+    if policy.demands_dp or state:
         site.ledger.open()
-    Agent(credentials, Responder(site, RECIPES), server=server).serve(once=once)
+    audit = SiteAudit(folder, site.name, site.epsilon)
+    audit.note("started", version=VERSION, policy=policy.model_dump(mode="json"))
+    responder = Responder(site, RECIPES, node_config={"data": str(data), **node_values(node_config or [])})
+    Agent(credentials, responder, server=server, release=audit.release).serve(once=once)
 
 
 def _exit_when_input_closes() -> None:

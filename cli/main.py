@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from ..common.errors import VitalfedError
-from . import data, federation, models, privacy, training
+from ..common.version import VERSION
+from . import audit, data, federation, members, models, privacy, training
 
 _INTERRUPTED = 130
 
@@ -23,15 +24,20 @@ app = _app(no_args_is_help=True)
 for command in (
     training.demo,
     training.simulate,
-    federation.init,
-    federation.invite,
+    members.init,
+    members.invite,
+    members.revoke,
+    members.renew,
+    members.sites,
     federation.server,
     federation.agent,
     models.predict,
     models.register,
     models.report,
     models.recipes,
+    privacy.policy,
     privacy.privacy,
+    audit.audit,
 ):
     app.command()(command)
 data_app = _app(no_args_is_help=True, help="Check data, split it into sites, or generate some.")
@@ -43,9 +49,7 @@ app.add_typer(data_app, name="data")
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        typer.echo(f"vitalfed {version('vitalfed')}")
+        typer.echo(f"vitalfed {VERSION}")
         raise typer.Exit
 
 

@@ -118,4 +118,4 @@ def recipes(
         recipe = get_recipe(name)
         typer.echo(f"# {recipe.name}: {recipe.title}")
         typer.echo("# Change a setting with --set KEY=VALUE, or save this as a file for --config.\n")
-        typer.echo(as_commented_toml(recipe.settings), nl=False)
+        typer.echo(as_commented_toml(recipe.settings()), nl=False)

@@ -22,6 +22,10 @@ State = Annotated[
         metavar="DIR", help="The site's policy, ledger and caches.  [default: a folder for each --data]"
     ),
 ]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's folder.")]
+Server = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Dial this address in place of the kit's.")
+]
 Listen = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Where to listen.  [default: the port from init]")
 ]
@@ -37,7 +41,11 @@ ReadingAssignments = Annotated[
 
 
 def recipe_and_settings(
-    name: str, config: Path | None, assignments: list[str] | None, **flags: object
+    name: str,
+    config: Path | None,
+    assignments: list[str] | None,
+    base: dict[str, Any] | None = None,
+    **flags: object,
 ) -> tuple["Recipe[Any]", Any]:
     """Look up a recipe and resolve its settings. A flag that was given counts as a last `--set`."""
     from ..common.settings import resolve
@@ -45,4 +53,6 @@ def recipe_and_settings(
 
     recipe = get_recipe(name)
     given = [f"{key}={value}" for key, value in flags.items() if value is not None]
-    return recipe, resolve(recipe.settings, config=config, assignments=[*(assignments or []), *given])
+    return recipe, resolve(
+        recipe.settings, base=base, config=config, assignments=[*(assignments or []), *given]
+    )

@@ -1,4 +1,4 @@
-"""The command that shows a site's privacy spending and sets its policy."""
+"""The commands that show a site's privacy spending and set its policy."""
 
 import json
 import math
@@ -13,23 +13,51 @@ from .options import State
 if TYPE_CHECKING:
     from ..privacy.policy import Policy
 
+SiteData = Annotated[Path | None, typer.Option(metavar="PATH", help="The agent's --data.")]
+PolicyAssignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Set the policy: recipes, budget, require_masking and others."
+    ),
+]
+
+
+def policy(data: SiteData = None, state: State = None, assignments: PolicyAssignments = None) -> None:
+    """Show or set what a site allows and demands."""
+    from ..common.settings import as_commented_toml
+    from ..privacy.policy import Policy
+
+    if (folder := _set_policy(data, state, assignments)) is None:
+        raise InputError("Say whose policy this is, with the agent's --data or --state.")
+    typer.echo(f"# {folder / 'policy.toml'}\n\n{as_commented_toml(Policy.load(folder))}", nl=False)
+
 
 def privacy(
-    data: Annotated[Path | None, typer.Option(metavar="PATH", help="The agent's --data.")] = None,
+    data: SiteData = None,
     state: State = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set", metavar="KEY=VALUE", help="Set the policy: budget, require_masking and others."
-        ),
-    ] = None,
+    assignments: PolicyAssignments = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show the privacy that a site has spent and has left, or set its policy.
 
     With neither --data nor --state, it shows every state folder in the default place.
     """
-    from ..common.files import default_state, make_folder, states_folder
+    from ..common.files import states_folder
+    from ..privacy.policy import Policy
+
+    folder = _set_policy(data, state, assignments)
+    folders = [folder] if folder else sorted(path for path in states_folder().glob("*") if path.is_dir())
+    accounts = [_account(path, Policy.load(path)) for path in folders]
+    if as_json:
+        typer.echo(json.dumps(accounts[0] if folder else accounts, indent=2))
+    else:
+        typer.echo("\n\n".join(map(_in_words, accounts)) or f"No agent has kept state in {states_folder()}.")
+
+
+def _set_policy(data: Path | None, state: Path | None, assignments: list[str] | None) -> Path | None:
+    """Store any assignments, and return the state folder that the options name."""
+    from ..common.files import default_state, make_folder
+    from ..common.flower_project import FlowerProject
     from ..common.settings import parse_assignments
     from ..privacy.policy import Policy
 
@@ -39,17 +67,19 @@ def privacy(
     if assignments:
         if folder is None:
             raise InputError("--set: say whose policy this is, with the agent's --data or --state.")
-        policy = Policy.load(folder).changed(**parse_assignments(Policy, assignments))
+        values = parse_assignments(Policy, assignments)
+        changed = Policy.load(folder).changed(**values)
+        for name in values.get("recipes") or ():
+            from ..recipes import get_recipe
+
+            get_recipe(name)
+        for path in changed.flower_apps if "flower_apps" in values else ():
+            FlowerProject.read(path)
         make_folder(folder)
-        policy.save(folder)
+        changed.save(folder)
     if state and not state.is_dir():
         raise InputError(f"{state}: there is no such state folder. Give the same --state as the agent gets.")
-    folders = [folder] if folder else sorted(path for path in states_folder().glob("*") if path.is_dir())
-    accounts = [_account(path, Policy.load(path)) for path in folders]
-    if as_json:
-        typer.echo(json.dumps(accounts[0] if folder else accounts, indent=2))
-    else:
-        typer.echo("\n\n".join(map(_in_words, accounts)) or f"No agent has kept state in {states_folder()}.")
+    return folder
 
 
 def _account(state: Path, policy: "Policy") -> dict[str, Any]:
@@ -74,7 +104,7 @@ def _account(state: Path, policy: "Policy") -> dict[str, Any]:
         "delta": policy.delta,
         "spent": spent,
         "left": None if policy.budget is None else 0.0 if spent is None else max(policy.budget - spent, 0.0),
-        "policy": policy.model_dump(),
+        "policy": policy.model_dump(mode="json"),
         "runs": [
             {
                 "started": first.time,

@@ -46,8 +46,8 @@ class LogProgress(Progress):
     def part(self, title: str) -> None:
         self._part = title and f"{title}: "
 
-    def stage(self, title: str, *, total: int | None = None) -> None:
-        self._title, self._done, self._total = title, 0, total or 0
+    def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
+        self._title, self._done, self._total = title, done, total or 0
         if not errors.is_terminal:
             errors.print(self._part + title)
 
@@ -69,10 +69,10 @@ class _TerminalProgress(LogProgress):
         self._bar = bar
         self._task = bar.add_task("Starting", total=None)
 
-    def stage(self, title: str, *, total: int | None = None) -> None:
-        super().stage(title, total=total)
+    def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
+        super().stage(title, total=total, done=done)
         self._bar.remove_task(self._task)
-        self._task = self._bar.add_task(self._part + title, total=total)
+        self._task = self._bar.add_task(self._part + title, total=total, completed=done)
 
     def step(self, figures: Mapping[str, float]) -> None:
         super().step(figures)

@@ -19,6 +19,7 @@ class Runtime(StrEnum):
 
     local = "local"
     grpc = "grpc"
+    flower = "flower"
 
 
 def simulate(
@@ -32,7 +33,7 @@ def simulate(
         ),
     ] = None,
     runtime: Annotated[
-        Runtime, typer.Option(help="Sites in this process, or as agent processes on loopback.")
+        Runtime, typer.Option(help="Sites in this process, as agents on loopback, or on Flower's Ray engine.")
     ] = Runtime.local,
     seed: Seed = None,
     folds: Annotated[

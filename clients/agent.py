@@ -3,41 +3,58 @@
 import logging
 import queue
 import random
-import time
-from collections.abc import Callable, Iterator
-from typing import Any
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import grpc
 from flwr.app import Message
 
 from ..common import flower, link
+from ..common.certificates import expires_soon
 from ..common.errors import InputError, RunError
 from ..common.kit import Kit
-from ..common.link_pb2 import Frame, Goodbye, Hello
+from ..common.link_pb2 import Frame, Hello
+from .dialling import Dialler
 
 log = logging.getLogger(__name__)
 
 _FIRST_PAUSE = 0.2
-_LONGEST_PAUSE = 10.0
-_FINAL_CODES = (grpc.StatusCode.FAILED_PRECONDITION, grpc.StatusCode.ALREADY_EXISTS)
-# gRPC reports a failed certificate check and an absent server alike, but for these words.
-_CERTIFICATE_WORDS = ("certificate", "verification", "peer name")
+_LONGEST_PAUSE = 5.0
+
+# Given a request, its size and the reply, it returns the bytes that may leave.
+Release = Callable[[Message, int, Message], bytes]
+
+
+@dataclass
+class _Stream:
+    outbox: queue.SimpleQueue[Frame | None] = field(default_factory=queue.SimpleQueue)
+    is_open: bool = True
 
 
 class Agent:
     """One site's end of the link. It opens no port.
+
+    The link has a thread of its own, so it is kept, and dialled again, however long an answer takes.
 
     Args:
         answer: Turns a request into a reply.
         server: `HOST:PORT` to dial in place of the kit's.
     """
 
-    def __init__(self, kit: Kit, answer: Callable[[Message], Message], *, server: str | None = None) -> None:
-        self._kit = kit
-        self._answer = answer
-        self._certified_host, port = link.split_address(kit.server)
-        self._host, port = link.split_address(server or kit.server, default_port=port)
-        self._address = link.join_address(self._host, port)
+    def __init__(
+        self,
+        kit: Kit,
+        answer: Callable[[Message], Message],
+        *,
+        server: str | None = None,
+        release: Release = lambda request, size, reply: flower.encode(reply),
+    ) -> None:
+        self._dialler = Dialler(kit, server)
+        self._answer, self._release = answer, release
+        self._inbox: queue.SimpleQueue[tuple[_Stream, Message, int] | Exception | None] = queue.SimpleQueue()
+        self._stopped = threading.Event()
+        self._channel: grpc.Channel | None = None
         self._ever_connected = False
         self._failures = 0
 
@@ -48,74 +65,101 @@ class Agent:
             InputError: The server is not the kit's coordinator.
             RunError: The coordinator refuses this agent, or the one run failed.
         """
-        while True:
-            try:
-                goodbye = self._converse()
-            except grpc.RpcError as error:
-                self._judge(error)
-            except link.LinkError as error:
-                log.warning("The link was dropped: %s.", error)
-            else:
-                if once and not goodbye.completed:
-                    raise RunError("The coordinator stopped before the run was complete.")
-                log.info("The run is complete." if goodbye.completed else "The coordinator has stopped.")
-                if once:
-                    return
-            pause = min(_FIRST_PAUSE * 1.5 ** min(self._failures, 20), _LONGEST_PAUSE)
-            self._failures += 1
-            time.sleep(pause * random.uniform(0.8, 1.2))
+        kit = self._dialler.kit
+        if not kit.is_invitation and expires_soon(end := kit.parsed.not_valid_after_utc):
+            log.warning(
+                "%s expires on %s. It is renewed when the agent connects.", kit.path, f"{end:%Y-%m-%d}"
+            )
+        threading.Thread(target=self._keep_link, args=(once,), name="link", daemon=True).start()
+        answered, data = "", b""
+        try:
+            while isinstance(event := self._inbox.get(), tuple):
+                stream, request, size = event
+                if not stream.is_open:
+                    continue
+                # A request whose reply was lost with the link comes again, and is not worked out twice.
+                if request.metadata.message_id != answered:
+                    data = self._release(request, size, self._answer(request))
+                    answered = request.metadata.message_id
+                for frame in link.frames(data):
+                    stream.outbox.put(frame)
+        finally:
+            self.stop()
+        if event:
+            raise event
 
-    def _converse(self) -> Goodbye:
-        outbox: queue.SimpleQueue[Frame | None] = queue.SimpleQueue()
-        outbox.put(Frame(hello=Hello(protocol=link.PROTOCOL)))
-        assembler = link.Assembler()
-        with self._channel() as channel:
+    def stop(self) -> None:
+        """End `serve`, from any thread."""
+        self._stopped.set()
+        self._inbox.put(None)
+        if self._channel:
+            self._channel.close()
+
+    def _keep_link(self, once: bool) -> None:
+        try:
+            while not self._stopped.is_set():
+                if (completed := self._try_link()) is not None:
+                    if once and not completed:
+                        raise RunError("The coordinator stopped before the run was complete.")
+                    log.info("The run is complete." if completed else "The coordinator has stopped.")
+                    if once:
+                        break
+                pause = min(_FIRST_PAUSE * 1.5 ** min(self._failures, 20), _LONGEST_PAUSE)
+                self._failures += 1
+                self._stopped.wait(pause * random.uniform(0.8, 1.2))
+            self._inbox.put(None)
+        except Exception as error:
+            self._inbox.put(error)
+
+    def _try_link(self) -> bool | None:
+        """Whether the run was completed, if the coordinator said goodbye."""
+        try:
+            self._dialler.reload()
+            if self._dialler.needs_certificate:
+                self._dialler.certify()
+            return self._converse()
+        except grpc.RpcError as error:
+            self._judge(error)
+        except link.LinkError as error:
+            log.warning("The link was dropped: %s.", error)
+        return None
+
+    def _converse(self) -> bool:
+        stream, assembler = _Stream(), link.Assembler()
+        stream.outbox.put(Frame(hello=Hello(protocol=link.PROTOCOL)))
+        with self._dialler.channel() as channel:
+            self._channel = channel
             join = channel.stream_stream(
                 f"/{link.SERVICE}/{link.METHOD}", Frame.SerializeToString, Frame.FromString
             )
             try:
-                incoming: Iterator[Frame] = join(iter(outbox.get, None))
-                for frame in incoming:
+                for frame in join(iter(stream.outbox.get, None)):
                     if frame.HasField("goodbye"):
-                        return frame.goodbye
+                        return bool(frame.goodbye.completed)
                     if frame.HasField("welcome"):
                         self._ever_connected, self._failures = True, 0
-                        log.info("Connected to %s as %s.", self._address, self._kit.site)
-                    elif (request := assembler.add(frame)) is not None:
-                        for piece in link.frames(flower.encode(self._answer(flower.decode(request)))):
-                            outbox.put(piece)
+                        log.info("Connected to %s as %s.", self._dialler.address, self._dialler.kit.site)
+                    elif (data := assembler.add(frame)) is not None:
+                        self._inbox.put((stream, flower.decode(data), len(data)))
             finally:
-                outbox.put(None)
+                stream.is_open = False
+                stream.outbox.put(None)
         raise link.LinkError("the coordinator ended the stream without a word")
-
-    def _channel(self) -> grpc.Channel:
-        credentials = grpc.ssl_channel_credentials(
-            self._kit.authority.encode(), self._kit.key.encode(), self._kit.certificate.encode()
-        )
-        options: list[tuple[str, Any]] = [
-            *link.CHANNEL_OPTIONS,
-            ("grpc.ssl_target_name_override", self._certified_host),
-            ("grpc.use_local_subchannel_pool", 1),
-            ("grpc.service_config_disable_resolution", 1),
-            ("grpc.enable_retries", 0),
-            ("grpc.enable_http_proxy", int(not link.is_loopback(self._host))),
-        ]
-        return grpc.secure_channel(f"dns:///{self._address}", credentials, options)
 
     def _judge(self, error: grpc.RpcError) -> None:
         """Raise if dialling again cannot help."""
-        details = error.details() or ""
-        if error.code() in _FINAL_CODES:
-            raise RunError(f"The coordinator at {self._address} refused this agent: {details}.") from error
-        if any(word in details.lower() for word in _CERTIFICATE_WORDS):
-            message = (
-                f"Refused: the certificate check between this kit and {self._address} failed. The kit is "
-                "from another federation, the address is wrong, or a clock is off by more than a week."
-            )
-            if not self._ever_connected:
-                raise InputError(message) from error
-            log.warning("%s", message)
+        if self._stopped.is_set():
+            return
+        verdict = self._dialler.verdict(error)
+        if isinstance(verdict, InputError) and self._ever_connected:
+            if self._failures <= 1:
+                log.warning("%s", verdict)
+        elif verdict:
+            # `vitalfed renew` may be replacing the kit at this moment.
+            self._stopped.wait(1)
+            if error.code() is not grpc.StatusCode.PERMISSION_DENIED or not self._dialler.reload():
+                raise verdict from error
         elif self._failures <= 1 and error.code() is not grpc.StatusCode.UNAVAILABLE:
-            log.warning("The link was dropped: %s.", details)
+            log.warning("The link was dropped: %s.", error.details())
         elif self._failures == 1:
-            log.info("Waiting for the coordinator at %s.", self._address)
+            log.info("Waiting for the coordinator at %s.", self._dialler.address)

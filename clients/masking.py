@@ -1,5 +1,6 @@
 """A site's side of secure sums: the messages around `privacy.secure_sum`."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import astuple
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import RefusalError
-from ..common.methods.masking import Keys, Mask, Masked, Parcels, Share, Start, Unmask
+from ..common.methods.masking import RESTARTED, Keys, Mask, Masked, Parcels, Share, Start, Unmask
 from ..common.payloads import Reply, Summable
 from ..privacy.ring import Ring
 from ..privacy.secure_sum import Participant, PublicKeys, SumError
@@ -38,9 +39,20 @@ class Masker:
             self._current = start.sum_id, Participant(values, ring, min_cohort=min_cohort)
         return Keys(keys=b"".join(astuple(self._current[1].keys)))
 
+    def snapshot(self) -> str:
+        """The sum that it is in, as text for `restore`. It is as secret as the site's own answer."""
+        return json.dumps([self._current[0], self._current[1].snapshot()]) if self._current else ""
+
+    def restore(self, snapshot: str) -> None:
+        """Be in the sum that `snapshot` gave, or in none."""
+        self._current = None
+        if snapshot:
+            sum_id, participant = json.loads(snapshot)
+            self._current = sum_id, Participant.restored(participant)
+
     def _participant(self, sum_id: str) -> Participant:
         if self._current is None or self._current[0] != sum_id:
-            raise RefusalError("it is no longer in that sum")
+            raise RefusalError(RESTARTED)
         return self._current[1]
 
     def _share(self, request: Share) -> Parcels:

@@ -6,11 +6,13 @@ import json
 import os
 import secrets
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from .errors import InputError
 
@@ -61,10 +63,10 @@ def append_line(path: Path, line: str) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}.") from error
 
 
-def make_folder(path: Path) -> None:
-    """Create a private folder, unless it exists."""
+def make_folder(path: Path, *, private: bool = True) -> None:
+    """Create a folder, unless it exists."""
     try:
-        path.mkdir(parents=True, exist_ok=True, mode=0o700)
+        path.mkdir(parents=True, exist_ok=True, mode=0o700 if private else 0o777)
     except OSError as error:
         raise InputError(f"{path}: cannot be created: {error.strerror}.") from error
 
@@ -74,9 +76,35 @@ def make_empty_folder(path: Path, *, private: bool = False) -> None:
     try:
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise InputError(f"{path}: already exists and is not an empty folder. Choose another name.")
-        path.mkdir(parents=True, exist_ok=True, mode=0o700 if private else 0o777)
     except OSError as error:
-        raise InputError(f"{path}: cannot be created: {error.strerror}.") from error
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
+    make_folder(path, private=private)
+
+
+def take_lock(path: Path, *, busy: str | None = None) -> FileLock:
+    """Lock a file against other processes; the system frees it if this one dies.
+
+    Args:
+        busy: Raise this message if another has the lock, rather than wait for it.
+    """
+    lock = FileLock(path, timeout=0 if busy else -1, thread_local=False, mode=0o600)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(busy) from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from error
+    return lock
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold `take_lock` while a block runs."""
+    lock = take_lock(path)
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def read_bytes(path: Path) -> bytes:

@@ -4,24 +4,41 @@ import hashlib
 import logging
 
 from flwr.app import Message
-from flwr.common.constant import SUPERLINK_NODE_ID
+from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.common.serde import message_from_proto, message_to_proto
 from flwr.proto.message_pb2 import Message as ProtoMessage
 from flwr.proto.node_pb2 import NodeInfo
+from flwr.supercore.object_ref import load_app
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
 from .link import LinkError
 
-__all__ = ["NodeInfo", "Run", "address", "become_coordinator", "decode", "encode", "node_id"]
+__all__ = [
+    "NodeInfo",
+    "Run",
+    "address",
+    "become_coordinator",
+    "become_node",
+    "decode",
+    "encode",
+    "load_app",
+    "node_id",
+]
+
+# The code with which a SuperLink answers for a SuperNode that has gone.
+NODE_UNAVAILABLE = ErrorCode.NODE_UNAVAILABLE
 
 
 def become_coordinator(run_id: int) -> None:
     """Let this process build `Message`s, and keep Flower's narration out of our progress display."""
-    TaskIdentity.run_id = run_id
-    TaskIdentity.node_id = SUPERLINK_NODE_ID
-    TaskIdentity.task_id = 1
+    become_node(run_id, SUPERLINK_NODE_ID)
     logging.getLogger("flwr").setLevel(logging.ERROR)
+
+
+def become_node(run_id: int, node: int) -> None:
+    """Tell Flower who this process is."""
+    TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = run_id, node, 1
 
 
 def node_id(site: str) -> int:

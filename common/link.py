@@ -9,6 +9,7 @@ from .link_pb2 import Chunk, Frame
 PROTOCOL = 1
 SERVICE = "vitalfed.Link"
 METHOD = "Join"
+CERTIFY = "Certify"
 DEFAULT_PORT = 9443
 MAX_MESSAGE_BYTES = 512 * 2**20
 CHUNK_BYTES = 2**20

@@ -82,6 +82,9 @@ class Request(Payload, Generic[R]):
     def check(self, reply: R) -> None:
         """Raise `PayloadError` if a well-typed reply does not fit this request."""
 
+    def check_size(self, reply: R, records: int) -> None:
+        """Raise `PayloadError` if a site with this many records cannot honestly have given this reply."""
+
     def answer(self, content: RecordDict) -> R:
         """Read a reply to this request, and check it."""
         reply = cast(R, self.reply.read(content))
@@ -113,6 +116,12 @@ class Summable(Request[R]):
     def bound(self, largest: int) -> float:
         """The largest magnitude in the summand of a site with up to `largest` records."""
 
+    def check_size(self, reply: R, records: int) -> None:
+        bound = self.bound(records)
+        for part in self.summand(reply).values():
+            if part.size and not -bound <= part.min() <= part.max() <= bound:
+                raise PayloadError("it holds a number far too large for the site's size")
+
 
 def expect_shape(name: str, array: np.ndarray, shape: tuple[int, ...]) -> None:
     """Raise `PayloadError` unless `array` has this shape."""
@@ -125,3 +134,9 @@ def expect_counts(name: str, array: np.ndarray, shape: tuple[int, ...]) -> None:
     expect_shape(name, array, shape)
     if (array < 0).any():
         raise PayloadError(f"{name} has a negative count")
+
+
+def expect_examples(count: float, records: int) -> None:
+    """Raise `PayloadError` if a reply claims to come from more records than its site has."""
+    if count > records:
+        raise PayloadError("it claims more records than the site has")

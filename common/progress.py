@@ -11,8 +11,8 @@ class Progress:
     def part(self, title: str) -> None:
         """The stages that follow belong to one part of a longer job, such as a fold."""
 
-    def stage(self, title: str, *, total: int | None = None) -> None:
-        """A new stage begins, of `total` steps if it has steps."""
+    def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
+        """A new stage begins, of `total` steps if it has steps. A resumed one has some `done`."""
 
     def step(self, figures: Mapping[str, float]) -> None:
         """One step of the stage is done."""

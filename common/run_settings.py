@@ -1,10 +1,16 @@
 """The settings that every recipe has, and the job that carries them to the sites."""
 
-from typing import Any, ClassVar, Literal
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
+from .errors import PayloadError
 from .settings import Settings
+from .version import VERSION
+
+if TYPE_CHECKING:
+    from flwr.app import Message
 
 JOB_KEY = "vitalfed-job"
 LEAST_EPSILON = 0.05
@@ -12,7 +18,23 @@ LEAST_EPSILON = 0.05
 Unit = Literal["record", "person"]
 
 
-class RunSettings(Settings):
+class Waiting(Settings):
+    """How long the coordinator waits, and for whom. Sites are not told, and a resumed run may change them."""
+
+    round_timeout: float = Field(default=21_600, gt=0, le=1_000_000)
+    """Seconds to wait for a site's reply. A later one is not counted."""
+
+    offline_wait: float = Field(default=30, ge=0)
+    """Seconds to wait for a site that has gone offline, before a round goes on without it."""
+
+    quorum: int | None = Field(default=None, ge=1)
+    """The fewest sites that a round may have; by default --min-sites, or else two thirds of the run's."""
+
+    quorum_wait: float = Field(default=600, ge=0)
+    """Seconds to wait for a quorum, before the run stops. It can then be resumed."""
+
+
+class RunSettings(Waiting):
     """Settings of any run.
 
     Attributes:
@@ -32,9 +54,6 @@ class RunSettings(Settings):
 
     secure_aggregation: bool = False
     """Mask all that a site sends, so that the coordinator learns only sums over 3 or more sites."""
-
-    round_timeout: float = Field(3600, gt=0, le=1_000_000)
-    """Seconds to wait for a site's reply."""
 
 
 class TrainingSettings(RunSettings):
@@ -58,6 +77,9 @@ class TrainingSettings(RunSettings):
     momentum: float = Field(0.5, ge=0, lt=1)
     """Momentum of sgd."""
 
+    trim: float = Field(0.2, ge=0, lt=0.5)
+    """trimmed_mean: the share of sites cut at each end, rounded down."""
+
     epsilon: float | None = Field(None, ge=LEAST_EPSILON, le=1000)
     """Turns differential privacy on: what the whole run may cost each site."""
 
@@ -79,11 +101,23 @@ class TrainingSettings(RunSettings):
     dp_learning_rate: float = Field(0.003, gt=0, le=100)
     """With epsilon, in place of learning_rate."""
 
+    @model_validator(mode="after")
+    def _check_masking(self) -> Self:
+        strategy = getattr(self, "strategy", None)
+        if self.secure_aggregation and strategy in ("clusters", "median", "trimmed_mean"):
+            raise ValueError(
+                f"strategy = '{strategy}' needs each site's own update, which secure_aggregation hides. "
+                "Choose fedavg"
+            )
+        return self
+
 
 class Job(BaseModel):
     """Travels with every request, so that a site needs to remember nothing between two of them.
 
     Attributes:
+        run: Names the run. A resumed run keeps its name.
+        version: The coordinator's release.
         classes: With `features`, the names and the order that all sites use, once they are agreed.
         width: How many numbers a record has.
         largest: The most records that one site has, which bounds a secure sum.
@@ -91,10 +125,20 @@ class Job(BaseModel):
 
     recipe: str
     settings: dict[str, Any]
+    run: str = Field(default="", max_length=64)
+    version: str = Field(default=VERSION, max_length=64)
     classes: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     width: int = 0
     largest: int = 0
+
+    @staticmethod
+    def of(message: "Message") -> "Job":
+        """The job that a request carries."""
+        try:
+            return _parse_job(str(message.content[JOB_KEY]["json"]))
+        except (KeyError, ValueError) as error:
+            raise PayloadError("the request names no job") from error
 
     @property
     def private(self) -> bool:
@@ -105,3 +149,6 @@ class Job(BaseModel):
     def masked(self) -> bool:
         """Whether the run has secure aggregation."""
         return bool(self.settings.get("secure_aggregation"))
+
+
+_parse_job = lru_cache(maxsize=4)(Job.model_validate_json)

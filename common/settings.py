@@ -5,11 +5,11 @@ import json
 import textwrap
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
+from pydantic import AnyUrl, BaseModel, ConfigDict, Field, ImportString, ValidationError, create_model
 
 from .errors import InputError
 from .files import check_format, read_bytes, write_atomic
@@ -52,12 +52,19 @@ def with_defaults(**defaults: Any) -> Callable[[type[S]], type[S]]:
     return apply
 
 
-def resolve(kind: type[S], *, config: Path | None = None, assignments: Iterable[str] = ()) -> S:
-    """Build settings from defaults, then the TOML file, then the `KEY=VALUE` assignments."""
+def resolve(
+    kind: type[S],
+    *,
+    base: Mapping[str, Any] | None = None,
+    config: Path | None = None,
+    assignments: Iterable[str] = (),
+) -> S:
+    """Build settings from defaults, then `base`, then the TOML file, then the `KEY=VALUE` assignments."""
     values = _read_config(config) if config else {}
     origins = dict.fromkeys(values, str(config))
     assigned = parse_assignments(kind, assignments)
-    return validate(kind, values | assigned, origins=origins | dict.fromkeys(assigned, "--set"))
+    origins |= dict.fromkeys(assigned, "--set")
+    return validate(kind, {**(base or {}), **values, **assigned}, origins=origins)
 
 
 def write_settings(path: Path, settings: Settings) -> None:
@@ -82,6 +89,14 @@ def validate(kind: type[S], values: Mapping[str, Any], *, origins: Mapping[str, 
             origin = (origins or {}).get(key)
             problems.setdefault(key, f"{origin}: {text}" if origin else text)
         raise InputError("\n".join(problems.values())) from None
+
+
+def names_a_place(annotation: Any) -> bool:
+    """Whether a setting of this type holds a path, an import or a URL."""
+    kind = annotation if isinstance(annotation, type) else type(annotation)
+    return bool({PurePath, AnyUrl, ImportString} & set(kind.__mro__)) or any(
+        map(names_a_place, get_args(annotation))
+    )
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -131,11 +146,11 @@ def _read_config(path: Path) -> dict[str, Any]:
     return values
 
 
-def as_commented_toml(kind: type[Settings]) -> str:
-    """The defaults, each under its description, as a file that `resolve` reads."""
+def as_commented_toml(settings: Settings) -> str:
+    """The values, each under its description, as a file that `resolve` reads."""
     blocks = []
-    for name, value in kind().model_dump(mode="json").items():
-        field = kind.model_fields[name]
+    for name, value in settings.model_dump(mode="json").items():
+        field = type(settings).model_fields[name]
         text = field.description or ""
         if get_origin(field.annotation) is Literal:
             text += f" One of: {', '.join(get_args(field.annotation))}."

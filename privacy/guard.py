@@ -99,17 +99,17 @@ class Guard:
 
     def spent(self) -> tuple[float, int]:
         """This run's epsilon so far, and its steps of training."""
-        own = [entry for entry in self._ledger.entries if entry.run == self._run]
+        own = [entry for entry in self._ledger.current() if entry.run == self._run]
         epsilon = epsilon_of(charges_of(own), delta=self.terms.delta, unit=self.terms.unit)
         return epsilon, sum(charge.steps for charge in charges_of(self._entries(TRAINING)))
 
     def _entries(self, purpose: str) -> list[Entry]:
-        return [e for e in self._ledger.entries if e.run == self._run and e.purpose == purpose]
+        return [e for e in self._ledger.current() if e.run == self._run and e.purpose == purpose]
 
     def _afford(self, charges: list[Charge]) -> None:
         policy = self._policy
         if policy.budget is not None:
-            everything = [*charges_of(self._ledger.entries), *charges]
+            everything = [*charges_of(self._ledger.current()), *charges]
             if epsilon_of(everything, delta=policy.delta, unit=policy.unit) > policy.budget:
                 raise BudgetError("its privacy budget is spent")
 

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import FileLock
 from pydantic import BaseModel, Field, ValidationError
 
 from ..common.errors import InputError
-from ..common.files import append_line, check_format, make_folder, read_bytes
+from ..common.files import append_line, check_format, make_folder, read_bytes, take_lock
 from .accounting import Charge
 
 _FORMAT = 1
@@ -49,16 +49,11 @@ class Ledger:
         if self._state is None or self._lock:
             return
         make_folder(self._state)
-        lock = FileLock(self._state / "ledger.lock", timeout=0, thread_local=False, mode=0o600)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"{self._state}: another agent is using this state folder. Stop it, or if the two have "
-                "different data, give each its own --state."
-            ) from None
-        except OSError as error:
-            raise InputError(f"{self._state}: cannot be locked: {error.strerror}.") from error
+        busy = (
+            f"{self._state}: another agent is using this state folder. Stop it, or if the two have "
+            "different data, give each its own --state."
+        )
+        lock = take_lock(self._state / "ledger.lock", busy=busy)
         path = self._state / _FILE
         try:
             self.entries = _read(path)
@@ -68,6 +63,11 @@ class Ledger:
             lock.release()
             raise
         self._lock = lock
+
+    def current(self) -> list[Entry]:
+        """The entries, read again if the ledger has been closed meanwhile."""
+        self.open()
+        return self.entries
 
     def close(self) -> None:
         """Let another process have the ledger."""

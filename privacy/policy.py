@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from ..common.errors import RefusalError
 from ..common.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
@@ -24,6 +25,15 @@ class Terms:
 
 class Policy(Settings):
     """The site's own settings. Setting `budget` or `epsilon_per_run` also demands differential privacy."""
+
+    recipes: tuple[str, ...] | None = None
+    """The recipes that this site runs; by default all that are installed."""
+
+    flower_apps: tuple[Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())], ...] = ()
+    """The folders of the plain Flower apps that this site runs."""
+
+    min_records: int = Field(default=1, ge=1)
+    """Stay out of a run with fewer records than this."""
 
     require_dp: bool = False
     """Refuse every run without differential privacy."""
@@ -59,6 +69,11 @@ class Policy(Settings):
     def demands_dp(self) -> bool:
         """Whether a run without differential privacy is refused."""
         return self.require_dp or self.budget is not None or self.epsilon_per_run is not None
+
+    def allow(self, recipe: str) -> None:
+        """Refuse a recipe that this site does not run."""
+        if self.recipes is not None and recipe not in self.recipes:
+            raise RefusalError("its policy does not allow this recipe")
 
     def terms(self, settings: RunSettings) -> Terms | None:
         """The stricter of the run's and the site's wishes; None for a run without differential privacy."""

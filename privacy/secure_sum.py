@@ -11,7 +11,9 @@ Every sum has fresh keys, so no mask is used twice. Sites are numbered by their 
 import hashlib
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
@@ -89,10 +91,9 @@ class Participant:
             X25519PrivateKey.generate(),
             os.urandom(32),
         )
-        self.keys = PublicKeys(
-            _public(self._channel), _public(self._mask), hashlib.sha256(self._seed).digest()
-        )
-        self._step = 0
+        self._step, self._graph, self._place = 0, Graph(0), 0
+        self._keys: Mapping[int, PublicKeys] = {}
+        self._held: dict[int, bytes] = {}
 
     def share(self, sites: int, place: int, keys: Mapping[int, PublicKeys]) -> dict[int, bytes]:
         """Split both secrets, and seal a share of each for every neighbour."""
@@ -111,11 +112,6 @@ class Participant:
             for secret in (self._seed, self._mask.private_bytes_raw())
         )
         self._held = {place: seeds[place] + masks[place]}
-        self._ciphers = {
-            other: ChaCha20Poly1305(_agree(self._channel, keys[other].channel, b"channel"))
-            for other in holders
-            if other != place
-        }
         return {
             other: cipher.encrypt(_nonce(place, other), seeds[other] + masks[other], None)
             for other, cipher in self._ciphers.items()
@@ -136,7 +132,7 @@ class Participant:
         masked += self._ring.mask(self._seed, len(masked))
         for other in sealed:
             _add_pair_mask(masked, self._ring, self._mask, self._keys[other].mask, plus=self._place < other)
-        del self._elements
+        self._elements = masked[:0].copy()
         return self._ring.pack(masked)
 
     def unmask(self, survivors: Collection[int]) -> dict[int, bytes]:
@@ -150,6 +146,44 @@ class Participant:
         size = shamir.SHARE_BYTES
         return {
             owner: both[:size] if owner in survivors else both[size:] for owner, both in self._held.items()
+        }
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that it holds, secrets too, for a site that keeps nothing in memory between two steps."""
+        secrets = (self._channel.private_bytes_raw(), self._mask.private_bytes_raw(), self._seed)
+        return {
+            "ring": astuple(self._ring),
+            "elements": self._ring.pack(self._elements).tobytes().hex(),
+            "secrets": [secret.hex() for secret in secrets],
+            "numbers": (self._min_cohort, self._step, self._graph.sites, self._place),
+            "keys": [(place, b"".join(astuple(own)).hex()) for place, own in self._keys.items()],
+            "held": [(place, shares.hex()) for place, shares in self._held.items()],
+        }
+
+    @classmethod
+    def restored(cls, snapshot: Mapping[str, Any]) -> "Participant":
+        """The inverse of `snapshot`."""
+        own = cls(np.zeros(0, np.int64), Ring(*snapshot["ring"]), min_cohort=0)
+        own._elements = own._ring.unpack(np.frombuffer(bytes.fromhex(snapshot["elements"]), np.uint8)).copy()
+        channel, mask, own._seed = map(bytes.fromhex, snapshot["secrets"])
+        own._channel, own._mask = map(X25519PrivateKey.from_private_bytes, (channel, mask))
+        own._min_cohort, own._step, sites, own._place = snapshot["numbers"]
+        own._graph = Graph(sites)
+        own._keys = {place: PublicKeys.of(bytes.fromhex(keys)) for place, keys in snapshot["keys"]}
+        own._held = {place: bytes.fromhex(shares) for place, shares in snapshot["held"]}
+        return own
+
+    @cached_property
+    def keys(self) -> PublicKeys:
+        """What the other sites are told of this one."""
+        return PublicKeys(_public(self._channel), _public(self._mask), hashlib.sha256(self._seed).digest())
+
+    @cached_property
+    def _ciphers(self) -> dict[int, ChaCha20Poly1305]:
+        return {
+            other: ChaCha20Poly1305(_agree(self._channel, own.channel, b"channel"))
+            for other, own in self._keys.items()
+            if other != self._place
         }
 
     def _advance(self, step: int) -> None:

@@ -1,5 +1,8 @@
-"""The installed recipes. An agent runs these and nothing else."""
+"""The installed recipes: ours, and those that other packages add. An agent runs no others."""
 
+from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from ..common.errors import InputError
@@ -12,10 +15,46 @@ from .hrv_clusters import HrvClusters
 from .imu_balance import ImuBalance
 from .tabular import Tabular
 
-RECIPES: dict[str, Recipe[Any]] = {
+_OURS: dict[str, Recipe[Any]] = {
     recipe.name: recipe
     for recipe in (EcgAnomaly(), HrvClusters(), Actigraphy(), ImuBalance(), HeartSound(), Tabular())
 }
+
+
+@cache
+def _added() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="vitalfed.recipes") if point.name not in _OURS}
+
+
+@cache
+def _load(name: str) -> Recipe[Any]:
+    point = _added()[name]
+    try:
+        recipe = point.load()()
+    except Exception as error:
+        raise InputError(f"The recipe {name} cannot be loaded from {point.value}: {error}.") from error
+    if not isinstance(recipe, Recipe) or getattr(recipe, "name", None) != name:
+        raise InputError(f"The entry point {name} = {point.value} must be a Recipe class of that name.")
+    return recipe
+
+
+class _Catalogue(Mapping[str, Recipe[Any]]):
+    """Another package's recipe is imported only when it is asked for."""
+
+    def __getitem__(self, name: str) -> Recipe[Any]:
+        return _OURS.get(name) or _load(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in _OURS or name in _added()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*_OURS, *_added()])
+
+    def __len__(self) -> int:
+        return len(_OURS) + len(_added())
+
+
+RECIPES = _Catalogue()
 
 
 def get_recipe(name: str) -> Recipe[Any]:
@@ -33,7 +72,8 @@ def check_reading_assignments(assignments: list[str]) -> None:
 
     An agent learns its recipe only when a run starts, which is too late to report a typing mistake.
     """
-    keys = parse_assignments(Settings, assignments).keys()
+    if not (keys := parse_assignments(Settings, assignments).keys()):
+        return
     problems = []
     for recipe in sorted(RECIPES.values(), key=lambda recipe: len(keys - recipe.reading.model_fields.keys())):
         try:

@@ -6,6 +6,7 @@ from ..common.errors import RunError
 from ..common.methods.general import Description
 from ..datasets.labels import order_classes
 from ..datasets.records import LEVEL_MARK
+from ..strategies.attendance import listed
 
 
 def agree(sites: dict[str, Description]) -> dict[str, Any]:
@@ -14,7 +15,7 @@ def agree(sites: dict[str, Description]) -> dict[str, Any]:
     widths = {len(features) if data.width == len(data.features) else data.width for data in sites.values()}
     if len(widths) > 1:
         raise RunError(f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}.")
-    largest = max(data.train + data.validation + data.test for data in sites.values())
+    largest = max(data.records for data in sites.values())
     return {
         "classes": _agreed_classes(sites),
         "features": features,
@@ -29,7 +30,26 @@ def _agreed_classes(sites: dict[str, Description]) -> tuple[str, ...]:
     classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
     if len(classes) < 2:
         raise RunError(f"The sites have {len(classes)} class between them, and training needs two.")
+    several = {site: set(data.classes) for site, data in sites.items() if len(data.classes) > 1}
+    for site, own in several.items():
+        others = set().union(*(names for other, names in several.items() if other != site))
+        if others and not own & others:
+            raise RunError(
+                f"{site} has the labels {listed(sorted(own))}, and the other sites {listed(sorted(others))}. "
+                "All sites must write them alike: compare what `vitalfed data check` reads at each."
+            )
     return classes
+
+
+def class_notes(sites: dict[str, Description], classes: tuple[str, ...]) -> list[str]:
+    """Name the classes that some sites lack, which may be a label spelled in two ways.
+
+    Sites that each have one class of two are usual, since a site may be one person.
+    """
+    if len(classes) == 2:
+        return []
+    lacking = {name: [site for site, data in sites.items() if name not in data.classes] for name in classes}
+    return [f"The label '{name}' is not known at {listed(own)}." for name, own in lacking.items() if own]
 
 
 def _agreed_features(sites: dict[str, Description]) -> tuple[str, ...]:

@@ -3,27 +3,33 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 
 from flwr.serverapp import Grid
 
+from ..common import flower
 from ..common.files import Arrays
 from ..common.methods.general import Describe, Description
 from ..common.methods.private import Account, Spending
 from ..common.metrics import TEST, Tally
 from ..common.progress import TRAINING, Progress
 from ..common.results import RoundLog
-from ..common.run_settings import Job
+from ..common.run_settings import Job, Waiting
 from ..datasets.scoring import add_tallies
-from ..strategies.cohort import Cohort, fail_on
+from ..strategies.attendance import OFFLINE, Attendance, ShortfallError, listed
+from ..strategies.cohort import Cohort
 from ..strategies.method import Findings, Method
-from .agreement import agree
+from .agreement import agree, class_notes
+from .grid import ResidentGrid, Traffic
+from .journal import Checkpoint, Journal, Roster
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.05
 _CURVE_POINTS = 8
+# Longer than an agent's longest pause between two dials.
+_DIAL_SECONDS = 8.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Outcome:
     Attributes:
         test: Like `validation`, each site's tallies by name.
         stopped: Sites whose privacy budget ran out on the way, and what they said.
-        dropped: Sites that were missing from a secure sum, and why.
+        dropped: Sites that the run had to do without at some time, and why.
     """
 
     classes: tuple[str, ...]
@@ -48,64 +54,50 @@ class Outcome:
     spending: dict[str, Spending] = field(default_factory=dict)
     stopped: dict[str, str] = field(default_factory=dict)
     dropped: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Coordinator:
-    """The parts of a run that do not depend on the method.
+    """The parts of one run that do not depend on the method.
 
     Attributes:
         wait_for: How many sites must be online before the run starts.
         min_sites: How many of them must be able to take part.
-        timeout: Seconds to wait for a reply.
-        checkpoint: Called after each round with the state and the rounds so far.
+        invited: The sites that may come. Once there are enough, the others get a few seconds more.
+        journal: Where the run is written down, and what it resumes from.
+        rounds: The rounds so far.
     """
 
     job: Job
     wait_for: int
     min_sites: int
-    timeout: float
-    progress: Progress
-    checkpoint: Callable[[Arrays, list[RoundLog]], None] | None = None
+    waiting: Waiting = field(default_factory=Waiting)
+    progress: Progress = field(default_factory=Progress)
+    invited: Collection[str] = ()
+    journal: Journal | None = None
+    rounds: list[RoundLog] = field(default_factory=list)
+    traffic: dict[str, Traffic] = field(default_factory=dict)
 
     def conduct(self, method: Method, grid: Grid) -> Outcome:
         """Gather the sites, run the rounds, and have the sites score the final model."""
-        cohort = self.gather(grid)
-        self.progress.stage("Sites are reading their data")
-        sites, left_out = cohort.try_ask(Describe())
-        needed = max(self.min_sites - len(cohort.spent), 1)
-        if len(sites) < needed:
-            left_out |= cohort.spent
-            fail_on(left_out, f"{len(sites)} of the sites can take part; the run needs {needed}.")
-        for site, reason in left_out.items():
-            log.warning("%s is left out: %s.", site, reason)
-        left_out |= cohort.spent
-        cohort.spent.clear()
-        job = self.job.model_copy(update=agree(sites))
-        cohort = cohort.only(sites, job=job)
-
-        self.progress.stage("Preparing")
-        state, rounds = method.start(cohort, sites), []
-        validation: dict[str, dict[str, Tally]] = {}
-        self.progress.stage(TRAINING, total=method.rounds)
-        for number in range(1, method.rounds + 1):
-            began = time.perf_counter()
+        cohort, roster = self.convene(grid, _roster)
+        sites, job = roster.sites, roster.job
+        state: Arrays = {}
+        for state in self.replay(cohort):  # noqa: B007 - the last one stays
+            pass
+        if not self.rounds:
+            self.progress.stage("Preparing")
+            state = method.start(cohort, sites)
+        self.progress.stage(TRAINING, total=method.rounds, done=len(self.rounds))
+        validation = None
+        while len(self.rounds) < method.rounds and not (self.rounds and method.is_done(state)):
+            began, number = time.perf_counter(), len(self.rounds) + 1
             state, figures = method.advance(cohort, number, state)
             if (method.rounds - number) % math.ceil(method.rounds / _CURVE_POINTS) == 0:
                 validation = method.evaluate(cohort, state, "validation")
                 figures |= _curve_points(validation)
-            rounds.append(
-                RoundLog(
-                    seconds=time.perf_counter() - began,
-                    sites=len(cohort) - len(cohort.spent | cohort.absences.last),
-                    figures=figures,
-                )
-            )
-            if self.checkpoint:
-                self.checkpoint(state, rounds)
-            self.progress.step(figures)
-            if method.is_done(state):
-                break
+            self.end_round(cohort, state, figures, seconds=time.perf_counter() - began)
 
         self.progress.stage("Evaluating")
         testers = [site for site, data in sites.items() if data.test or job.private]
@@ -117,26 +109,116 @@ class Coordinator:
             features=job.features,
             model=method.model(state),
             findings=method.findings(cohort, state),
-            rounds=rounds,
+            rounds=self.rounds,
             sites=sites,
-            left_out=left_out,
-            validation=validation,
+            left_out=roster.left_out,
+            validation=method.evaluate(cohort, state, "validation") if validation is None else validation,
             test=test,
-            spending=cohort.try_ask(Account())[0] if job.private else {},
-            stopped=dict(cohort.spent),
-            dropped=cohort.absences.ever,
+            spending=cohort.ask(Account()) if job.private else {},
+            stopped=dict(cohort.attendance.spent),
+            dropped=cohort.attendance.dropped,
+            notes=roster.notes,
         )
 
-    def gather(self, grid: Grid) -> Cohort:
-        """Wait until enough sites are online."""
-        shown = -1
-        while len(nodes := list(grid.get_nodes())) < self.wait_for:
-            if len(nodes) != shown:
-                shown = len(nodes)
-                self.progress.stage(f"Waiting for sites: {shown} of {self.wait_for} connected")
+    def convene(
+        self, grid: Grid, settle: Callable[[Job, dict[str, Description]], Roster]
+    ) -> tuple[Cohort, Roster]:
+        """The sites of a new run, with which `settle` agrees its terms, or those of a resumed one."""
+        if isinstance(grid, ResidentGrid):
+            grid.patience, self.traffic = self.waiting.offline_wait, grid.traffic
+        if roster := self.journal and self.journal.start.roster:
+            needed = self._quorum(len(roster.sites))
+            cohort = self.gather(grid, needed, roster.sites, grace=self.waiting.offline_wait, closed=True)
+        else:
+            cohort = self.gather(grid, self.wait_for, self.invited)
+            roster = self._enlist(cohort, settle)
+        away = cohort.attendance.absent
+        cohort = cohort.only(roster.sites, job=roster.job)
+        cohort.attendance = Attendance(len(cohort), self._quorum(len(cohort)), self.waiting.quorum_wait)
+        cohort.attendance.absent = {site: why for site, why in away.items() if site in roster.sites}
+        cohort.sizes = {site: data.records for site, data in roster.sites.items()}
+        return cohort, roster
+
+    def gather(
+        self,
+        grid: Grid,
+        needed: int,
+        expected: Collection[str],
+        *,
+        grace: float = _DIAL_SECONDS,
+        closed: bool = False,
+    ) -> Cohort:
+        """Wait until `needed` sites are online, and then `grace` seconds for the other `expected` ones.
+
+        Args:
+            closed: The cohort is to be exactly the expected sites, online or not.
+        """
+        shown, deadline = None, math.inf
+        while True:
+            online = {node.name or f"node-{node.node_id}": node.node_id for node in grid.get_nodes()}
+            online = {site: node for site, node in online.items() if site in expected or not closed}
+            missing = sorted(set(expected) - online.keys())
+            deadline = min(deadline, time.monotonic() + grace) if len(online) >= needed else math.inf
+            if len(online) >= needed and (not missing or time.monotonic() >= deadline):
+                break
+            if (len(online), missing) != shown:
+                shown, whom = (len(online), missing), f"; not yet {listed(missing)}" * bool(missing)
+                self.progress.stage(f"Waiting for sites: {len(online)} of {needed} connected{whom}")
             time.sleep(_POLL_SECONDS)
-        members = {node.node_id: node.name or f"node-{node.node_id}" for node in nodes}
-        return Cohort(grid, self.job, members, timeout=self.timeout)
+        away = {site: flower.node_id(site) for site in missing if closed}
+        members = {node: site for site, node in (online | away).items()}
+        cohort = Cohort(grid, self.job, members, timeout=self.waiting.round_timeout)
+        cohort.attendance.absent = dict.fromkeys(away, OFFLINE)
+        return cohort
+
+    def replay(self, cohort: Cohort) -> Iterator[Arrays]:
+        """The state after each stored round, in turn. The run is then where it was after the last."""
+        count = self.journal.rounds() if self.journal else 0
+        for number in range(1, count + 1):
+            checkpoint, state = self.journal.load(number)  # type: ignore[union-attr]
+            self.rounds.append(checkpoint.log)
+            if number == count:
+                log.info("Resuming after round %d.", count)
+                cohort.attendance.spent |= checkpoint.spent
+                cohort.attendance.dropped |= checkpoint.dropped
+                self.traffic |= {site: Traffic(*counts) for site, counts in checkpoint.traffic.items()}
+            yield state
+
+    def end_round(self, cohort: Cohort, state: Arrays, figures: dict[str, float], *, seconds: float) -> None:
+        """Log a round, and store its state."""
+        attendance = cohort.attendance
+        self.rounds.append(RoundLog(seconds=seconds, sites=attendance.end_round(), figures=figures))
+        if self.journal:
+            checkpoint = Checkpoint(
+                round=len(self.rounds),
+                log=self.rounds[-1],
+                spent=attendance.spent,
+                dropped=attendance.dropped,
+                traffic={site: (own.to_site, own.from_site) for site, own in list(self.traffic.items())},
+            )
+            self.journal.add(checkpoint, state)
+        self.progress.step(figures)
+
+    def _enlist(self, cohort: Cohort, settle: Callable[[Job, dict[str, Description]], Roster]) -> Roster:
+        self.progress.stage("Sites are reading their data")
+        cohort.attendance = attendance = Attendance(len(cohort), self.min_sites, self.waiting.quorum_wait)
+        if not (sites := cohort.ask(Describe())):
+            raise ShortfallError("No site can take part.", attendance.absent | attendance.spent)
+        roster = settle(self.job, sites)
+        roster.left_out = attendance.absent | attendance.spent
+        for note in roster.notes:
+            log.warning("%s", note)
+        if self.journal:
+            self.journal.save(roster=roster)
+        return roster
+
+    def _quorum(self, sites: int) -> int:
+        return min(self.waiting.quorum or math.ceil(2 * sites / 3), sites)
+
+
+def _roster(job: Job, sites: dict[str, Description]) -> Roster:
+    job = job.model_copy(update=agree(sites))
+    return Roster(job=job, sites=sites, notes=class_notes(sites, job.classes))
 
 
 def _curve_points(validation: dict[str, dict[str, Tally]]) -> dict[str, float]:

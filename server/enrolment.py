@@ -1,98 +1,184 @@
-"""A federation's folder: its certificate authority, the coordinator's identity, and its invitations."""
+"""A federation's folder: its certificate authority, the coordinator's identity, and its members."""
 
-import ipaddress
-import secrets
 import unicodedata
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ..common.errors import InputError
-from ..common.files import make_empty_folder, read_bytes, read_json, write_atomic, write_json
+from ..common import audit
+from ..common.certificates import certificate_pem, expires_soon, key_pem, new_key, read_key, serial
+from ..common.errors import InputError, RefusalError
+from ..common.files import make_empty_folder, read_bytes, write_atomic
 from ..common.kit import Kit
 from ..common.link import join_address, split_address
+from ..common.settings import nearest
+from .authority import Authority, host_name
+from .members import INDEX, Credential, Index, Members
 
-_FORMAT = 1
-_INDEX = "federation.json"
-_AUTHORITY_LIFE = timedelta(days=3650)
-_CERTIFICATE_LIFE = timedelta(days=825)
-# A Raspberry Pi has no battery for its clock, so certificates start a while before they are made.
-_CLOCK_SKEW = timedelta(days=7)
+INVITATION_DAYS = 14
 _MAX_NAME_BYTES = 64
-
-Identity = tuple[x509.Certificate, ec.EllipticCurvePrivateKey]
 
 
 class Federation:
-    """The folder that `vitalfed init` makes."""
+    """The folder that `vitalfed init` makes. Every change to its members goes into its audit log."""
 
     def __init__(self, folder: Path) -> None:
-        if not (folder / _INDEX).is_file():
+        if not (folder / INDEX).is_file():
             raise InputError(f"{folder}: not a federation. Make one with `vitalfed init DIR --host NAME`.")
         self.folder = folder
-        index = read_json(folder / _INDEX, newest=_FORMAT)
-        self.host, self.port = split_address(str(index.get("server")))
+        self.members = Members(folder)
+        self.host, self.port = split_address(self.members.read().server)
 
     @classmethod
     def create(cls, folder: Path, address: str) -> "Federation":
         """Make an authority, and a certificate for the coordinator at `HOST` or `HOST:PORT`."""
         host, port = split_address(address)
-        alternative = _alternative_name(host)
+        server = join_address(str(host_name(host).value), port)
         make_empty_folder(folder, private=True)
-        authority = _issue(f"vitalfed federation {secrets.token_hex(8)}", None)
-        coordinator = _issue("vitalfed coordinator", authority, server=alternative)
-        for name, (certificate, key) in {"authority": authority, "coordinator": coordinator}.items():
-            write_atomic(folder / f"{name}.key", _key_pem(key), private=True)
-            write_atomic(folder / f"{name}.crt", certificate.public_bytes(serialization.Encoding.PEM))
-        server = join_address(str(alternative.value), port)
-        write_json(folder / _INDEX, {"format": _FORMAT, "server": server, "invitations": []})
+        authority, key = Authority.create(), new_key()
+        own = authority.for_coordinator(host, key.public_key())
+        for name, (certificate, secret) in {
+            "authority": (authority.certificate, authority.key),
+            "coordinator": (own, key),
+        }.items():
+            write_atomic(folder / f"{name}.key", key_pem(secret).encode(), private=True)
+            write_atomic(folder / f"{name}.crt", certificate_pem(certificate).encode())
+        Members(folder).write(Index(server=server))
+        audit.append(folder, [audit.entry("created", server=server)])
         return cls(folder)
 
-    def invite(self, site: str, out: Path) -> Kit:
-        """Write a kit for `site`, and note its certificate's serial number in the federation."""
+    def invite(self, site: str, out: Path, *, days: float = INVITATION_DAYS) -> Kit:
+        """Write a kit that `site` can use once, within `days`. It voids the site's unused invitations."""
         site = _checked_name(site)
         if out.exists():
             raise InputError(f"{out}: already exists. Choose another name for the kit.")
-        certificate, key = _issue(site, self._authority())
-        kit = Kit(
-            server=join_address(self.host, self.port),
-            authority=self.pem("authority.crt").decode(),
-            certificate=certificate.public_bytes(serialization.Encoding.PEM).decode(),
-            key=_key_pem(key).decode(),
-        )
-        kit.save(out)
-        index = read_json(self.folder / _INDEX, newest=_FORMAT)
-        expires = certificate.not_valid_after_utc.isoformat()
-        index["invitations"].append(
-            {"site": site, "serial": f"{certificate.serial_number:x}", "expires": expires}
-        )
-        write_json(self.folder / _INDEX, index)
+        if not 0 < days <= 365:
+            raise InputError(f"--days {days:g}: an invitation lasts more than 0 and up to 365 days.")
+        key, life = new_key(), timedelta(days=days)
+        certificate = self._authority().for_invitation(site, key.public_key(), life)
+        server, authority = join_address(self.host, self.port), self.pem("authority.crt").decode()
+        kit = Kit(out, server, authority, certificate_pem(certificate), key_pem(key))
+        kit.save()
+        new = Credential(site=site, serial=serial(certificate), expires=datetime.now(UTC) + life)
+        new.invitation = True
+        with self.members.changing() as credentials:
+            for own in credentials:
+                if own.site == site and own.invitation:
+                    own.successor = own.successor or new.serial
+            credentials.append(new)
+        self._note("invited", new)
         return kit
 
+    def certify(self, presented: str, request: bytes) -> str:
+        """Sign a site's own key, in exchange for the credential whose serial number it `presented`.
+
+        The name comes from that credential, and all the site's earlier certificates end. A site that
+        lost the answer may ask again for the same key.
+        """
+        key = _requested_key(request)
+        name = x509.SubjectKeyIdentifier.from_public_key(key).digest.hex()
+        with self.members.changing() as credentials:
+            known = {own.serial: own for own in credentials}
+            if (old := known.get(presented)) is None:
+                raise RefusalError("its kit is not on the federation's list")
+            heir = known.get(old.successor or "")
+            if (fault := old.fault()) and not (heir and heir.key == name and not heir.fault()):
+                raise RefusalError(fault)
+            certificate = self._authority().for_site(old.site, key)
+            new = Credential(
+                site=old.site, serial=serial(certificate), expires=certificate.not_valid_after_utc, key=name
+            )
+            for own in credentials:
+                if own is old or (own.site == old.site and not own.invitation and not own.successor):
+                    own.successor = new.serial
+            credentials.append(new)
+        self._note("enrolled" if old.invitation else "renewed", new)
+        return certificate_pem(certificate)
+
+    def revoke(self, site: str) -> None:
+        """End all of a site's invitations and certificates. A running coordinator cuts it off."""
+        site = unicodedata.normalize("NFC", site)
+        with self.members.changing() as credentials:
+            if site not in (names := {own.site for own in credentials}):
+                hint = f" The nearest is '{nearest(site, names)}'." if names else ""
+                raise InputError(f"{self.folder}: has no site '{site}'.{hint}")
+            for own in credentials:
+                own.revoked |= own.site == site
+        audit.append(self.folder, [audit.entry("revoked", site=site)])
+
+    def renew(self) -> datetime:
+        """Give the coordinator a new certificate for its key, and return when that expires."""
+        key = self._identity("coordinator")[1]
+        certificate = self._authority().for_coordinator(self.host, key.public_key())
+        write_atomic(self.folder / "coordinator.crt", certificate_pem(certificate).encode())
+        audit.append(self.folder, [audit.entry("coordinator renewed", serial=serial(certificate))])
+        return certificate.not_valid_after_utc
+
+    def standing(self) -> dict[str, Credential]:
+        """For each site by name: its certificate, else its open invitation, else the last it had."""
+        ranked = sorted(
+            self.members.credentials().values(), key=lambda own: (not own.fault(), not own.invitation)
+        )
+        return dict(sorted({own.site: own for own in ranked}.items()))
+
     def sites(self) -> list[str]:
-        """The names of all invited sites."""
-        invitations = read_json(self.folder / _INDEX, newest=_FORMAT)["invitations"]
-        return sorted({invitation["site"] for invitation in invitations})
+        """The names of the sites that can connect."""
+        return [site for site, own in self.standing().items() if not own.fault()]
+
+    def warnings(self) -> list[str]:
+        """What expires soon. Raises if the coordinator's own certificate is not valid now."""
+        found, renew = [], f"Run `vitalfed renew {self.folder}`."
+        for name, mend in (("authority", "Make a new federation."), ("coordinator", renew)):
+            certificate, now = self._identity(name)[0], datetime.now(UTC)
+            start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+            if not start <= now <= end:
+                raise InputError(
+                    f"{self.folder}: {name}.crt is valid from {start:%Y-%m-%d} to {end:%Y-%m-%d}, and this "
+                    f"machine's clock says {now:%Y-%m-%d}. If the clock is right: {mend}"
+                )
+            if expires_soon(end):
+                found.append(f"The {name}'s certificate expires on {end:%Y-%m-%d}. {mend}")
+        for site, own in self.standing().items():
+            if not own.revoked and (fault := own.fault()):
+                found.append(f"{site} cannot connect: {fault}. Invite it again.")
+            elif not own.revoked and not own.invitation and expires_soon(own.expires):
+                found.append(
+                    f"The kit of {site} expires on {own.expires:%Y-%m-%d}, unless it connects first."
+                )
+        return found
 
     def pem(self, name: str) -> bytes:
         """The content of one of the federation's keys or certificates."""
         return read_bytes(self.folder / name)
 
-    def _authority(self) -> Identity:
+    def _note(self, event: str, own: Credential) -> None:
+        facts = {"site": own.site, "serial": own.serial, "expires": own.expires.isoformat(timespec="seconds")}
+        audit.append(self.folder, [audit.entry(event, **facts)])
+
+    def _authority(self) -> Authority:
+        return Authority(*self._identity("authority"))
+
+    def _identity(self, name: str) -> tuple[x509.Certificate, ec.EllipticCurvePrivateKey]:
         try:
-            key = serialization.load_pem_private_key(self.pem("authority.key"), password=None)
-            certificate = x509.load_pem_x509_certificate(self.pem("authority.crt"))
-            if not isinstance(key, ec.EllipticCurvePrivateKey):
-                raise ValueError("not an elliptic-curve key")
+            return x509.load_pem_x509_certificate(self.pem(f"{name}.crt")), read_key(self.pem(f"{name}.key"))
         except ValueError as error:
             raise InputError(
-                f"{self.folder}: authority.key or authority.crt is damaged. Restore it from a backup."
+                f"{self.folder}: {name}.key or {name}.crt is damaged. Restore it from a backup."
             ) from error
-        return certificate, key
+
+
+def _requested_key(request: bytes) -> ec.EllipticCurvePublicKey:
+    try:
+        parsed = x509.load_pem_x509_csr(request)
+        key = parsed.public_key()
+        if parsed.is_signature_valid and isinstance(key, ec.EllipticCurvePublicKey) and key.key_size >= 256:
+            return key
+    except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
+        pass
+    raise RefusalError("its request for a certificate is not valid")
 
 
 def _checked_name(site: str) -> str:
@@ -103,60 +189,3 @@ def _checked_name(site: str) -> str:
             "with no space at either end."
         )
     return site
-
-
-def _alternative_name(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ipaddress.ip_address(host))
-    except ValueError:
-        pass
-    try:
-        if ":" not in host and "%" not in host:
-            return x509.DNSName(host.encode("idna").decode())
-    except UnicodeError:
-        pass
-    raise InputError(f"--host {host}: neither a host name nor an IP address.")
-
-
-def _issue(name: str, authority: Identity | None, *, server: x509.GeneralName | None = None) -> Identity:
-    """Make a key and a certificate: an authority's own, a coordinator's (`server`), or a site's.
-
-    A site's certificate is good for clients only, so a site cannot pose as the coordinator.
-    """
-    key = ec.generate_private_key(ec.SECP256R1())
-    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
-    issuer, signer = (authority[0].subject, authority[1]) if authority else (subject, key)
-    is_authority = authority is None
-    now = datetime.now(UTC)
-    usage = x509.KeyUsage(
-        digital_signature=not is_authority,
-        key_cert_sign=is_authority,
-        crl_sign=is_authority,
-        content_commitment=False,
-        key_encipherment=False,
-        data_encipherment=False,
-        key_agreement=False,
-        encipher_only=False,
-        decipher_only=False,
-    )
-    builder = (
-        x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - _CLOCK_SKEW)
-        .not_valid_after(now + (_AUTHORITY_LIFE if is_authority else _CERTIFICATE_LIFE))
-        .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), critical=True)
-        .add_extension(usage, critical=True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
-        .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False)
-    )
-    if not is_authority:
-        role = ExtendedKeyUsageOID.SERVER_AUTH if server else ExtendedKeyUsageOID.CLIENT_AUTH
-        builder = builder.add_extension(x509.ExtendedKeyUsage([role]), critical=False)
-    if server:
-        builder = builder.add_extension(x509.SubjectAlternativeName([server]), critical=False)
-    return builder.sign(signer, hashes.SHA256()), key
-
-
-def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )

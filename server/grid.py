@@ -5,7 +5,7 @@ import secrets
 import threading
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from flwr.app import Message, RecordDict
@@ -48,6 +48,9 @@ class ResidentGrid(Grid):
     def _deliver(self, messages: list[Message]) -> None:
         """Get messages to their nodes, whose replies are to be handed to `_receive`."""
 
+    def _flush(self) -> None:
+        """Called in the run's own thread, while it waits and before it gets any reply."""
+
     def set_run(self, run: flower.Run) -> None:
         self._run = run
         flower.become_coordinator(run.run_id)
@@ -72,6 +75,7 @@ class ResidentGrid(Grid):
 
     def get_nodes(self) -> list[flower.NodeInfo]:
         self.watch()
+        self._flush()
         with self._changed:
             return [flower.NodeInfo(node_id=node, name=name) for node, name in self._online.items()]
 
@@ -87,31 +91,53 @@ class ResidentGrid(Grid):
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         with self._changed:
-            return [self._replies.pop(key) for key in message_ids if key in self._replies]
+            replies = [self._replies.pop(key) for key in message_ids if key in self._replies]
+        self._flush()
+        return replies
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
         messages = list(messages)
-        ids = self.push_messages(messages)
-        waiting = list(ids)
+        nodes = (message.metadata.dst_node_id for message in messages)
+        asked = dict(zip(self.push_messages(messages), nodes, strict=True))
+        try:
+            self._wait(asked, deadline=math.inf if timeout is None else time.monotonic() + timeout)
+        finally:
+            with self._changed:
+                for key, node in asked.items():
+                    self._unanswered[node].pop(key, None)
+        return self.pull_messages(asked)
+
+    def _wait(self, asked: Mapping[str, int], *, deadline: float) -> None:
+        """Until all have answered, the deadline has come, or those left have been offline for too long."""
+        waiting, hopeful = list(asked), time.monotonic()
 
         def all_answered() -> bool:
             while waiting and waiting[-1] in self._replies:
                 waiting.pop()
             return not waiting
 
-        deadline = math.inf if timeout is None else time.monotonic() + timeout
-        hopeful = time.monotonic()
-        with self._changed:
-            while (
-                not all_answered() and (left := min(deadline, hopeful + self.patience) - time.monotonic()) > 0
-            ):
-                if not self._changed.wait(min(left, _WATCH_SECONDS)):
-                    self.watch()
-                if any(self._unanswered.get(node) for node in self._online):
+        while True:
+            with self._changed:
+                if self._changed.wait_for(all_answered, min(deadline - time.monotonic(), _WATCH_SECONDS)):
+                    return
+                if any(asked[key] in self._online for key in waiting if key not in self._replies):
                     hopeful = time.monotonic()
-            for key, message in zip(ids, messages, strict=True):
-                self._unanswered[message.metadata.dst_node_id].pop(key, None)
-            return self.pull_messages(ids)
+                elif time.monotonic() - hopeful >= self.patience:
+                    return
+            if time.monotonic() >= deadline:
+                return
+            self.watch()
+            self._flush()
+
+    def _next_request(self, node: int) -> Message | None:
+        """The oldest message that a node has yet to answer."""
+        with self._changed:
+            return next(iter(self._unanswered.get(node, {}).values()), None)
+
+    def _dismiss(self, node: int) -> None:
+        """Mark a node as offline."""
+        with self._changed:
+            del self._online[node]
 
     def _admit(self, site: str) -> int:
         """Mark a site as online and return its node id."""
@@ -121,12 +147,13 @@ class ResidentGrid(Grid):
             self.traffic.setdefault(site, Traffic())
         return node
 
-    def _receive(self, site: str, reply: Message) -> None:
-        """Take a reply from a site whose identity the caller has established."""
+    def _receive(self, site: str, reply: Message) -> bool:
+        """Take a reply from a site whose identity the caller has established; say whether it counts."""
         node = flower.node_id(site)
         key = reply.metadata.reply_to_message_id
         with self._changed:
-            if reply.metadata.src_node_id == node and key in self._unanswered.get(node, {}):
-                del self._unanswered[node][key]
-                self._replies[key] = reply
-                self._changed.notify_all()
+            if reply.metadata.src_node_id != node or self._unanswered.get(node, {}).pop(key, None) is None:
+                return False
+            self._replies[key] = reply
+            self._changed.notify_all()
+            return True

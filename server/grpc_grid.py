@@ -5,24 +5,26 @@ import logging
 import threading
 from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Self, TypeVar
 
 import grpc
-from flwr.app import Message
+from cryptography import x509
+from flwr.app import Error, Message
 
-from ..common import flower, link
-from ..common.errors import InputError
-from ..common.kit import site_name
-from ..common.link_pb2 import Frame, Goodbye, Welcome
+from ..common import audit, certificates, flower, link
+from ..common.errors import InputError, RefusalError
+from ..common.link_pb2 import Frame, Goodbye, Pem, Welcome
 from .enrolment import Federation
 from .grid import ResidentGrid
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_Call = grpc.aio.ServicerContext[Frame, Frame]
+_Call = grpc.aio.ServicerContext[Any, Any]
 _GRACE_SECONDS = 2
+_PATROL_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,17 @@ class _Abort:
 
 @dataclass
 class _Stream:
-    """One agent's connection. `queued` keeps a message from being sent twice on it."""
+    """One agent's connection. It has one request at a time, so a slow site never gets a backlog."""
 
-    outbox: asyncio.Queue[Message | Goodbye | _Abort] = field(default_factory=asyncio.Queue)
-    queued: set[str] = field(default_factory=set)
+    site: str
+    serial: str
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+    working_on: Message | None = None
+    end: Goodbye | _Abort | None = None
+
+    def close(self, end: Goodbye | _Abort) -> None:
+        self.end = self.end or end
+        self.wake.set()
 
 
 class GrpcGrid(ResidentGrid):
@@ -45,16 +54,23 @@ class GrpcGrid(ResidentGrid):
     A request stays open until it is answered or times out, so an agent that reconnects is sent
     again what it had not answered.
 
+    Args:
+        audit_folder: Where messages are logged; by default with the federation's members.
+
     Attributes:
         port: The port in use, which the system chooses if `port` was 0.
         closing: Whether agents are expected to leave, so that their leaving is no news.
     """
 
-    def __init__(self, federation: Federation, *, host: str, port: int) -> None:
+    def __init__(
+        self, federation: Federation, *, host: str, port: int, audit_folder: Path | None = None
+    ) -> None:
         super().__init__()
         self.port = port
         self._host = host
         self._federation = federation
+        self._audit_folder = audit_folder or federation.folder
+        self._entries: list[audit.Entry] = []
         self._streams: dict[int, _Stream] = {}
         self.closing = False
 
@@ -76,6 +92,11 @@ class GrpcGrid(ResidentGrid):
             self._await(self._stop(completed=error is None))
         finally:
             self._end_loop()
+        try:
+            self._flush()
+        except InputError:
+            if error is None:
+                raise
 
     def _await(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
@@ -85,6 +106,15 @@ class GrpcGrid(ResidentGrid):
         self._thread.join()
         self._loop.close()
 
+    def _flush(self) -> None:
+        """The run's own thread writes the log, so a full disk stops the run and holds up no stream."""
+        if count := len(self._entries):
+            audit.append(self._audit_folder, self._entries[:count])
+            del self._entries[:count]
+
+    def _note(self, event: str, site: str, **fields: Any) -> None:
+        self._entries.append(audit.entry(event, site=site, **fields))
+
     async def _start(self) -> grpc.aio.Server:
         pem = self._federation.pem
         credentials = grpc.ssl_server_credentials(
@@ -92,10 +122,17 @@ class GrpcGrid(ResidentGrid):
             root_certificates=pem("authority.crt"),
             require_client_auth=True,
         )
-        join = grpc.stream_stream_rpc_method_handler(self._join, Frame.FromString, Frame.SerializeToString)
+        methods: dict[str, Any] = {
+            link.METHOD: grpc.stream_stream_rpc_method_handler(
+                self._join, Frame.FromString, Frame.SerializeToString
+            ),
+            link.CERTIFY: grpc.unary_unary_rpc_method_handler(
+                self._certify, Pem.FromString, Pem.SerializeToString
+            ),
+        }
         # With port reuse, a second coordinator would quietly take half of the agents.
         server = grpc.aio.server(
-            handlers=[grpc.method_handlers_generic_handler(link.SERVICE, {link.METHOD: join})],
+            handlers=[grpc.method_handlers_generic_handler(link.SERVICE, methods)],
             options=[*link.CHANNEL_OPTIONS, ("grpc.so_reuseport", 0)],
         )
         address = link.join_address(self._host, self.port)
@@ -107,78 +144,141 @@ class GrpcGrid(ResidentGrid):
                 f"the keys in {self._federation.folder} are damaged. Choose another with --listen."
             ) from error
         await server.start()
+        self._patrol = asyncio.create_task(self._check_standing())
         return server
 
     async def _stop(self, *, completed: bool) -> None:
         self.closing = True
+        self._patrol.cancel()
         for stream in self._streams.values():
-            stream.outbox.put_nowait(Goodbye(completed=completed))
+            stream.close(Goodbye(completed=completed))
         await self._server.stop(_GRACE_SECONDS)
         if others := asyncio.all_tasks() - {asyncio.current_task()}:
             await asyncio.wait(others, timeout=_GRACE_SECONDS)
 
     def _deliver(self, messages: list[Message]) -> None:
-        for message in messages:
-            self._loop.call_soon_threadsafe(self._queue_unanswered, message.metadata.dst_node_id)
+        def wake() -> None:
+            for message in messages:
+                if stream := self._streams.get(message.metadata.dst_node_id):
+                    stream.wake.set()
 
-    def _queue_unanswered(self, node: int) -> None:
-        if stream := self._streams.get(node):
-            with self._changed:
-                unanswered = dict(self._unanswered.get(node, {}))
-            for key, message in unanswered.items():
-                if key not in stream.queued:
-                    stream.outbox.put_nowait(message)
-            stream.queued = set(unanswered)
+        self._loop.call_soon_threadsafe(wake)
+
+    async def _check_standing(self) -> None:
+        while True:
+            await asyncio.sleep(_PATROL_SECONDS)
+            for stream in self._streams.values():
+                self._is_welcome(stream)
+
+    def _is_welcome(self, stream: _Stream) -> bool:
+        """Close a stream whose certificate is no longer good. With no list to check, nobody is let in."""
+        if stream.end:
+            return False
+        try:
+            if reason := self._federation.members.refusal(stream.serial):
+                self._refuse(stream.site, reason)
+                stream.close(_Abort(grpc.StatusCode.PERMISSION_DENIED, reason))
+        except InputError as error:
+            log.error("%s", error)
+            stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, "the coordinator cannot read its list of sites"))
+        return not stream.end
+
+    def _refuse(self, site: str, reason: str) -> None:
+        log.warning("%s was refused: %s.", site, reason)
+        self._note("refused", site, reason=reason)
+
+    async def _certify(self, request: Pem, call: _Call) -> Pem:
+        caller = _caller(call)
+        try:
+            signed = await asyncio.to_thread(self._federation.certify, caller.serial, request.text)
+        except RefusalError as error:
+            self._refuse(caller.site, str(error))
+            await call.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
+        except InputError as error:
+            log.error("%s", error)
+            await call.abort(grpc.StatusCode.UNAVAILABLE, "the coordinator cannot sign keys now")
+        return Pem(text=signed.encode())
 
     async def _join(self, incoming: AsyncIterator[Frame], call: _Call) -> None:
-        site = site_name(next(iter(call.auth_context()["x509_pem_cert"])))
-        first = await anext(incoming, Frame())
+        stream = _caller(call)
+        site, first = stream.site, await anext(incoming, Frame())
         if first.hello.protocol != link.PROTOCOL:
             reason = f"it speaks protocol {first.hello.protocol} and the coordinator {link.PROTOCOL}"
-            log.warning("%s was refused: %s.", site, reason)
+            self._refuse(site, reason)
             await call.abort(grpc.StatusCode.FAILED_PRECONDITION, f"{reason}; upgrade the older one")
-        node, stream = self._admit(site), _Stream()
+        if not self._is_welcome(stream):
+            return await _say_goodbye(call, stream)
+        node = self._admit(site)
         # The newer connection wins: the older is usually what a power cut left behind.
         if older := self._streams.get(node):
             reason = "another agent has connected with this site's kit"
-            older.outbox.put_nowait(_Abort(grpc.StatusCode.ALREADY_EXISTS, reason))
+            older.close(_Abort(grpc.StatusCode.ALREADY_EXISTS, reason))
         self._streams[node] = stream
-        self._queue_unanswered(node)
         log.info("%s connected.", site)
-        reader = asyncio.create_task(self._read(site, incoming, stream))
+        self._note("connected", site, serial=stream.serial, address=call.peer())
+        reader = asyncio.create_task(self._read(incoming, stream))
         try:
-            await self._write(site, call, stream)
+            await self._write(node, call, stream)
         finally:
             reader.cancel()
+            self._note("disconnected", site)
             if self._streams.get(node) is stream:
                 del self._streams[node]
-                with self._changed:
-                    del self._online[node]
+                self._dismiss(node)
                 if not self.closing:
-                    log.warning("%s disconnected. It can rejoin.", site)
+                    log.warning("%s disconnected.", site)
 
-    async def _write(self, site: str, call: _Call, stream: _Stream) -> None:
+    async def _write(self, node: int, call: _Call, stream: _Stream) -> None:
         await call.write(Frame(welcome=Welcome()))
-        while isinstance(item := await stream.outbox.get(), Message):
-            data = flower.encode(item)
-            self.traffic[site].to_site += len(data)
-            for frame in link.frames(data):
-                await call.write(frame)
-        if isinstance(item, _Abort):
-            await call.abort(item.code, item.reason)
-        else:
-            await call.write(Frame(goodbye=item))
+        while not stream.end:
+            stream.wake.clear()
+            if stream.working_on or not (message := self._next_request(node)):
+                await stream.wake.wait()
+            elif self._is_welcome(stream):
+                stream.working_on, data, metadata = message, flower.encode(message), message.metadata
+                self.traffic[stream.site].to_site += len(data)
+                facts = {"request": metadata.message_id, "asked": metadata.message_type, "bytes": len(data)}
+                self._note("asked", stream.site, **facts)
+                for frame in link.frames(data):
+                    await call.write(frame)
+                del message, data
+        await _say_goodbye(call, stream)
 
-    async def _read(self, site: str, incoming: AsyncIterator[Frame], stream: _Stream) -> None:
+    async def _read(self, incoming: AsyncIterator[Frame], stream: _Stream) -> None:
         assembler = link.Assembler()
-        end = _Abort(grpc.StatusCode.UNAVAILABLE, "the stream has ended")
         try:
             async for frame in incoming:
-                if (data := assembler.add(frame)) is not None:
-                    self.traffic[site].from_site += len(data)
-                    self._receive(site, flower.decode(data))
+                if (data := assembler.add(frame)) is not None and self._is_welcome(stream):
+                    self._take(stream, data)
+                    del data
         except link.LinkError as error:
-            log.warning("%s was cut off: %s.", site, error)
-            end = _Abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+            log.warning("%s was cut off: %s.", stream.site, error)
+            self._note("cut off", stream.site, reason=str(error))
+            if stream.working_on:
+                fault = Error(0, f"its reply cannot be used: {error}")
+                self._receive(stream.site, Message(fault, reply_to=stream.working_on))
+            stream.close(_Abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)))
         finally:
-            stream.outbox.put_nowait(end)
+            stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, "the stream has ended"))
+
+    def _take(self, stream: _Stream, data: bytes) -> None:
+        self.traffic[stream.site].from_site += len(data)
+        reply, facts = flower.decode(data), audit.message_facts(data)
+        request = reply.metadata.reply_to_message_id
+        with self._changed:
+            event = "received" if self._receive(stream.site, reply) else "ignored"
+            self._note(event, stream.site, request=request[:64], **facts)
+        if stream.working_on and stream.working_on.metadata.message_id == request:
+            stream.working_on = None
+            stream.wake.set()
+
+
+def _caller(call: _Call) -> _Stream:
+    certificate = x509.load_pem_x509_certificate(next(iter(call.auth_context()["x509_pem_cert"])))
+    return _Stream(certificates.site_name(certificate), certificates.serial(certificate))
+
+
+async def _say_goodbye(call: _Call, stream: _Stream) -> None:
+    if isinstance(stream.end, _Abort):
+        await call.abort(stream.end.code, stream.end.reason)
+    await call.write(Frame(goodbye=stream.end))

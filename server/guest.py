@@ -1,5 +1,6 @@
 """The coordinator of a vertical run, which is itself a party: it has the labels and the private key."""
 
+import hashlib
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,11 +11,9 @@ from flwr.serverapp import Grid
 from ..common.charts import Chart, Series
 from ..common.errors import InputError, RunError
 from ..common.files import Arrays
-from ..common.methods.general import Describe
 from ..common.methods.vertical_settings import BoostSettings
 from ..common.metrics import TEST, Prediction, Tally
 from ..common.progress import TRAINING
-from ..common.results import RoundLog
 from ..common.seeds import generator
 from ..datasets.records import UNLABELLED, Records
 from ..datasets.scoring import tally
@@ -25,6 +24,7 @@ from ..strategies.cohort import ALL_SITES, Cohort
 from ..strategies.method import Findings
 from ..strategies.secureboost import Grower
 from .coordinator import Coordinator, Outcome
+from .journal import Roster
 
 GUEST_ALONE, SOURCE_ONLY = "guest_alone", "source_only"
 
@@ -52,9 +52,9 @@ class Guest:
 
     def conduct(self, coordinator: Coordinator, grid: Grid) -> Outcome:
         """Align the records, train, store the parts of the model, and test it together."""
-        cohort, progress = coordinator.gather(grid), coordinator.progress
-        progress.stage("Hosts are reading their data")
-        hosts = cohort.ask(Describe())
+        cohort, roster = coordinator.convene(grid, lambda job, sites: Roster(job=job, sites=sites))
+        hosts, progress = roster.sites, coordinator.progress
+        cohort.attendance.quorum = len(cohort)
         progress.stage("Finding the common records")
         common = self.records.take(joint.common_records(cohort, self.records.ids.tolist()))
         if not len(common):
@@ -66,22 +66,12 @@ class Guest:
             training = training.labelled()
         y = self._known(training)
 
-        rounds: list[RoundLog] = []
-        began = time.perf_counter()
-
-        def on_tree(tree: Trees, figures: dict[str, float]) -> None:
-            nonlocal began
-            rounds.append(RoundLog(seconds=time.perf_counter() - began, sites=len(cohort), figures=figures))
-            if coordinator.checkpoint:
-                coordinator.checkpoint(vars(tree), rounds)
-            progress.step(figures)
-            began = time.perf_counter()
-
         grower = Grower(
             cohort, tuple(training.ids.tolist()), training.x, [h.width for h in hosts.values()], self.settings
         )
-        selects = grower.starts[-1] > self.settings.top_k
-        progress.stage(TRAINING, total=pu.planned_trees(self.settings) + self.settings.trees * int(selects))
+        on_tree = _resume(coordinator, grower, _fingerprint(training, y))
+        choosing = self.settings.trees * int(grower.starts[-1] > self.settings.top_k)
+        progress.stage(TRAINING, total=pu.planned_trees(self.settings) + choosing, done=len(grower.grown))
         fitted, model = self._train(grower, training, y, on_tree)
         progress.stage("Evaluating")
         return Outcome(
@@ -89,7 +79,8 @@ class Guest:
             features=common.features,
             model=model,
             findings=self._findings(grower, fitted, training, y, len(common)),
-            rounds=rounds,
+            rounds=coordinator.rounds,
+            left_out=roster.left_out,
             sites={
                 name: data.model_copy(update={"synthetic": data.synthetic or common.synthetic})
                 for name, data in hosts.items()
@@ -211,6 +202,29 @@ class Guest:
             "The rows for each source show what it can do beyond that."
         )
         return Findings(facts=facts, charts=[chart], notes=[caveat] * (len(set(_sources(training))) > 1))
+
+
+def _resume(coordinator: Coordinator, grower: Grower, fingerprint: np.ndarray) -> pu.OnTree:
+    """Hand the grower the stored trees, and return what stores each new one."""
+    for state in coordinator.replay(grower.cohort):
+        if not np.array_equal(state["records"], fingerprint):
+            raise InputError("--resume: the common records are not those that the run began with.")
+        grower.grown.append((Trees.of(state), state["added"]))
+    known, began = len(grower.grown), time.perf_counter()
+
+    def on_tree(tree: Trees, added: np.ndarray, figures: dict[str, float]) -> None:
+        nonlocal known, began
+        if (known := known - 1) < 0:
+            state = vars(tree) | {"added": added, "records": fingerprint}
+            coordinator.end_round(grower.cohort, state, figures, seconds=time.perf_counter() - began)
+        began = time.perf_counter()
+
+    return on_tree
+
+
+def _fingerprint(training: Records, y: np.ndarray) -> np.ndarray:
+    content = repr(training.ids.tolist()).encode() + training.x.tobytes() + y.tobytes()
+    return np.frombuffer(hashlib.sha256(content).digest(), np.uint8)
 
 
 def _sources(records: Records) -> np.ndarray:

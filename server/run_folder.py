@@ -6,23 +6,29 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from pydantic import TypeAdapter, ValidationError
 
 from ..common.errors import InputError
 from ..common.files import (
     Arrays,
     make_empty_folder,
+    make_folder,
     read_arrays,
     read_json,
+    take_lock,
     write_arrays,
     write_json,
 )
 from ..common.metrics import BY_SUBJECT, TEST
 from ..common.registration import Registration
-from ..common.results import Results, RoundLog
-from ..common.settings import Settings, write_settings
+from ..common.results import Results
+from ..common.run_settings import RunSettings, Waiting
+from ..common.settings import write_settings
+from .journal import START_FILE, Journal, Start
 
 _FORMAT = 1
+_LOCK = ".lock"
 _REGISTRATIONS = TypeAdapter(dict[str, Registration])
 
 
@@ -46,26 +52,66 @@ class RunFolder:
         self.report = path / "report.html"
         self._settings = path / "settings.toml"
         self._registrations = path / "registrations.json"
-        self._checkpoints = path / "checkpoints"
+        self._lock: FileLock | None = None
 
-    def begin(self, settings: Settings) -> None:
-        """Create the folder, which must not hold anything yet, and store the settings."""
-        make_empty_folder(self.path)
+    def begin(self, recipe: str, settings: RunSettings, *, resume: bool = False) -> Journal:
+        """Take the folder for a run. It must be empty, unless the run in it is to be resumed."""
+        begun = (self.path / START_FILE).exists()
+        if begun and not resume:
+            hint = "" if self.is_finished else ", or continue a server's run with --resume"
+            raise InputError(f"{self.path}: already exists and holds a run. Choose another name{hint}.")
+        if not (resume and (begun or set(self.path.glob("*")) <= set(self._leftovers()))):
+            make_empty_folder(self.path)
+        make_folder(self.path, private=False)
+        self._lock = take_lock(self.path / _LOCK, busy=f"{self.path}: another coordinator is using this run.")
+        for path in self._leftovers():
+            if path.name != _LOCK:
+                path.unlink()
+        values = settings.model_dump(mode="json")
+        journal = (
+            Journal.open(self.path) if begun else Journal(self.path, Start(recipe=recipe, settings=values))
+        )
+        self._require_same(journal.start, recipe, values)
+        journal.save(settings=values)
         write_settings(self._settings, settings)
+        return journal
 
-    def abandon(self) -> None:
-        """Remove the folder of a run that ended before its first round, so that its name is free."""
+    def _require_same(self, start: Start, recipe: str, values: dict[str, Any]) -> None:
+        if start.recipe != recipe:
+            raise InputError(f"{self.path}: holds a run of {start.recipe}, not of {recipe}.")
+        for name, old in start.settings.items():
+            if values.get(name) != old and name not in Waiting.model_fields:
+                raise InputError(
+                    f"{self.path}: this run began with {name} = {old!r}, not {values.get(name)!r}. A resumed "
+                    f"run can change only {', '.join(Waiting.model_fields)}."
+                )
+
+    def _leftovers(self) -> list[Path]:
+        """What a killed coordinator leaves behind."""
+        return [*self.path.glob(_LOCK), *self.path.glob(".*.tmp"), *self.path.glob("checkpoints/.*.tmp")]
+
+    def stored_settings(self, recipe: str) -> dict[str, Any]:
+        """The settings of the run of this recipe that was begun here, if one was."""
+        start = Journal.open(self.path).start if (self.path / START_FILE).exists() else None
+        return start.settings if start and start.recipe == recipe else {}
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the model and the results are stored."""
+        return (self.path / "metrics.json").exists()
+
+    def release(self, *, abandon: bool = False) -> None:
+        """Let go of the folder. An abandoned one, whose run never got to start, is removed."""
+        if not self._lock:
+            return
+        self._lock.release()
+        self._lock = None
         with suppress(OSError):
-            if list(self.path.iterdir()) == [self._settings]:
-                self._settings.unlink()
+            (self.path / _LOCK).unlink(missing_ok=True)
+            if abandon:
+                for path in (self.path / START_FILE, self._settings, *self.path.glob("audit.*")):
+                    path.unlink(missing_ok=True)
                 self.path.rmdir()
-
-    def save_checkpoint(self, state: Arrays, rounds: list[RoundLog]) -> None:
-        """Store the state after the last of `rounds`, with that round's log."""
-        if not self._checkpoints.is_dir():
-            make_empty_folder(self._checkpoints)
-        header = {"format": _FORMAT, "round": len(rounds), "log": rounds[-1].model_dump()}
-        write_arrays(self._checkpoints / f"round-{len(rounds):04d}.npz", header, state)
 
     def save_model(self, model: StoredModel) -> None:
         """Store the final model."""

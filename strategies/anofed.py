@@ -11,7 +11,7 @@ from ..common.methods.general import Description, Train
 from ..common.metrics import TEST
 from ..models.detector import Boundary, new_autoencoder
 from ..models.svdd import distance_edges
-from .averaging import loss_figures, train_round, weighted_average
+from .averaging import loss_figures, robust_average, train_round
 from .cohort import Cohort
 from .method import Findings, Method
 from .radius import Candidate, choose_labelled, choose_one_class
@@ -27,7 +27,7 @@ class AnoFed(Method):
         self.rounds = settings.rounds
         self._settings = settings
         self._bandwidths = tuple(sorted(set(settings.bandwidths)))
-        self._strategy = weighted_average()
+        self._strategy = robust_average(settings.strategy, trim=settings.trim)
 
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
         return {"weights": new_autoencoder(self._settings).vector()}
@@ -39,7 +39,7 @@ class AnoFed(Method):
         )
 
         request = FitCentres(weights=weights, bandwidths=bandwidths, features=settings.features)
-        sums = total(cohort, request)
+        sums = total(cohort, request) if settings.strategy == "fedavg" else self._robust_sums(cohort, request)
         count, abnormal, errors, squares = sums["sums"].tolist()
         centres = (sums["centres"] / count).astype(np.float32)
         mean = errors / count
@@ -61,6 +61,16 @@ class AnoFed(Method):
         search = {"search.errors": np.array(choice.errors), "search.abnormal": np.array(abnormal)}
         state = {"weights": weights} | boundary.arrays() | search
         return state, loss_figures(loss) | {"reconstruction_error": mean}
+
+    def _robust_sums(self, cohort: Cohort, request: FitCentres) -> Arrays:
+        """The sums as if every site had the median or trimmed mean of their centres."""
+        from scipy.stats import trim_mean
+
+        replies = cohort.ask(request).values()
+        sums = np.sum([request.summand(reply)["sums"] for reply in replies], axis=0)
+        centres, settings = np.stack([reply.centres for reply in replies]), self._settings
+        middle = np.median(centres, 0) if settings.strategy == "median" else trim_mean(centres, settings.trim)
+        return {"sums": sums, "centres": sums[0] * middle}
 
     def _measure(self, cohort: Cohort, weights: np.ndarray, centres: np.ndarray) -> list[Candidate]:
         counts = total(cohort, CountDistances(weights=weights, bandwidths=self._bandwidths, centres=centres))

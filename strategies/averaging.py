@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
-from flwr.serverapp.strategy import FedAvg, Strategy
+from flwr.serverapp.strategy import FedAvg, FedMedian, FedTrimmedAvg, Strategy
 
 from ..common.array_records import from_record, to_record
 from ..common.errors import RunError
@@ -36,6 +36,13 @@ class WeightedAverage(FedAvg):
 def weighted_average(kind: Callable[..., Strategy] = WeightedAverage, **options: float) -> Strategy:
     """FedAvg or one of its kin, over all members of a cohort however few."""
     return kind(min_train_nodes=1, min_available_nodes=1, **options)
+
+
+def robust_average(name: str, *, trim: float) -> Strategy:
+    """Flower's `median` or `trimmed_mean`; for any other name, FedAvg."""
+    if name == "trimmed_mean":
+        return weighted_average(FedTrimmedAvg, beta=trim)
+    return weighted_average(FedMedian if name == "median" else WeightedAverage)
 
 
 def train_round(strategy: Strategy, cohort: Cohort, request: Train) -> tuple[np.ndarray, float | None]:

@@ -1,14 +1,14 @@
 """One global classifier, under FedAvg or another of Flower's strategies."""
 
 import numpy as np
-from flwr.serverapp.strategy import FedAdam, FedMedian, FedProx, FedTrimmedAvg, Strategy
+from flwr.serverapp.strategy import FedAdam, FedProx, Strategy
 
 from ..common.files import Arrays
 from ..common.methods.classifier_settings import LearnerSettings
 from ..common.methods.general import Description, Train
 from ..models.classifiers import new_classifier
 from ..models.scaling import Scaling
-from .averaging import loss_figures, train_round, weighted_average
+from .averaging import loss_figures, robust_average, train_round, weighted_average
 from .cohort import Cohort
 from .method import Findings, Method
 from .statistics import exact_scaling, noisy_scaling, summarise
@@ -82,9 +82,5 @@ def _strategy(settings: LearnerSettings) -> Strategy:
             return weighted_average(FedProx, proximal_mu=settings.proximal_mu)
         case "fedadam":
             return weighted_average(FedAdam, eta=settings.server_learning_rate)
-        case "median":
-            return weighted_average(FedMedian)
-        case "trimmed_mean":
-            return weighted_average(FedTrimmedAvg, beta=settings.trim)
-        case _:
-            return weighted_average()
+        case name:
+            return robust_average(name, trim=settings.trim)

@@ -1,10 +1,11 @@
 """Personalised federated cluster models (PFCM, Yoo et al. 2021) at the coordinator."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from ..common import flower
 from ..common.files import Arrays
 from ..common.methods.classifier import Compare, Gain, Probe
 from ..common.methods.classifier_settings import GAINS, LearnerSettings
@@ -31,7 +32,8 @@ class Clusters(GlobalClassifier):
     The global model trains on beside the clusters, so that it is a fair baseline and fallback.
 
     Beyond the model (see `clients.personal.Personal`), the state holds the sites' `nodes`, their
-    cluster (`members`) and mean features (`profiles`), the `tree`, and the `evidence` for its cut.
+    cluster (`members`), the mean features (`profiles`) of the `profiled` ones, the `tree`, and the
+    `evidence` for its cut.
     """
 
     def __init__(self, settings: LearnerSettings) -> None:
@@ -39,9 +41,8 @@ class Clusters(GlobalClassifier):
         self.rounds = settings.rounds + 1 + settings.cluster_rounds
 
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
-        sites_state = {"nodes": np.array(list(cohort.members)), "members": np.zeros(len(cohort), np.int64)}
         if cohort.job.private:
-            return super().start(cohort, sites) | sites_state
+            return super().start(cohort, sites) | _unclustered(sites)
         sums = cohort.ask(summarise(cohort))
         summed = {
             name: np.sum([getattr(own, name) for own in sums.values()], axis=0)
@@ -50,9 +51,9 @@ class Clusters(GlobalClassifier):
         scaling = exact_scaling(summed, self._settings)
         counts, totals = np.stack([reply.moments[:2] for reply in sums.values()], axis=1)
         profiles = scaling(np.where(counts > 0, totals / np.maximum(counts, 1), np.nan))
-        return (
-            self._first_model(scaling) | sites_state | {"profiles": profiles, "profiled": counts.any(axis=1)}
-        )
+        shown = counts.any(axis=1)
+        profiled = {"profiles": profiles[shown], "profiled": _ids(sums)[shown]}
+        return self._first_model(scaling) | _unclustered(sites) | profiled
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         if number == self._settings.rounds + 1:
@@ -75,8 +76,7 @@ class Clusters(GlobalClassifier):
         replies = cohort.ask(probe)
         if len(replies) < 2:
             return state, {}
-        probed = [node for node, site in cohort.members.items() if site in replies]
-        state = state | {"nodes": np.array(probed), "members": np.zeros(len(probed), np.int64)}
+        state = state | _unclustered(replies)
         updates = np.stack([reply.weights - anchor for reply in replies.values()])
         say = np.array([probe.say(reply) for reply in replies.values()])
         tree, distances = build_tree(updates, metric=settings.metric, linkage=settings.linkage)
@@ -103,8 +103,9 @@ class Clusters(GlobalClassifier):
 
         if cohort.job.private:
             return state | found, {}
-        known = state["profiled"] & (members > 0)
-        gate, recall = Gate.fit(state["profiles"][known], members[known], len(directions))
+        cluster_of = dict(zip(state["nodes"].tolist(), members.tolist(), strict=True))
+        own = np.array([cluster_of.get(node, 0) for node in state["profiled"].tolist()], np.int64)
+        gate, recall = Gate.fit(state["profiles"][own > 0], own[own > 0], len(directions))
         found |= {"gate": gate.coefficients} if gate else {}
         found |= {} if recall is None else {"gate_recall": np.array(recall)}
         return state | found, {}
@@ -112,8 +113,7 @@ class Clusters(GlobalClassifier):
     def _groups(self, cohort: Cohort, state: Arrays) -> Iterator[tuple[Cohort, np.ndarray]]:
         """Each cluster's sites, with that cluster's weights."""
         for number, weights in enumerate(state.get("clusters", ()), 1):
-            nodes = set(state["nodes"][state["members"] == number].tolist())
-            yield cohort.only(site for node, site in cohort.members.items() if node in nodes), weights
+            yield cohort.only(_names(cohort, state["nodes"][state["members"] == number])), weights
 
     def _gains(self, cohort: Cohort, state: Arrays) -> dict[str, Gain]:
         constants = {"scaling": state["scaling"]}
@@ -141,7 +141,7 @@ class Clusters(GlobalClassifier):
 
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         found, members = super().findings(cohort, state), state["members"]
-        sites = [cohort.members[node] for node in state["nodes"].tolist()]
+        sites = _names(cohort, state["nodes"])
         if cohort.job.private:
             personal = frozenset(site for site, cluster in zip(sites, members, strict=True) if cluster)
         else:
@@ -169,6 +169,20 @@ class Clusters(GlobalClassifier):
             clusters=dict(zip(sites, members.tolist(), strict=True)) if members.any() else {},
             personal=personal,
         )
+
+
+def _ids(sites: Iterable[str]) -> np.ndarray:
+    """A checkpoint holds only numbers, so it knows a site by the id that follows from its name."""
+    return np.array([flower.node_id(site) for site in sites])
+
+
+def _names(cohort: Cohort, ids: np.ndarray) -> list[str]:
+    names = {flower.node_id(site): site for site in cohort.members.values()}
+    return [names[node] for node in ids.tolist()]
+
+
+def _unclustered(sites: Collection[str]) -> Arrays:
+    return {"nodes": _ids(sites), "members": np.zeros(len(sites), np.int64)}
 
 
 def _evidence(gains: list[Gain]) -> tuple[float, float]:

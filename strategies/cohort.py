@@ -2,31 +2,29 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from copy import copy
+from typing import Any, TypeVar
 
 from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
 from ..common import flower
-from ..common.errors import BudgetError, PayloadError, RunError
+from ..common.errors import BudgetError, PayloadError
 from ..common.payloads import R, Request
 from ..common.run_settings import JOB_KEY, Job
+from .attendance import LATE, OFFLINE, Attendance
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+# A message's type and content, for each site that is to get one.
+Letters = Mapping[str, tuple[str, RecordDict]]
+Faults = dict[str, str]
 
 # Stands in for a site's name where only the sum over all sites is known. No site can have it.
 ALL_SITES = ""
 
 _MAX_REASON = 300
-
-
-@dataclass
-class Absences:
-    """Sites that dropped out of the `last` secure sum and of any `ever`, and why."""
-
-    last: dict[str, str] = field(default_factory=dict)
-    ever: dict[str, str] = field(default_factory=dict)
 
 
 class Cohort(Grid):
@@ -40,14 +38,14 @@ class Cohort(Grid):
         timeout: Seconds to wait for replies.
 
     Attributes:
-        spent: Sites that have declined something for lack of privacy budget, and what they said. That
-            is no fault: they are simply missing from the answers.
+        attendance: By default, all members must answer.
+        sizes: How many records each site has said it has. No reply may claim more.
     """
 
     def __init__(self, grid: Grid, job: Job, members: Mapping[int, str], *, timeout: float) -> None:
         self.members = dict(sorted(members.items(), key=lambda member: member[1]))
-        self.spent: dict[str, str] = {}
-        self.absences = Absences()
+        self.attendance = Attendance(len(members), len(members))
+        self.sizes: dict[str, int] = {}
         self._grid = grid
         self.job = job
         self._timeout = timeout
@@ -57,82 +55,101 @@ class Cohort(Grid):
 
     def only(self, sites: Iterable[str], *, job: Job | None = None) -> "Cohort":
         """The cohort of some of the members, with the same job or another."""
-        wanted = set(sites)
-        members = {node: name for node, name in self.members.items() if name in wanted}
-        part = Cohort(self._grid, job or self.job, members, timeout=self._timeout)
-        part.spent, part.absences = self.spent, self.absences
+        part, wanted = copy(self), set(sites)
+        part.members = {node: name for node, name in self.members.items() if name in wanted}
+        part.job = job or self.job
         return part
 
-    def online(self) -> "Cohort":
-        """The cohort of the members that are connected now."""
-        return self.only(self.members[node] for node in self._grid.get_node_ids() if node in self.members)
-
     def ask(self, request: Request[R]) -> dict[str, R]:
-        """Put one request to every member, and fail if one does not answer it properly."""
-        answers, faults = self.try_ask(request)
-        fail_on(faults)
-        return answers
+        """Put one request to every member. Those with no proper answer are dropped, down to the quorum."""
+        return self._collect(self._to_all(request), lambda site, reply: self._read(request, site, reply))
 
-    def try_ask(self, request: Request[R]) -> tuple[dict[str, R], dict[str, str]]:
-        """Put one request to every member; return the answers, and why the others have none."""
-        content = request.content()
-        messages = [Message(content, node, request.message_type) for node in self.members]
-        return _answers(*self._exchange(messages, lambda site, reply: request.answer(reply)))
-
-    def try_ask_each(self, requests: Mapping[str, Request[R]]) -> tuple[dict[str, R], dict[str, str]]:
+    def ask_each(self, requests: Mapping[str, Request[R]]) -> dict[str, R]:
         """The same, with a request of its own for each of some sites."""
-        messages = [
-            Message(requests[site].content(), node, requests[site].message_type)
-            for node, site in self.members.items()
-            if site in requests
-        ]
-        return _answers(*self._exchange(messages, lambda site, reply: requests[site].answer(reply)))
-
-    def try_ask_for(
-        self, request: Request[Any], kind: type[R], records: Mapping[str, ConfigRecord]
-    ) -> tuple[dict[str, R], dict[str, str]]:
-        """The same as `try_ask`, with more records, which make the sites give another kind of reply."""
-        content = RecordDict({**request.content(), **records})
-        messages = [Message(content, node, request.message_type) for node in self.members]
-        return _answers(*self._exchange(messages, lambda site, reply: kind.read(reply)))
+        return self._collect(_letters(requests), lambda site, reply: self._read(requests[site], site, reply))
 
     def relay(self, messages: Iterable[Message], request: Request[R]) -> list[tuple[Message, R]]:
-        """Send the messages that a Flower strategy made; each reply must be one that fits `request`.
+        """The same for the messages that a Flower strategy made; each reply must fit `request`.
 
         Records of the request that the strategy knows nothing of are added to its messages.
         """
-        messages = _with_records(messages, request.content())
-        answers, faults = self._exchange(messages, lambda site, reply: request.answer(reply))
-        fail_on(faults)
+        letters = {
+            self.members[message.metadata.dst_node_id]: (message.metadata.message_type, message.content)
+            for message in _with_records(messages, request.content())
+        }
+        answers = self._collect(letters, lambda site, reply: (reply, self._read(request, site, reply)))
         return list(answers.values())
 
-    def _exchange(
-        self, messages: list[Message], read: Callable[[str, RecordDict], R]
-    ) -> tuple[dict[str, tuple[Message, R]], dict[str, str]]:
+    def try_ask(self, request: Request[R]) -> tuple[dict[str, R], Faults]:
+        """Put one request to every member, once; return the answers, and why the others have none."""
+        return self._exchange(self._to_all(request), lambda site, reply: self._read(request, site, reply))
+
+    def try_ask_each(self, requests: Mapping[str, Request[R]]) -> tuple[dict[str, R], Faults]:
+        """The same, with a request of its own for each of some sites."""
+        return self._exchange(_letters(requests), lambda site, reply: self._read(requests[site], site, reply))
+
+    def try_ask_for(
+        self, request: Request[Any], kind: type[R], records: Mapping[str, ConfigRecord]
+    ) -> tuple[dict[str, R], Faults]:
+        """The same as `try_ask`, with more records, which make the sites give another kind of reply."""
+        return self._exchange(self._to_all(request, records), lambda site, reply: kind.read(reply.content))
+
+    def _to_all(self, request: Request[Any], records: Mapping[str, ConfigRecord] | None = None) -> Letters:
+        content = RecordDict({**request.content(), **(records or {})})
+        return dict.fromkeys(self.members.values(), (request.message_type, content))
+
+    def _read(self, request: Request[R], site: str, reply: Message) -> R:
+        answer = request.answer(reply.content)
+        if site in self.sizes:
+            request.check_size(answer, self.sizes[site])
+        return answer
+
+    def _collect(self, letters: Letters, read: Callable[[str, Message], T]) -> dict[str, T]:
+        answers: dict[str, T] = {}
+        open_letters = dict(letters)
+
+        def attempt() -> Faults:
+            nonlocal open_letters
+            found, faults = self._exchange(open_letters, read)
+            answers.update(found)
+            open_letters = {site: letters[site] for site in faults}
+            self.attendance.absent |= faults
+            self.attendance.require(letters, faults)
+            return faults
+
+        self.attendance.note(letters, self.attendance.insist(attempt))
+        return dict(sorted(answers.items()))
+
+    def _exchange(self, letters: Letters, read: Callable[[str, Message], T]) -> tuple[dict[str, T], Faults]:
+        """A site that was missing before, and is still offline, is not waited for again."""
+        nodes = {site: node for node, site in self.members.items() if site in letters}
+        gone = self._offline() & self.attendance.absent.keys() if self.attendance.absent else set()
+        messages = [
+            Message(letters[site][1], node, letters[site][0], ttl=self._timeout)
+            for site, node in nodes.items()
+            if site not in gone
+        ]
         replies = {reply.metadata.src_node_id: reply for reply in self.send_and_receive(messages)}
-        asked = {message.metadata.dst_node_id for message in messages}
+        offline = self._offline() if len(replies) < len(nodes) else set()
         answers, faults = {}, {}
-        for node, site in self.members.items():
-            if node not in asked:
-                continue
+        for site, node in nodes.items():
             if (reply := replies.get(node)) is None:
-                faults[site] = (
-                    f"no reply in {self._timeout:g} s (the setting round_timeout), or it went offline"
-                )
-            elif reply.has_error():
-                reason = (reply.error.reason or "it gave no reason")[:_MAX_REASON]
-                reason = "".join(char if char.isprintable() else " " for char in reason)
-                if reply.error.code != BudgetError.code or not self.job.private:
-                    faults[site] = reason
-                elif site not in self.spent:
-                    self.spent[site] = reason
-                    log.warning("The run carries on without %s: %s.", site, reason)
-            else:
+                faults[site] = OFFLINE if site in offline | gone else LATE
+            elif not reply.has_error():
                 try:
-                    answers[site] = reply, read(site, reply.content)
+                    answers[site] = read(site, reply)
                 except PayloadError as error:
                     faults[site] = f"its reply cannot be used: {error}"
+            elif reply.error.code != BudgetError.code or not self.job.private:
+                faults[site] = _reason(reply)
+            elif site not in self.attendance.spent:
+                self.attendance.spent[site] = _reason(reply)
+                log.warning("The run carries on without %s: %s.", site, _reason(reply))
         return answers, faults
+
+    def _offline(self) -> set[str]:
+        online = set(self._grid.get_node_ids())
+        return {site for node, site in self.members.items() if node not in online}
 
     def _with_job(self, messages: Iterable[Message]) -> list[Message]:
         return _with_records(messages, {JOB_KEY: ConfigRecord({"json": self.job.model_dump_json()})})
@@ -140,7 +157,8 @@ class Cohort(Grid):
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        return self._grid.send_and_receive(self._with_job(messages), timeout=timeout or self._timeout)
+        messages = self._with_job(messages)
+        return self._grid.send_and_receive(messages, timeout=timeout or self._timeout) if messages else []
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         return self._grid.push_messages(self._with_job(messages))
@@ -162,10 +180,15 @@ class Cohort(Grid):
         return self._grid.run
 
 
-def _answers(
-    replies: dict[str, tuple[Message, R]], faults: dict[str, str]
-) -> tuple[dict[str, R], dict[str, str]]:
-    return {site: answer for site, (_, answer) in replies.items()}, faults
+def _letters(requests: Mapping[str, Request[Any]]) -> Letters:
+    return {site: (request.message_type, request.content()) for site, request in requests.items()}
+
+
+def _reason(reply: Message) -> str:
+    if reply.error.code == flower.NODE_UNAVAILABLE:
+        return OFFLINE
+    reason = (reply.error.reason or "it gave no reason")[:_MAX_REASON]
+    return "".join(char if char.isprintable() else " " for char in reason)
 
 
 def _with_records(messages: Iterable[Message], records: Mapping[str, Any]) -> list[Message]:
@@ -176,16 +199,3 @@ def _with_records(messages: Iterable[Message], records: Mapping[str, Any]) -> li
     for message in messages:
         message.content = extended[id(message.content)]
     return messages
-
-
-def fail_on(faults: Mapping[str, str], heading: str = "The run cannot go on.") -> None:
-    """Raise a `RunError` that lists the faults, if there are any, with like ones on one line."""
-    sites: dict[str, list[str]] = {}
-    for site, reason in faults.items():
-        sites.setdefault(reason.rstrip("."), []).append(site)
-    lines = [
-        f"  {', '.join(names[:5])}{f' and {len(names) - 5} more' if len(names) > 5 else ''}: {reason}."
-        for reason, names in sites.items()
-    ]
-    if lines:
-        raise RunError("\n".join([heading, *lines]))

@@ -13,7 +13,7 @@ from ..common.methods.vertical import Intersect, Keep, Route
 from ..models.boosting import LEAF, Trees, margins, sends_left
 from ..models.importance import shap_values, split_importance
 from ..privacy.intersection import Blinder, points_of
-from .cohort import Cohort, fail_on
+from .cohort import Cohort
 from .secureboost import Grower
 
 
@@ -40,7 +40,7 @@ def store(grower: Grower, trees: Trees, threshold: float = 0.0) -> Arrays:
         own = trees.party == party
         places[own] = np.arange(own.sum())
         requests[host] = Keep(model_id=model_id, ids=grower.ids, splits=trees.split[own])
-    fail_on(grower.cohort.try_ask_each(requests)[1])
+    grower.cohort.ask_each(requests)
     own = trees.party == 0
     cuts[own] = grower.own.cuts[trees.split[own][:, 0], trees.split[own][:, 1]]
     names = np.frombuffer(json.dumps({"id": model_id, "hosts": grower.hosts}).encode(), np.uint8)
@@ -86,13 +86,12 @@ def _route(
         column, _, missing_left = model["split"][tree, node]
         left[question] = sends_left(x[:, column], model["cut"][tree, node], bool(missing_left))
     asked = {host: own for party, host in enumerate(names["hosts"], 1) if (own := parties == party).any()}
-    answers, faults = cohort.try_ask_each(
+    answers = cohort.ask_each(
         {
             host: Route(model_id=names["id"], ids=ids, splits=model["place"][at][own], rows=rows[own])
             for host, own in asked.items()
         }
     )
-    fail_on(faults)
     for host, own in asked.items():
         left[own] = answers[host].left
     return left

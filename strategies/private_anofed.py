@@ -7,7 +7,7 @@ from ..common.methods.anofed_settings import CENTRE, DISTANCES, ERRORS, NOISY_DI
 from ..common.methods.general import Description, Train
 from ..common.metrics import histogram_quantile
 from ..models.detector import Boundary, new_autoencoder
-from .averaging import loss_figures, train_round, weighted_average
+from .averaging import loss_figures, robust_average, train_round
 from .cohort import Cohort
 from .method import Findings, Method
 from .private import noisy_total
@@ -28,9 +28,8 @@ class PrivateAnoFed(Method):
         return {"weights": new_autoencoder(self._settings).vector()}
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
-        weights, loss = train_round(
-            weighted_average(), cohort, Train(weights=state["weights"], server_round=number)
-        )
+        strategy = robust_average(self._settings.strategy, trim=self._settings.trim)
+        weights, loss = train_round(strategy, cohort, Train(weights=state["weights"], server_round=number))
         state = {"weights": weights}
         return state | (
             self._boundary(cohort, state).arrays() if number == self.rounds else {}

@@ -11,7 +11,7 @@ from ..common.seeds import generator
 from ..models.boosting import Trees
 from .secureboost import Grower
 
-OnTree = Callable[[Trees, dict[str, float]], None]
+OnTree = Callable[[Trees, np.ndarray, dict[str, float]], None]
 
 _BAG_FEATURES = 0.2
 _BAG_POSITIVES = 0.7
@@ -50,9 +50,8 @@ class Learner:
             )
             margins += added
             grown.append(tree)
-            self.on_tree(
-                tree, {"training_loss": float(np.logaddexp(0, np.where(y, -margins, margins)).mean())}
-            )
+            loss = float(np.logaddexp(0, np.where(y, -margins, margins)).mean())
+            self.on_tree(tree, added, {"training_loss": loss})
         return Trees.join(grown), margins
 
     def naive(self, known: np.ndarray) -> Fit:
@@ -86,7 +85,7 @@ class Learner:
             tree, added = self.grower.grow(weights * (0.5 - known), weights / 4, features, 1 / count)
             totals, times = totals + count * added * ~bag, times + ~bag
             grown.append(tree)
-            self.on_tree(tree, {})
+            self.on_tree(tree, added, {})
         margins = totals / np.maximum(times, 1)
         return Fit(Trees.join(grown), _threshold(margins, known), elkan_noto(margins, known))
 

@@ -1,5 +1,6 @@
 """SecureBoost (Cheng et al. 2021) at the guest: one tree over all parties' columns, a level an exchange."""
 
+from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..common.methods.vertical import Work, Worked
 from ..common.methods.vertical_settings import BoostSettings
 from ..models.boosting import Columns, Packing, Trees, best_split, leaf_value, smaller
 from ..privacy.paillier import PrivateKey
-from .cohort import Cohort, fail_on
+from .cohort import Cohort
 
 _NO_SPLIT = np.array([-1, 0, 0])
 
@@ -34,12 +35,16 @@ class Grower:
     Args:
         x: The guest's own (records, columns).
         widths: How many columns each host has.
+
+    Attributes:
+        grown: What `grow` gave before a run was resumed. It gives these again first, asking nobody.
     """
 
     def __init__(
         self, cohort: Cohort, ids: tuple[str, ...], x: np.ndarray, widths: list[int], settings: BoostSettings
     ) -> None:
         self.cohort, self.ids, self.hosts = cohort, ids, list(cohort.members.values())
+        self.grown: deque[tuple[Trees, np.ndarray]] = deque()
         self.own = Columns(x, settings.bins)
         self.starts = np.cumsum([0, x.shape[1], *widths])
         self._depth, self._packing = settings.depth, Packing(len(ids))
@@ -49,6 +54,8 @@ class Grower:
         self, gradients: np.ndarray, hessians: np.ndarray, features: np.ndarray, rate: float
     ) -> tuple[Trees, np.ndarray]:
         """One tree on the rising `features`, with leaves times `rate`, and what it adds to each record."""
+        if self.grown:
+            return self.grown.popleft()
         parties = self.starts.searchsorted(features, "right") - 1
         columns = features - self.starts[parties]
         self._columns = {party: columns[parties == party] for party in np.unique(parties).tolist()}
@@ -113,10 +120,9 @@ class Grower:
             if task.owner == 0:
                 task.left = self.own.goes_left(task.split)
         while asked := {party: due for party in self._columns if party and (due := _due(tasks, party, sums))}:
-            answers, faults = self.cohort.try_ask_each(
+            answers = self.cohort.ask_each(
                 {self.hosts[party - 1]: self._work(party, due, sums) for party, due in asked.items()}
             )
-            fail_on(faults)
             for party, due in asked.items():
                 self._take(party, due, answers[self.hosts[party - 1]], sums)
         if sums and 0 in self._columns:

@@ -1,6 +1,5 @@
 """Add up the sites' answers to one request, in the open or by a secure sum. Every sum goes through here."""
 
-import logging
 import math
 import secrets
 from collections.abc import Mapping
@@ -15,18 +14,17 @@ from ..common.methods.masking import START_KEY, Keys, Mask, Share, Start, Unmask
 from ..common.payloads import R, Request, Summable
 from ..privacy.ring import Ring
 from ..privacy.secure_sum import Graph, PublicKeys, SumError, unmasked_total
-from .cohort import Cohort, fail_on
-
-log = logging.getLogger(__name__)
+from .attendance import ShortfallError
+from .cohort import Cohort
 
 
 def total(cohort: Cohort, request: Summable[Any]) -> Arrays:
     """The sum of the sites' summands; empty if no site has the privacy budget for one.
 
-    A secure sum does without the sites that drop out of it. An open one fails if any does.
+    It does without the sites that fail, down to the run's quorum.
     """
     if cohort.job.masked:
-        return _SecureSum(cohort, request).total()
+        return cohort.attendance.insist(lambda: _SecureSum(cohort, request).total())
     sums: Arrays = {}
     for reply in cohort.ask(request).values():
         for name, value in request.summand(reply).items():
@@ -56,6 +54,7 @@ class _SecureSum:
         packed = self._collect_keys()
         if not packed and not self._faults:
             return {}
+        self._require_quorum()
         graph = Graph(len(packed))
 
         def share(place: int) -> Share:
@@ -78,26 +77,22 @@ class _SecureSum:
             return Mask(sum_id=sum_id, places=senders, parcels=parcels, size=sum(sizes) * ring.bits // 8)
 
         vectors = {place: reply.octets for place, reply in self._step({p: mask(p) for p in sealed}).items()}
+        absent = self._require_quorum()
         answers = self._step(dict.fromkeys(vectors, Unmask(sum_id=sum_id, survivors=tuple(vectors))))
         try:
             keys = dict(enumerate(map(PublicKeys.of, packed)))
             revealed = {place: reply.by_place() for place, reply in answers.items()}
             values = unmasked_total(ring, graph, keys, sharers=sealed, vectors=vectors, revealed=revealed)
         except SumError as error:
-            fail_on(self._faults, f"A secure sum failed: {error}.")
-            raise RunError(f"A secure sum failed: {error}.") from error
-        self._note_absences({self._sites[place] for place in vectors})
+            raise ShortfallError(f"A secure sum failed: {error}.", self._faults) from error
+        cohort.attendance.note(cohort.members.values(), absent)
         parts = np.split(values, np.cumsum(sizes)[:-1])
         return {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
     def _collect_keys(self) -> list[bytes]:
-        """Have the sites that are online work out their answers; seat those that did at random."""
-        present = self._cohort.online()
-        self._faults |= dict.fromkeys(
-            set(self._cohort.members.values()) - set(present.members.values()), "it is offline"
-        )
+        """Have the sites work out their answers; seat those that did at random."""
         start = {START_KEY: ConfigRecord({"json": self._start.model_dump_json()})}
-        replies, faults = present.try_ask_for(self._request, Keys, start)
+        replies, faults = self._cohort.try_ask_for(self._request, Keys, start)
         self._faults |= faults
         self._sites = secrets.SystemRandom().sample(list(replies), len(replies))
         return [replies[site].keys for site in self._sites]
@@ -108,13 +103,12 @@ class _SecureSum:
         )
         self._faults |= faults
         if not answers:
-            fail_on(self._faults, "A secure sum failed.")
+            raise ShortfallError("A secure sum failed.", self._faults)
         return {place: answers[self._sites[place]] for place in requests if self._sites[place] in answers}
 
-    def _note_absences(self, counted: set[str]) -> None:
-        cohort = self._cohort
-        absent = {site: reason for site, reason in self._faults.items() if site not in counted}
-        for site in absent.keys() - cohort.absences.last.keys():
-            log.warning("A sum goes on without %s: %s.", site, absent[site])
-        cohort.absences.last = absent
-        cohort.absences.ever |= absent
+    def _require_quorum(self) -> dict[str, str]:
+        """Before any mask is removed, so that a sum under quorum is never learnt."""
+        attendance = self._cohort.attendance
+        attendance.absent |= self._faults
+        attendance.require(self._cohort.members.values(), self._faults)
+        return dict(self._faults)

@@ -4,10 +4,8 @@ import numpy as np
 from pydantic import Field
 
 from ..files import Arrays
-from ..payloads import Reply, Shapes, Summable, expect_counts, expect_shape
-from .anofed_settings import (
-    DISTANCE_BINS,
-)
+from ..payloads import Reply, Shapes, Summable, expect_counts, expect_examples, expect_shape
+from .anofed_settings import DISTANCE_BINS
 
 
 class Centres(Reply):
@@ -40,6 +38,10 @@ class FitCentres(Summable[Centres]):
 
     def check(self, reply: Centres) -> None:
         expect_shape("centres", reply.centres, self.shapes()["centres"])
+
+    def check_size(self, reply: Centres, records: int) -> None:
+        expect_examples(reply.num_examples + reply.abnormal, records)
+        super().check_size(reply, records)
 
     def shapes(self) -> Shapes:
         return {"centres": (len(self.bandwidths), self.features), "sums": (4,)}

@@ -29,6 +29,9 @@ class AnoFedSettings(TrainingSettings):
     kl_weight: float = Field(0.01, ge=0)
     """Weight of the VAE's KL term beside the mean squared error."""
 
+    strategy: Literal["fedavg", "median", "trimmed_mean"] = "fedavg"
+    """How the sites' weights and sphere centres are combined. The last two withstand a few bad sites."""
+
     augment: bool = True
     """Train on beats with random gain, noise and blanked patches."""
 

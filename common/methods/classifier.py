@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..files import Arrays
-from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_shape
+from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_examples, expect_shape
 from .general import Train
 
 
@@ -34,6 +34,10 @@ class Summarise(Summable[Sums]):
         expect_shape("moments", reply.moments, (3, self.features))
         expect_counts("the feature counts", reply.moments[0], (self.features,))
         expect_counts("labels", reply.labels, (self.classes,))
+
+    def check_size(self, reply: Sums, records: int) -> None:
+        expect_examples(max(reply.moments[0].max(), reply.labels.sum()), records)
+        super().check_size(reply, records)
 
     def shapes(self) -> Shapes:
         return {"moments": (3, self.features), "labels": (self.classes,)}

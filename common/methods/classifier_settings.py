@@ -65,9 +65,6 @@ class LearnerSettings(TrainingSettings):
     server_learning_rate: float = Field(0.03, gt=0)
     """fedadam: the coordinator's step size."""
 
-    trim: float = Field(0.2, ge=0, lt=0.5)
-    """trimmed_mean: the share of sites cut at each end, rounded down."""
-
     cluster_rounds: int = Field(20, ge=1, le=100_000)
     """clusters: rounds inside the clusters, after those of the warm-up."""
 
@@ -96,11 +93,6 @@ class LearnerSettings(TrainingSettings):
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        if self.secure_aggregation and self.strategy in ("clusters", "median", "trimmed_mean"):
-            raise ValueError(
-                f"strategy = '{self.strategy}' needs each site's own update, which secure_aggregation hides. "
-                "Choose fedavg, fedprox or fedadam"
-            )
         if self.linkage == "ward" and self.metric == "cityblock":
             raise ValueError("linkage = 'ward' needs metric = 'euclidean' or 'cosine'")
         return self

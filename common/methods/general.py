@@ -8,10 +8,14 @@ from pydantic import Field
 from ..errors import PayloadError
 from ..files import Arrays
 from ..metrics import Tally
-from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_shape
+from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_examples, expect_shape
 
 SITE_SCORE_BINS = 100
 _LARGEST_WEIGHT = 1024
+# One round may move the weights by this many times their own length.
+_LONGEST_STEP = 100
+_MOST_RECORDS = 10**8
+_NOISY_RECORDS = 10_000
 
 Part = Literal["validation", "test"]
 Split = Literal["records", "people", "time"]
@@ -25,9 +29,9 @@ class Description(Reply):
             `people`, or the latest `time` of the site's only person.
     """
 
-    train: int = Field(ge=0)
-    validation: int = Field(ge=0)
-    test: int = Field(ge=0)
+    train: int = Field(ge=0, le=_MOST_RECORDS)
+    validation: int = Field(ge=0, le=_MOST_RECORDS)
+    test: int = Field(ge=0, le=_MOST_RECORDS)
     unlabelled: int = Field(ge=0)
     subjects: int = Field(ge=0)
     skipped: int = Field(ge=0)
@@ -36,6 +40,11 @@ class Description(Reply):
     classes: tuple[str, ...]
     features: tuple[str, ...]
     width: int = Field(ge=1)
+
+    @property
+    def records(self) -> int:
+        """In all three parts."""
+        return self.train + self.validation + self.test
 
 
 class Describe(Request[Description]):
@@ -82,6 +91,15 @@ class Train(Summable[Update]):
 
     def check(self, reply: Update) -> None:
         expect_shape("the update", reply.weights, self.weights.shape)
+
+    def check_size(self, reply: Update, records: int) -> None:
+        """Under differential privacy a site's size and its step are noisy, so they get more room."""
+        expect_examples(reply.num_examples, records if reply.noise is None else 2 * records + _NOISY_RECORDS)
+        if not -_LARGEST_WEIGHT <= reply.weights.min() <= reply.weights.max() <= _LARGEST_WEIGHT:
+            raise PayloadError(f"a weight is beyond {_LARGEST_WEIGHT}")
+        step = np.linalg.norm(reply.weights - self.weights) / max(float(np.linalg.norm(self.weights)), 1)
+        if reply.noise is None and step > _LONGEST_STEP:
+            raise PayloadError(f"the update is over {_LONGEST_STEP} times the size of the model")
 
     def say(self, reply: Update) -> float:
         """A site's weight in the average: its records or, with noise, one over its update's variance.
@@ -148,6 +166,10 @@ class Evaluate(Summable[Tallies]):
         for name, confusion in reply.confusions.items():
             expect_counts("a confusion matrix", confusion, (self.classes, self.classes))
             expect_counts("a score histogram", reply.histograms[name], (self.classes, 2, SITE_SCORE_BINS))
+
+    def check_size(self, reply: Tallies, records: int) -> None:
+        for counts in (*reply.confusions.values(), *reply.histograms.values()):
+            expect_examples(counts.max(), records + 1)
 
     def shapes(self) -> Shapes:
         count = len(self.names)

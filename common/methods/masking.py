@@ -12,6 +12,8 @@ from ..payloads import Reply, Request, expect_shape
 
 START_KEY = "vitalfed-masking"
 KEY_BYTES = 32
+# What a site says that has been restarted in the middle of a sum.
+RESTARTED = "it is no longer in that sum"
 
 
 class Start(BaseModel):

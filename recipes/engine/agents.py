@@ -3,9 +3,11 @@
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+
+from flwr.serverapp import Grid
 
 from ...common.errors import InputError, RunError
 from ...common.files import make_folder
@@ -14,18 +16,26 @@ from ...privacy.policy import Policy
 from ...server.enrolment import Federation
 from ...server.grpc_grid import GrpcGrid
 
+# Gives each share a site, with its policy and, if they are to be kept, a place for the state folders.
+Sites = Callable[[Mapping[str, Records], Mapping[str, Policy], Path | None], AbstractContextManager[Grid]]
+
 _HOST = "127.0.0.1"
 _MAX_AGENTS = 64
 
 
 @contextmanager
 def loopback_grid(
-    shares: Mapping[str, Records], policies: Mapping[str, Policy], *, states: Path | None = None
+    shares: Mapping[str, Records],
+    policies: Mapping[str, Policy],
+    states: Path | None = None,
+    *,
+    audit: Path | None = None,
 ) -> Iterator[GrpcGrid]:
     """Make a throwaway federation, start an agent for each share, and leave nothing behind.
 
     Args:
         states: Where the agents' state folders are to stay instead.
+        audit: The folder of the coordinator's audit log, if it is to be kept.
     """
     if len(shares) > _MAX_AGENTS:
         raise InputError(
@@ -35,14 +45,12 @@ def loopback_grid(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vitalfed-")))
         federation = Federation.create(folder / "federation", _HOST)
-        grid = stack.enter_context(GrpcGrid(federation, host=_HOST, port=0))
+        grid = stack.enter_context(GrpcGrid(federation, host=_HOST, port=0, audit_folder=audit))
         agents = {}
         for name, records in shares.items():
-            kit, data, log = (folder / f"{name}{end}" for end in (".kit", RECORDS_SUFFIX, ".log"))
+            kit, log = folder / f"{name}.kit", folder / f"{name}.log"
             federation.invite(name, kit)
-            records.save(data)
-            make_folder(state := (states or folder) / name)
-            policies.get(name, Policy()).save(state)
+            data, state = furnish(folder / "sites", name, records, policies.get(name), states)
             arguments = [
                 str(kit),
                 "--data",
@@ -67,6 +75,18 @@ def loopback_grid(
             yield grid
         finally:
             grid.closing = True
+
+
+def furnish(
+    folder: Path, name: str, records: Records, policy: Policy | None, states: Path | None
+) -> tuple[Path, Path]:
+    """Store a simulated site's records under `folder`, and its policy; return its data and state paths."""
+    data, state = folder / f"{name}{RECORDS_SUFFIX}", (states or folder) / name
+    make_folder(folder)
+    make_folder(state)
+    records.save(data)
+    (policy or Policy()).save(state)
+    return data, state
 
 
 @contextmanager

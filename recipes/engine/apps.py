@@ -2,21 +2,30 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from functools import lru_cache, partial
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from flwr.app import Context, Error, Message, RecordDict
+from flwr.app import Context, Error, Message, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
+from ...clients.plain_apps import PlainApps
 from ...common import flower
 from ...common.errors import BudgetError, PayloadError, RefusalError
+from ...common.flower_project import APP_PREFIX
 from ...common.methods.general import Describe, Evaluate, Train
 from ...common.methods.masking import START_KEY, Start
 from ...common.methods.private import Account, Measure
 from ...common.payloads import Request, Summable
-from ...common.run_settings import JOB_KEY, Job
+from ...common.run_settings import Job
+from ...common.seeds import derive_seed
+from ...common.version import VERSION, is_compatible
+from ...datasets.records import Records
+from ...privacy.policy import Policy
 from ...server.coordinator import Outcome
+from ...server.local_grid import LocalGrid
 from .recipe import Recipe
 from .site import Site
 
@@ -40,20 +49,19 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
     """The app that answers a recipe's requests from a site's data."""
 
     def handle(kind: type[Request[Any]], message: Message, context: Context) -> Message:
-        job = _job(message)
-        trainer = site.trainer(recipe, job, context.run_id)
+        job = Job.of(message)
+        trainer = site.trainer(recipe, job)
         steps = site.masker.handlers()
         if (handler := steps.get(kind) or trainer.handlers().get(kind)) is None:
             raise RefusalError("it does not answer this request under the run's privacy settings")
         request = kind.read(message.content)
         if not job.masked or kind in (Describe, Account, *steps):
-            return Message(handler(request).content(), reply_to=message)
+            return Message(site.answer(request, message, handler).content(), reply_to=message)
         if not isinstance(request, Summable) or START_KEY not in message.content:
             raise RefusalError("in this run it answers only within a secure sum")
         start = Start.model_validate_json(str(message.content[START_KEY]["json"]))
-        keys = site.masker.begin(
-            start, request, handler(request), largest=job.largest, min_cohort=site.min_cohort
-        )
+        reply = site.answer(request, message, handler)
+        keys = site.masker.begin(start, request, reply, largest=job.largest, min_cohort=site.min_cohort)
         return Message(keys.content(), reply_to=message)
 
     app = ClientApp()
@@ -78,16 +86,34 @@ class Responder:
     site's log.
     """
 
-    def __init__(self, site: Site, recipes: Mapping[str, Recipe[Any]]) -> None:
+    def __init__(
+        self, site: Site, recipes: Mapping[str, Recipe[Any]], *, node_config: UserConfig | None = None
+    ) -> None:
+        self._site, self._recipes = site, recipes
         self._node = flower.node_id(site.name)
-        self._apps = {name: client_app(recipe, site) for name, recipe in recipes.items()}
+        self._apps: dict[str, ClientApp] = {}
+        self._plain = PlainApps(self._node, site.policy, site.ledger, node_config or {})
+
+    def _answer(self, message: Message) -> Message:
+        job = Job.of(message)
+        if not is_compatible(job.version):
+            raise RefusalError(
+                f"it has vitalfed {VERSION} and the coordinator {job.version}; upgrade the older"
+            )
+        if job.recipe.startswith(APP_PREFIX):
+            return self._plain.answer(job, message)
+        if job.recipe not in self._apps:
+            self._site.policy().allow(job.recipe)
+            if job.recipe not in self._recipes:
+                raise RefusalError("it does not have this recipe installed")
+            self._apps[job.recipe] = client_app(self._recipes[job.recipe], self._site)
+        return self._apps[job.recipe](
+            message, Context(message.metadata.run_id, self._node, {}, RecordDict(), {})
+        )
 
     def __call__(self, message: Message) -> Message:
         try:
-            if (app := self._apps.get(_job(message).recipe)) is None:
-                raise RefusalError("it does not have this recipe; upgrade vitalfed there")
-            context = Context(message.metadata.run_id, self._node, {}, RecordDict(), {})
-            return app(message, context)
+            return self._answer(message)
         except BudgetError as error:
             log.info("Declined a request: %s.", error)
             return Message(Error(error.code, str(error)), reply_to=message)
@@ -100,6 +126,28 @@ class Responder:
         return Message(Error(0, reason), reply_to=message)
 
 
+def local_grid(
+    recipe: Recipe[Any],
+    seed: int,
+    shares: Mapping[str, Records],
+    policies: Mapping[str, Policy],
+    states: Path | None = None,
+) -> AbstractContextManager[Grid]:
+    """Sites in this process, whose noise follows from the seed."""
+    sites = {
+        name: Site(
+            name,
+            share,
+            state=states and states / name,
+            policy=policies.get(name),
+            noise_seed=derive_seed(seed, "noise", name),
+        )
+        for name, share in shares.items()
+    }
+    responders = {name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()}
+    return nullcontext(LocalGrid(responders, shortcut=partial(answer_together, recipe, sites)))
+
+
 def answer_together(
     recipe: Recipe[Any], sites: Mapping[str, Site], messages: Mapping[str, Message]
 ) -> dict[str, Message]:
@@ -108,23 +156,13 @@ def answer_together(
     if len(messages) < _FEWEST_TOGETHER or len({id(message.content) for message in messages.values()}) > 1:
         return {}
     first = next(iter(messages.values()))
-    job = _job(first)
+    job = Job.of(first)
     if (kind := kinds.get(first.metadata.message_type)) is None or job.masked:
         return {}
-    trainers = [sites[name].trainer(recipe, job, first.metadata.run_id) for name in messages]
+    trainers = [sites[name].trainer(recipe, job) for name in messages]
     replies = trainers[0].answer_together(trainers, kind.read(first.content))
     return {
         name: Message(reply.content(), reply_to=message)
         for (name, message), reply in zip(messages.items(), replies, strict=True)
         if reply is not None
     }
-
-
-def _job(message: Message) -> Job:
-    try:
-        return _parse_job(str(message.content[JOB_KEY]["json"]))
-    except (KeyError, ValueError) as error:
-        raise PayloadError("the request names no job") from error
-
-
-_parse_job = lru_cache(maxsize=4)(Job.model_validate_json)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from flwr.serverapp import Grid
 
 from ...common.charts import Chart
 from ...common.errors import InputError
@@ -18,12 +19,12 @@ from ...common.registration import Registration
 from ...common.run_settings import RunSettings
 from ...datasets.records import UNLABELLED, Records
 from ...server.enrolment import Federation
-from ...server.grid import ResidentGrid
 from ...server.run_folder import RunFolder, StoredModel
 from ..catalogue import get_recipe
+from .apps import local_grid
 from .deployment import listening
 from .recipe import Recipe
-from .vertical import HOSTS, local_hosts, model_hosts, predict_jointly
+from .vertical import HOSTS, model_hosts, predict_jointly
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,13 @@ def predict(
         if len(set(records.ids.tolist())) < len(records):
             raise InputError(f"{inputs[-1]}: repeats an id of another input. Give each record once.")
         if federation:
-            grid: AbstractContextManager[ResidentGrid] = listening(Federation(Path(federation)), listen)
+            grid: AbstractContextManager[Grid] = listening(Federation(Path(federation)), listen)
         elif (folder.path / HOSTS).is_dir():
             read = [recipe.read(Path(path), settings) for path in inputs]
             whole = Records.join(
                 [recipe.prepare(part, settings, cache=cache_folder(), progress=Progress()) for part in read]
             )
-            grid = local_hosts(recipe, dict.fromkeys(hosts, whole), folder.path / HOSTS)
+            grid = local_grid(recipe, settings.seed, dict.fromkeys(hosts, whole), {}, folder.path / HOSTS)
         else:
             raise InputError(
                 f"{run}: this model has parts at {', '.join(hosts)}. Give --federation DIR for them to dial."

@@ -15,8 +15,8 @@ from ...common.metrics import TEST, Prediction
 from ...common.payloads import Request
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.run_settings import Job, RunSettings
-from ...common.settings import Settings, parse_assignments, validate
+from ...common.run_settings import Job, RunSettings, Waiting
+from ...common.settings import Settings, names_a_place, parse_assignments, validate
 from ...datasets.records import RECORDS_SUFFIX, Records
 from ...privacy.guard import Guard
 from ...strategies.method import Method
@@ -121,9 +121,15 @@ class Recipe(ABC, Generic[S]):
         """Deal one data set to sites, for `data split`."""
         return share_out(records, sites, seed)
 
-    def job(self, settings: S) -> Job:
+    def job(self, settings: S, *, run: str = "") -> Job:
         """What sites are told of a run."""
-        return Job(recipe=self.name, settings=settings.model_dump(mode="json", exclude=set(self.local)))
+        values = settings.model_dump(mode="json", exclude={*self.own_settings(), *Waiting.model_fields})
+        return Job(recipe=self.name, settings=values, run=run)
+
+    def own_settings(self) -> set[str]:
+        """What a site never takes from a run: `local` settings, and any path, import or URL."""
+        fields = self.settings.model_fields
+        return {*self.local, *(name for name, field in fields.items() if names_a_place(field.annotation))}
 
     def load(self, path: Path, settings: S) -> Records:
         """Read what `read` takes, or the records that a simulation prepared for one of its agents."""

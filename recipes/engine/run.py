@@ -1,7 +1,8 @@
 """One run from start to report, whatever the grid and wherever the test records are."""
 
+import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any, Self
 from flwr.app import Context, RecordDict
 from flwr.serverapp import Grid
 
+from ...common import audit
 from ...common.charts import Chart
 from ...common.metrics import POOLED, STANDALONE, TEST, Tally
 from ...common.progress import Progress
@@ -20,25 +22,34 @@ from ...common.results import Results, Score, SiteResult
 from ...common.run_settings import RunSettings
 from ...datasets.records import Skipped
 from ...server.coordinator import Coordinator, Outcome
-from ...server.grid import ResidentGrid, Traffic
+from ...server.grid import Traffic
 from ...server.run_folder import RunFolder, StoredModel
 from .apps import server_app
 from .recipe import Recipe
 
-# A secure sum can do without a site, so it waits only briefly for one that has gone offline.
-_DROPOUT_SECONDS = 10.0
 _COMPARISONS = {POOLED: "Pooled training", STANDALONE: "Each site alone"}
 
 
 class Run:
-    """Owns a new run folder while its `with` block lasts.
+    """Owns a run folder while its `with` block lasts.
+
+    Args:
+        resume: Go on with the run in `out`, if one was begun there.
 
     Attributes:
         people: For each simulated site that is one person, that person's id.
     """
 
     def __init__(
-        self, recipe: Recipe[Any], settings: RunSettings, out: Path, *, runtime: str, progress: Progress
+        self,
+        recipe: Recipe[Any],
+        settings: RunSettings,
+        out: Path,
+        *,
+        runtime: str,
+        progress: Progress,
+        resume: bool = False,
+        simulated: bool = False,
     ) -> None:
         self.recipe = recipe
         self.settings = settings
@@ -46,26 +57,42 @@ class Run:
         self.progress = progress
         self.runtime = runtime
         self.people: dict[str, str] = {}
+        self.simulated = simulated
+        self._resume = resume
         self._traffic: dict[str, Traffic] = {}
 
     def __enter__(self) -> Self:
-        self._began = time.perf_counter()
-        self.folder.begin(self.settings)
+        try:
+            self.journal = self.folder.begin(self.recipe.name, self.settings, resume=self._resume)
+            if not self.folder.is_finished:
+                start = self.journal.start
+                event = "resumed" if start.roster else "run"
+                audit.append(self.folder.path, [audit.entry(event, **start.model_dump(exclude={"roster"}))])
+            logs = (self.journal.load(number)[0].log for number in range(1, self.journal.rounds() + 1))
+            self._began = time.perf_counter() - sum(log.seconds for log in logs)
+        except BaseException:
+            self.folder.release()
+            raise
         return self
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        if error is not None:
-            self.folder.abandon()
+        self.folder.release(abandon=error is not None and not self.is_under_way)
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether there is anything to lose: sites have been agreed with and, if simulated, have trained."""
+        return bool(self.journal.rounds() or (self.journal.start.roster and not self.simulated))
 
     def conduct(
         self,
-        grid: ResidentGrid,
+        grid: Grid,
         settings: RunSettings,
         *,
         wait_for: int,
         min_sites: int,
+        invited: Collection[str] = (),
         checkpoints: bool = True,
         work: Callable[[Coordinator, Grid], Outcome] | None = None,
     ) -> Outcome:
@@ -75,15 +102,16 @@ class Run:
             work: What the app does, in place of taking the recipe's method through its rounds.
         """
         coordinator = Coordinator(
-            job=self.recipe.job(settings),
+            job=self.recipe.job(
+                settings, run=self.journal.start.run if checkpoints else secrets.token_hex(8)
+            ),
             wait_for=wait_for,
             min_sites=min_sites,
-            timeout=settings.round_timeout,
+            waiting=settings,
             progress=self.progress,
-            checkpoint=self.folder.save_checkpoint if checkpoints else None,
+            invited=invited,
+            journal=self.journal if checkpoints else None,
         )
-        if settings.secure_aggregation:
-            grid.patience = _DROPOUT_SECONDS
         outcomes: list[Outcome] = []
         conduct = (
             partial(work, coordinator) if work else partial(coordinator.conduct, self.recipe.method(settings))
@@ -91,7 +119,7 @@ class Run:
         app = server_app(conduct, outcomes.append)
         app(grid, Context(grid.run.run_id, 0, {}, RecordDict(), {}))
         if checkpoints:
-            self._traffic = grid.traffic
+            self._traffic = coordinator.traffic
         return outcomes[0]
 
     def finish(
@@ -101,7 +129,6 @@ class Run:
         test: Mapping[str, Tally],
         site_tests: Mapping[str, Mapping[str, Tally]],
         protocol: str,
-        simulated: bool,
         charts: Sequence[Chart] = (),
         skipped: Sequence[Skipped] = (),
         notes: Sequence[str] = (),
@@ -111,7 +138,7 @@ class Run:
         from ...reports import write_report
 
         self.progress.stage("Writing the report")
-        findings = outcome.findings
+        findings, simulated = outcome.findings, self.simulated
         synthetic = any(site.synthetic for site in outcome.sites.values())
         settings = self.settings.model_dump(mode="json")
         self.folder.save_model(
@@ -154,8 +181,8 @@ class Run:
                     standalone=_figures(site_tests.get(name), STANDALONE),
                     pooled=_figures(site_tests.get(name), POOLED),
                     privacy=outcome.spending.get(name),
-                    bytes_sent=self._traffic[name].from_site,
-                    bytes_received=self._traffic[name].to_site,
+                    bytes_sent=self._traffic[name].from_site if name in self._traffic else None,
+                    bytes_received=self._traffic[name].to_site if name in self._traffic else None,
                 )
                 for name, description in outcome.sites.items()
             ],
@@ -167,8 +194,9 @@ class Run:
                 *findings.notes,
                 *self.recipe.notes(self.settings, simulated=simulated),
                 *notes,
+                *outcome.notes,
                 *(
-                    f"{site} was missing from one or more sums: {why}."
+                    f"The run went on without {site} once or more: {why}."
                     for site, why in outcome.dropped.items()
                 ),
             ],
@@ -176,6 +204,7 @@ class Run:
             privacy_notes=_privacy_notes(outcome, simulated=simulated, runtime=self.runtime),
         )
         self.folder.save_results(results)
+        audit.append(self.folder.path, [audit.entry("finished", privacy=results.privacy())])
         write_report(self.folder.path)
         return results
 

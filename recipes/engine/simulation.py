@@ -1,42 +1,58 @@
 """A federation on one machine: hold out a test set, deal the rest to sites, train, and test."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
+from pydantic import BaseModel
 
-from ...common.errors import InputError, RunError
-from ...common.files import Arrays, cache_folder
-from ...common.metrics import POOLED, STANDALONE, TEST, Tally
+from ...common.errors import InputError
+from ...common.files import cache_folder
 from ...common.progress import Progress
 from ...common.results import Results
-from ...common.run_settings import RunSettings, TrainingSettings
-from ...common.seeds import derive_seed
+from ...common.run_settings import RunSettings
 from ...common.settings import validate
 from ...datasets.labels import order_classes
 from ...datasets.records import Records
-from ...datasets.scoring import add_tallies, tally
 from ...datasets.splits import unit_count
 from ...privacy.policy import Policy
-from ...server.coordinator import Outcome
-from ...server.grid import ResidentGrid
-from ...server.local_grid import LocalGrid
-from .agents import loopback_grid
-from .apps import Responder, answer_together
-from .layout import Layout, Split
+from .agents import Sites, loopback_grid
+from .layout import Layout
 from .recipe import Recipe
 from .run import Run
-from .site import Site
+from .trials import Trials, local_sites
 from .vertical import VerticalRecipe, simulate_vertical
 
-# The test records are at hand, so their histograms can be fine enough to give AUC to four places.
-_SCORE_BINS = 20_000
+Runtime = Literal["local", "grpc", "flower"]
 
-Tallies = dict[str, Tally]
+
+class Plan(BaseModel):
+    """The arguments of `simulate`, in a form that another process can be given."""
+
+    recipe: str
+    settings: dict[str, Any]
+    out: Path
+    sites: int | None
+    folds: int | str | None
+    compare: bool
+    policies: dict[str, Policy]
+    homes: list[str] | None = None
+
+    def layout(self, recipe: Recipe[Any], records: Records) -> Layout:
+        """How these prepared records are dealt."""
+
+        def count(training: Records) -> int:
+            return (
+                min(recipe.default_sites(training), unit_count(training))
+                if self.sites is None
+                else self.sites
+            )
+
+        homes = None if self.homes is None else np.array(self.homes)
+        return Layout(records, self.settings["seed"], count, homes)
 
 
 def simulate(
@@ -46,7 +62,7 @@ def simulate(
     out: Path | str,
     settings: RunSettings | None = None,
     sites: int | Literal["folders"] | None = None,
-    runtime: Literal["local", "grpc"] = "local",
+    runtime: Runtime = "local",
     folds: int | Literal["loso"] | None = None,
     compare: bool = False,
     site_epsilons: Mapping[str, float] | None = None,
@@ -65,49 +81,70 @@ def simulate(
         site_epsilons: By site name, an epsilon below the run's that the site insists on.
     """
     settings = settings or recipe.settings()
-    if runtime not in ("local", "grpc"):
-        raise InputError(f"--runtime {runtime}: choose local or grpc.")
+    if runtime not in get_args(Runtime):
+        raise InputError(f"--runtime {runtime}: choose local, grpc or flower.")
     if site_epsilons and getattr(settings, "epsilon", None) is None:
         raise InputError("--site-epsilon lowers the run's epsilon at one site, so it needs --epsilon.")
     if isinstance(recipe, VerticalRecipe) and (folds or sites == "folders"):
         raise InputError(
             f"{recipe.name} deals columns, not records, so it has no --folds or --sites folders."
         )
-    policies = {site: validate(Policy, {"epsilon_per_run": e}) for site, e in (site_epsilons or {}).items()}
-    with Run(recipe, settings, Path(out), runtime=runtime, progress=progress or Progress()) as run:
-        layout = _read(run, data, sites)
-        if isinstance(recipe, VerticalRecipe):
-            return simulate_vertical(run, recipe, layout.records, sites if isinstance(sites, int) else 1)
-        trials = _Trials(run, policies, compare)
-        charts = []
-        if folds is None:
-            split, protocol = layout.single(settings.test_fraction)
-            outcome = trials.train_and_test(split, final=True)
-            charts = recipe.pictures(outcome.model, split.test, settings)
-        else:
-            count, splits, protocol = layout.folds(folds)
-            for number, split in enumerate(splits, 1):
-                trials.train_and_test(split, part=f"Fold {number} of {count}")
-            everything = layout.split(np.zeros(len(layout.records), bool))
-            outcome = trials.train_and_test(everything, part="Final model", final=True)
-        return run.finish(
-            outcome,
-            test=trials.test,
-            site_tests=trials.site_tests,
-            protocol=protocol,
-            simulated=True,
-            charts=charts,
-            skipped=layout.records.skipped,
-            notes=list(dict.fromkeys(trials.notes)),
-        )
+    plan = Plan(
+        recipe=recipe.name,
+        settings=settings.model_dump(mode="json"),
+        out=Path(out).absolute(),
+        sites=None if sites == "folders" else sites,
+        folds=folds,
+        compare=compare,
+        policies={
+            site: validate(Policy, {"epsilon_per_run": e}) for site, e in (site_epsilons or {}).items()
+        },
+    )
+    run = Run(recipe, settings, Path(out), runtime=runtime, progress=progress or Progress(), simulated=True)
+    if runtime == "flower":
+        from ..on_flower.driver import drive
+
+        return drive(run, plan, partial(_read, run, plan, data, by_folder=sites == "folders"))
+    with run:
+        records = _read(run, plan, data, by_folder=sites == "folders")
+        agents = partial(loopback_grid, audit=run.folder.path)
+        return carry_out(run, plan, records, agents if runtime == "grpc" else local_sites(run))
 
 
-def _read(run: Run, data: Path | str | Records, sites: int | str | None) -> Layout:
+def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
+    """Train and test on prepared records, and write the run folder."""
+    if isinstance(run.recipe, VerticalRecipe):
+        return simulate_vertical(run, records, 1 if plan.sites is None else plan.sites, sites)
+    layout, trials = plan.layout(run.recipe, records), Trials(run, sites, plan.policies, plan.compare)
+    charts = []
+    if plan.folds is None:
+        split, protocol = layout.single(run.settings.test_fraction)
+        outcome = trials.train_and_test(split, final=True)
+        charts = run.recipe.pictures(outcome.model, split.test, run.settings)
+    else:
+        count, splits, protocol = layout.folds(plan.folds)
+        for number, split in enumerate(splits, 1):
+            trials.train_and_test(split, part=f"Fold {number} of {count}")
+        everything = layout.split(np.zeros(len(records), bool))
+        outcome = trials.train_and_test(everything, part="Final model", final=True)
+    return run.finish(
+        outcome,
+        test=trials.test,
+        site_tests=trials.site_tests,
+        protocol=protocol,
+        charts=charts,
+        skipped=records.skipped,
+        notes=list(dict.fromkeys(trials.notes)),
+    )
+
+
+def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) -> Records:
+    """The prepared records. With `by_folder`, the plan gets each one's home."""
     recipe, settings = run.recipe, run.settings
     run.progress.stage("Reading the data")
-    homes = None
-    if sites == "folders":
+    if by_folder:
         records, homes = _read_folders(run, data)
+        plan.homes = homes.tolist()
     else:
         records = data if isinstance(data, Records) else recipe.load(Path(data), settings)
     if len(records.classes) < 2:
@@ -115,12 +152,7 @@ def _read(run: Run, data: Path | str | Records, sites: int | str | None) -> Layo
             f"{'The records' if isinstance(data, Records) else data}: training needs labels of two or more "
             f"classes, and there are {len(records.classes)}. `vitalfed data check` shows what is read."
         )
-    records = recipe.prepare(records, settings, cache=cache_folder(), progress=run.progress)
-
-    def count(training: Records) -> int:
-        return sites if isinstance(sites, int) else min(recipe.default_sites(training), unit_count(training))
-
-    return Layout(records, settings.seed, count, homes)
+    return recipe.prepare(records, settings, cache=cache_folder(), progress=run.progress)
 
 
 def _read_folders(run: Run, data: Path | str | Records) -> tuple[Records, np.ndarray]:
@@ -139,96 +171,3 @@ def _read_folders(run: Run, data: Path | str | Records) -> tuple[Records, np.nda
         except KeyError as error:
             raise InputError(f"{folder}: lacks the feature {error} that another site has.") from error
     return Records.join(parts), np.repeat([folder.name for folder in folders], [len(part) for part in parts])
-
-
-@dataclass
-class _Trials:
-    """Trains on splits, and adds up how their models do on the test records."""
-
-    run: Run
-    policies: Mapping[str, Policy]
-    compare: bool
-    test: Tallies = field(default_factory=dict)
-    site_tests: dict[str, Tallies] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-    def train_and_test(self, split: Split, *, part: str = "", final: bool = False) -> Outcome:
-        run = self.run
-        if unknown := sorted(self.policies.keys() - split.shares.keys()):
-            raise InputError(
-                f"--site-epsilon: there is no site '{unknown[0]}'. One is '{next(iter(split.shares))}'."
-            )
-        run.people = {
-            site: str(share.subjects[0])
-            for site, share in split.shares.items()
-            if share.subject_count() == unit_count(share) == 1
-        }
-        run.progress.part(part)
-        outcome = self._train(split.shares, run.settings, runtime=run.runtime, final=final)
-        self._add(split, self._score(outcome.model, split.test), partial(self._score, outcome.model))
-        if self.compare and len(split.test):
-            self._compare(split, part)
-        run.progress.part("")
-        return outcome
-
-    def _compare(self, split: Split, part: str) -> None:
-        """Neither comparison sends anything anywhere, so neither has differential privacy."""
-        settings = self.run.settings
-        if getattr(settings, "epsilon", None) is not None:
-            settings = settings.changed(epsilon=None)
-            self.notes.append("Pooled and standalone training are without differential privacy.")
-
-        def alone(name: str, records: Records, sites: int = 1) -> Arrays:
-            self.run.progress.part(f"{part} {name} alone".strip())
-            # Pooled batches are those of all sites together, or it would take more steps and overfit sooner.
-            wider = (
-                {"batch_size": sites * settings.batch_size} if isinstance(settings, TrainingSettings) else {}
-            )
-            return self._train({name: records}, settings.changed(**wider), runtime="local", final=False).model
-
-        pooled = alone("All records", Records.join(list(split.shares.values())), len(split.shares))
-        self._add(split, self._score(pooled, split.test, POOLED), partial(self._score, pooled, name=POOLED))
-        if not split.site_tests:
-            self.notes.append("Each site is one person and has no test records, so none is trained alone.")
-        for site in sorted(split.site_tests.keys() & split.shares.keys()):
-            try:
-                own = self._score(alone(site, split.shares[site]), split.site_tests[site], STANDALONE)
-            except RunError as error:
-                self.notes.append(f"{site} cannot train alone. {' '.join(str(error).split())}")
-            else:
-                self.test = add_tallies([self.test, own])
-                self.site_tests[site] = add_tallies([self.site_tests[site], own])
-
-    def _add(self, split: Split, whole: Tallies, score: Callable[[Records], Tallies]) -> None:
-        self.test = add_tallies([self.test, whole])
-        for site, records in split.site_tests.items():
-            self.site_tests[site] = add_tallies([self.site_tests.get(site, {}), score(records)])
-
-    def _score(self, model: Arrays, records: Records, name: str | None = None) -> Tallies:
-        """Tally all of the recipe's ways of predicting or, under `name`, only the model's own."""
-        settings = self.run.settings
-        scored, answers = self.run.recipe.assess(model, records, settings)
-        answers = {name: answers[TEST]} if name else answers
-        return tally(scored, answers, bins=_SCORE_BINS, pool=settings.one_label_a_person)
-
-    def _train(
-        self, shares: Mapping[str, Records], settings: RunSettings, *, runtime: str, final: bool
-    ) -> Outcome:
-        policies = self.policies if settings is self.run.settings else {}
-        grid = loopback_grid(shares, policies) if runtime == "grpc" else self._local_grid(shares, policies)
-        with grid as opened:
-            # A lone site has no one to hide among.
-            masked = settings.secure_aggregation and len(shares) > 1
-            at_sites = settings.changed(test_fraction=0, secure_aggregation=masked)
-            return self.run.conduct(opened, at_sites, wait_for=len(shares), min_sites=1, checkpoints=final)
-
-    def _local_grid(
-        self, shares: Mapping[str, Records], policies: Mapping[str, Policy]
-    ) -> AbstractContextManager[ResidentGrid]:
-        recipe, seed = self.run.recipe, self.run.settings.seed
-        sites = {
-            name: Site(name, share, policy=policies.get(name), noise_seed=derive_seed(seed, "noise", name))
-            for name, share in shares.items()
-        }
-        responders = {name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()}
-        return nullcontext(LocalGrid(responders, shortcut=partial(answer_together, recipe, sites)))

@@ -3,15 +3,19 @@
 import hashlib
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from flwr.app import Message
+
+from ...clients.kept_replies import answer_once
 from ...clients.masking import Masker
 from ...clients.trainer import SiteHalf
 from ...common.errors import InputError, RefusalError
 from ...common.files import cache_folder
+from ...common.payloads import Reply, Request, Summable
 from ...common.progress import Progress
 from ...common.run_settings import Job, RunSettings
 from ...datasets.records import Records
@@ -22,6 +26,8 @@ from ...privacy.randomness import SecretRandom
 from .recipe import Recipe
 
 log = logging.getLogger(__name__)
+
+_BAD_POLICY = "its policy or ledger cannot be used; its own log says why"
 
 
 class Site:
@@ -56,39 +62,58 @@ class Site:
         self._policy = policy
         self._random = SecretRandom() if noise_seed is None else SecretRandom.repeatable(noise_seed)
         self._progress = progress or Progress()
-        self._run: tuple[int, str, dict[str, Any]] | None = None
+        self._run: tuple[str, str, dict[str, Any]] | None = None
         self._trainer: SiteHalf | None = None
+        self._guard: Guard | None = None
+        self._name = ""
 
-    def trainer(self, recipe: Recipe[Any], job: Job, run_id: int) -> SiteHalf:
+    def policy(self) -> Policy:
+        """The policy as it is now."""
+        with _private_cause(_BAD_POLICY):
+            return self._policy or Policy.load(self._state)
+
+    def trainer(self, recipe: Recipe[Any], job: Job) -> SiteHalf:
         """The trainer for a job. The files and the policy are read afresh for each run."""
-        run = run_id, job.recipe, job.settings
+        run = job.run, job.recipe, job.settings
         if self._trainer is None or self._run != run:
-            self._run, self._trainer = run, None
-            name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:16]
-            self._trainer = self._new_trainer(recipe, job, name)
+            self._run, self._trainer, self._guard = run, None, None
+            self._name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:16]
+            self._trainer = self._new_trainer(recipe, job)
             self._trainer.state = self._state
         if job.classes:
             self._trainer.align(job.classes, job.features)
         return self._trainer
 
-    def _new_trainer(self, recipe: Recipe[Any], job: Job, run: str) -> SiteHalf:
-        if job.settings.keys() & set(recipe.local):
+    def answer(self, request: Request[Any], message: Message, handler: Callable[[Any], Reply]) -> Reply:
+        """What the trainer's `handler` answers. A reply that costs privacy is paid for only once."""
+        if self._guard and self._state and isinstance(request, Summable):
+            return answer_once(self._state, self._name, request, message, handler)
+        return handler(request)
+
+    def epsilon(self) -> float | None:
+        """What the current run has cost so far, if it has differential privacy."""
+        return self._guard.spent()[0] if self._guard else None
+
+    def _new_trainer(self, recipe: Recipe[Any], job: Job) -> SiteHalf:
+        policy = self.policy()
+        policy.allow(recipe.name)
+        if job.settings.keys() & recipe.own_settings():
             raise RefusalError("a run may not set what is the site's own, such as a file's name")
         with _private_cause("the run's settings, or the site's own --set, are not valid there"):
             settings = recipe.with_reading(job.settings, self._assignments)
-        with _private_cause("its privacy policy or ledger cannot be used; its own log says why"):
-            policy = self._policy or Policy.load(self._state)
+        with _private_cause(_BAD_POLICY):
             self.min_cohort = policy.min_cohort
-            terms = policy.terms(settings)
-            guard = terms and Guard(self.ledger, policy, terms, self._random, run=run, recipe=recipe.name)
+            if terms := policy.terms(settings):
+                self._guard = Guard(
+                    self.ledger, policy, terms, self._random, run=self._name, recipe=recipe.name
+                )
         records = self._data if isinstance(self._data, Records) else self._read(recipe, self._data, settings)
-        if guard:
-            return recipe.private_trainer(self.name, records, settings, guard)
-        try:
-            self.ledger.note_unprotected(run=run, recipe=recipe.name)
-        except InputError as error:
-            log.warning("This run is not noted in the state folder. %s", error)
+        if len(records) < policy.min_records:
+            raise RefusalError(f"its policy demands {policy.min_records} records, and it has fewer")
+        if self._guard:
+            return recipe.private_trainer(self.name, records, settings, self._guard)
         with _private_cause("it cannot run this recipe; its own log says why"):
+            self.ledger.note_unprotected(run=self._name, recipe=recipe.name)
             return recipe.trainer(self.name, records, settings)
 
     def _read(self, recipe: Recipe[Any], path: Path, settings: RunSettings) -> Records:

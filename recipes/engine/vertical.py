@@ -1,14 +1,16 @@
 """Simulate, deploy and predict with a recipe whose parties have different columns of the same records."""
 
+import secrets
 import time
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Collection
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from flwr.serverapp import Grid
 
 from ...clients.trainer import SiteHalf
 from ...common import flower
@@ -20,15 +22,11 @@ from ...common.metrics import Prediction
 from ...common.progress import Progress
 from ...common.results import Results
 from ...datasets.records import UNLABELLED, Records, Skipped
-from ...server.grid import ResidentGrid
-from ...server.local_grid import LocalGrid
 from ...strategies.cohort import ALL_SITES, Cohort
 from ...strategies.method import Method
-from .agents import loopback_grid
-from .apps import Responder
+from .agents import Sites
 from .recipe import Recipe
 from .run import Run
-from .site import Site
 
 B = TypeVar("B", bound=BoostSettings)
 
@@ -79,16 +77,12 @@ class VerticalRecipe(Recipe[B]):
         return {GUEST: parts[0]} | {f"host-{n}": replace(part, **bare) for n, part in enumerate(parts[1:], 1)}
 
 
-def simulate_vertical(run: Run, recipe: VerticalRecipe[Any], records: Records, hosts: int) -> Results:
+def simulate_vertical(run: Run, records: Records, hosts: int, sites: Sites) -> Results:
     """Split the columns of prepared records. The hosts' parts of the model go into the run folder."""
-    shares = recipe.shares(records, hosts, run.settings.seed)
-    guest, states = shares.pop(GUEST), run.folder.path / HOSTS
-    grid = (
-        loopback_grid(shares, {}, states=states)
-        if run.runtime == "grpc"
-        else local_hosts(recipe, shares, states)
-    )
-    return conduct_guest(run, grid, guest, hosts=hosts, simulated=True)
+    shares = run.recipe.shares(records, hosts, run.settings.seed)
+    guest = shares.pop(GUEST)
+    with sites(shares, {}, run.folder.path / HOSTS) as grid:
+        return conduct_guest(run, grid, guest, hosts=hosts)
 
 
 def guest_records(run: Run, data: Path | None) -> Records:
@@ -111,33 +105,23 @@ def guest_records(run: Run, data: Path | None) -> Records:
 
 
 def conduct_guest(
-    run: Run, grid: AbstractContextManager[ResidentGrid], records: Records, *, hosts: int, simulated: bool
+    run: Run, grid: Grid, records: Records, *, hosts: int, invited: Collection[str] = ()
 ) -> Results:
     """Train with the hosts on a grid, and write the run folder."""
     _require_gmpy2()
     from ...server.guest import Guest
 
-    guest = Guest(records, cast(BoostSettings, run.settings), simulated)
-    with grid as opened:
-        outcome = run.conduct(opened, run.settings, wait_for=hosts, min_sites=hosts, work=guest.conduct)
+    guest = Guest(records, cast(BoostSettings, run.settings), run.simulated)
+    outcome = run.conduct(
+        grid, run.settings, wait_for=hosts, min_sites=hosts, invited=invited, work=guest.conduct
+    )
     return run.finish(
         outcome,
         test=outcome.test[ALL_SITES],
         site_tests={},
         protocol=guest.protocol,
-        simulated=simulated,
         skipped=records.skipped,
         titles=guest.titles,
-    )
-
-
-def local_hosts(
-    recipe: Recipe[Any], shares: Mapping[str, Records], states: Path
-) -> AbstractContextManager[ResidentGrid]:
-    """Hosts in this process, each with a state folder under `states`."""
-    sites = {name: Site(name, share, state=states / name) for name, share in shares.items()}
-    return nullcontext(
-        LocalGrid({name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()})
     )
 
 
@@ -146,7 +130,7 @@ def predict_jointly(
     settings: BoostSettings,
     model: Arrays,
     records: Records,
-    grid: AbstractContextManager[ResidentGrid],
+    grid: AbstractContextManager[Grid],
     progress: Progress,
 ) -> tuple[Records, Prediction]:
     """Wait for the model's hosts, and predict the guest's records that they all have."""
@@ -157,7 +141,9 @@ def predict_jointly(
         progress.stage(f"Waiting for {', '.join(hosts.values())}")
         while hosts.keys() - set(opened.get_node_ids()):
             time.sleep(0.05)
-        cohort = Cohort(opened, recipe.job(settings), hosts, timeout=settings.round_timeout)
+        cohort = Cohort(
+            opened, recipe.job(settings, run=secrets.token_hex(8)), hosts, timeout=settings.round_timeout
+        )
         common = joint.common_records(cohort, records.ids.tolist())
         if not common.any():
             raise InputError(

@@ -9,7 +9,6 @@ from vitalfed.common import flower
 from vitalfed.common.array_records import from_record
 from vitalfed.common.methods.anofed import FitCentres
 from vitalfed.common.methods.general import Describe, Train
-from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.models.detector import new_autoencoder
@@ -34,7 +33,11 @@ def whole_run(shares, **values):
         return data
 
     cohort, settings = cohort_of("ecg-anomaly", shares, tap=tap, rounds=2, epochs=1, features=256, **values)
-    coordinator = Coordinator(cohort.job, 1, 1, 5, Progress(), lambda state, rounds: states.append(state))
+    coordinator = Coordinator(cohort.job, 1, 1)
+    coordinator.end_round = lambda cohort, state, figures, seconds: (
+        states.append(state),
+        coordinator.rounds.append(None),
+    )
     coordinator.conduct(get_recipe("ecg-anomaly").method(settings), cohort._grid)
     beats, network = np.vstack([share.x for share in shares.values()]), new_autoencoder(settings)
     secrets = [beats]

@@ -52,7 +52,7 @@ def test_a_bad_file_is_named(tmp_path, text, cause):
 
 @pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 def test_the_printed_defaults_are_a_valid_and_documented_file(tmp_path, recipe):
-    (tmp_path / "a.toml").write_text(as_commented_toml(recipe.settings))
+    (tmp_path / "a.toml").write_text(as_commented_toml(recipe.settings()))
     assert resolve(recipe.settings, config=tmp_path / "a.toml") == recipe.settings()
     assert all(field.description for field in recipe.settings.model_fields.values())
 

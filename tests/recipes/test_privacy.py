@@ -14,7 +14,6 @@ from vitalfed.common.array_records import from_record
 from vitalfed.common.methods.anofed import CountDistances, FitCentres
 from vitalfed.common.methods.classifier import Summarise
 from vitalfed.common.methods.general import Describe, Evaluate, Train, Update
-from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.splits import fixed_draws
 from vitalfed.datasets.synthetic_beats import synthetic_beats
@@ -115,9 +114,7 @@ def test_all_that_leaves_a_site_has_passed_through_the_clipping(monkeypatch, nam
         records = synthetic_beats(count, seed) if name == "ecg-anomaly" else table(count, seed)
         shares = {"a": records, "b": records.take(np.arange(count // 2))}
         cohort, settings = cohort_of(name, shares, tap=tap, epsilon=4, rounds=2, **values)
-        outcome = Coordinator(cohort.job, 1, 1, 5, Progress()).conduct(
-            get_recipe(name).method(settings), cohort._grid
-        )
+        outcome = Coordinator(cohort.job, 1, 1).conduct(get_recipe(name).method(settings), cohort._grid)
         assert outcome.spending["a"].epsilon <= 4
         return sent
 

@@ -6,10 +6,10 @@ from flwr.app import Error, Message
 from sklearn.datasets import load_breast_cancer
 
 from harness import cohort_of, metrics_of
+from vitalfed.clients.masking import Masker
 from vitalfed.common import InputError, RunError, flower
 from vitalfed.common.errors import RefusalError
 from vitalfed.common.methods.classifier import Summarise
-from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.privacy.policy import Policy
@@ -26,9 +26,7 @@ BEATS = synthetic_beats(400, 0)
 
 def conduct(name, records, sites, *, tap=None, **values):
     cohort, settings = cohort_of(name, share_out(records, sites, 0), tap=tap, **values)
-    return Coordinator(cohort.job, 1, 1, 5, Progress()).conduct(
-        get_recipe(name).method(settings), cohort._grid
-    )
+    return Coordinator(cohort.job, 1, 1).conduct(get_recipe(name).method(settings), cohort._grid)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +95,7 @@ def failing(sites, step):
 def masked_cohort(tap=None, sites=6):
     shares = share_out(TABLE, sites, 0)
     cohort, _ = cohort_of("tabular", shares, tap=tap, secure_aggregation=True, test_fraction=0)
+    cohort.attendance.quorum = 2
     return cohort.only(shares, job=cohort.job.model_copy(update={"largest": 569})), shares
 
 
@@ -106,7 +105,7 @@ def test_a_site_that_drops_out_costs_only_its_own_share(step):
     counted = [share for site, share in shares.items() if site != "site-2" or step == "query.unmask"]
     sums = total(cohort, Summarise(features=30, classes=2))["moments"][1]
     assert sums == pytest.approx(Records.join(counted).x.sum(axis=0, dtype=float), rel=1e-12)
-    assert cohort.absences.ever == ({} if step == "query.unmask" else {"site-2": "power cut"})
+    assert cohort.attendance.dropped == ({} if step == "query.unmask" else {"site-2": "power cut"})
 
 
 def test_too_many_dropouts_or_too_few_sites_give_no_sum():
@@ -132,3 +131,32 @@ def test_a_policy_can_demand_masking_and_some_strategies_cannot_have_it():
             settings.changed(secure_aggregation=True, strategy=strategy)
     with pytest.raises(InputError, match="no differential privacy"):
         settings.changed(model="id3", epsilon=1)
+
+
+def test_a_site_that_keeps_nothing_in_memory_between_messages_gives_the_same_sum(monkeypatch):
+    def forgetful(step):
+        def call(masker, *arguments):
+            masker.restore(masker.snapshot())
+            return step(masker, *arguments)
+
+        return call
+
+    monkeypatch.setattr(Masker, "_participant", forgetful(Masker._participant))
+    cohort, shares = masked_cohort(failing({"site-2"}, "query.mask"))
+    counted = Records.join([share for site, share in shares.items() if site != "site-2"])
+    sums = total(cohort, Summarise(features=30, classes=2))["moments"][1]
+    assert sums == pytest.approx(counted.x.sum(axis=0, dtype=float), rel=1e-12)
+
+
+def test_a_sum_under_quorum_is_never_unmasked():
+    steps = set()
+
+    def tap(site, data):
+        steps.add(flower.decode(data).metadata.message_type)
+        return failing({"site-2"}, "query.mask")(site, data)
+
+    cohort, _ = masked_cohort(tap)
+    cohort.attendance.quorum = 6
+    with pytest.raises(RunError, match="5 of the 6 sites can take part"):
+        total(cohort, Summarise(features=30, classes=2))
+    assert steps == {"query.sums", "query.share", "query.mask"}

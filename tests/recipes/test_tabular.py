@@ -10,7 +10,6 @@ from sklearn.preprocessing import StandardScaler
 
 from harness import assert_same_model, cohort_of, metrics_of, rows_of, vitalfed
 from vitalfed.common import InputError, RunError
-from vitalfed.common.progress import Progress
 from vitalfed.common.seeds import generator
 from vitalfed.datasets import Records
 from vitalfed.datasets.splits import hold_out
@@ -33,7 +32,7 @@ def write(path, header, rows):
 
 def conduct(shares, **values):
     cohort, settings = cohort_of("tabular", shares, **values)
-    return Coordinator(cohort.job, 1, 1, 5, Progress()).conduct(RECIPE.method(settings), cohort._grid)
+    return Coordinator(cohort.job, 1, 1).conduct(RECIPE.method(settings), cohort._grid)
 
 
 def test_every_strategy_matches_pooled_logistic_regression_and_each_is_different(tmp_path):

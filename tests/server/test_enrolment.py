@@ -1,3 +1,4 @@
+import base64
 import json
 import os
 import stat
@@ -6,10 +7,14 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from cryptography import x509
 from cryptography.x509.verification import PolicyBuilder, Store
+from hypothesis import given
+from hypothesis import strategies as st
 
 from vitalfed.common import InputError
 from vitalfed.common import kit as kit_module
+from vitalfed.common.errors import RefusalError
 from vitalfed.common.kit import Kit
+from vitalfed.server import authority as authority_module
 from vitalfed.server.enrolment import Federation
 
 
@@ -82,3 +87,41 @@ def test_a_clock_that_is_far_off_is_named(federation, tmp_path, monkeypatch):
     monkeypatch.setattr(kit_module, "datetime", Stopped)
     with pytest.raises(InputError, match="clock says 1970-01-02"):
         Kit.load(tmp_path / "a.kit")
+
+
+def test_a_new_invitation_voids_the_unused_one_and_a_revoked_site_is_not_waited_for(federation, tmp_path):
+    for number, site in enumerate("aab"):
+        federation.invite(site, tmp_path / f"{number}.kit")
+    federation.revoke("b")
+    faults = [own.fault() for own in federation.members.credentials().values()]
+    assert faults == [
+        "its invitation has already been used, or a newer one was made",
+        None,
+        "it has been revoked",
+    ]
+    assert federation.sites() == ["a"]
+    with pytest.raises(InputError, match=r"has no site 'A'\. The nearest is 'a'"):
+        federation.revoke("A")
+
+
+def test_the_coordinators_certificate_is_warned_of_and_renewed(federation, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(authority_module, "CERTIFICATE_LIFE", timedelta(days=20))
+        federation.renew()
+        assert "vitalfed renew" in federation.warnings()[0]
+        patch.setattr(authority_module, "CERTIFICATE_LIFE", timedelta(days=-1))
+        federation.renew()
+        with pytest.raises(InputError, match=r"coordinator\.crt is valid from"):
+            federation.warnings()
+    federation.renew()
+    assert federation.warnings() == []
+
+
+@given(st.binary(max_size=80))
+def test_a_request_that_is_no_signing_request_is_refused(tmp_path_factory, data):
+    federation = Federation.create(tmp_path_factory.mktemp("fed"), "localhost")
+    wrapped = (
+        b"-----BEGIN CERTIFICATE REQUEST-----\n%s\n-----END CERTIFICATE REQUEST-----" % base64.b64encode(data)
+    )
+    with pytest.raises(RefusalError, match="not valid"):
+        federation.certify("1", wrapped)

@@ -1,7 +1,11 @@
 """The grid on real loopback sockets, with agents that only echo."""
 
+import queue
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from datetime import timedelta
+from functools import partial
 
 import grpc
 import numpy as np
@@ -10,11 +14,25 @@ from flwr.app import Message, RecordDict
 
 from harness import wait_until
 from vitalfed.clients.agent import Agent
-from vitalfed.common import InputError, RunError, link
+from vitalfed.clients.dialling import Dialler
+from vitalfed.common import InputError, RunError, flower, link
 from vitalfed.common.array_records import from_record, to_record
 from vitalfed.common.link_pb2 import Frame, Hello
+from vitalfed.server import authority
 from vitalfed.server.enrolment import Federation
 from vitalfed.server.grpc_grid import GrpcGrid
+from wire import Wire
+
+BUSY_AGENT = """
+import ctypes, pathlib, sys
+from vitalfed.clients.agent import Agent, Kit, Message
+
+def answer(request):
+    ctypes.PyDLL(None).sleep(6)  # It holds the interpreter's lock, as a long computation may.
+    return Message(request.content, reply_to=request)
+
+Agent(Kit.load(pathlib.Path(sys.argv[1])), answer, server=sys.argv[2]).serve()
+"""
 
 
 @pytest.fixture
@@ -23,8 +41,8 @@ def federation(tmp_path):
 
 
 @pytest.fixture
-def kit(federation, tmp_path):
-    return federation.invite("Zürich", tmp_path / "a.kit")
+def kit(federation, grid, tmp_path):
+    return enrolled(federation.invite("Zürich", tmp_path / "a.kit"), grid)
 
 
 @pytest.fixture
@@ -37,6 +55,16 @@ def threads():
 def grid(federation, threads):
     with GrpcGrid(federation, host="127.0.0.1", port=0) as grid:
         yield grid
+
+
+def enrolled(invitation, grid):
+    dialler = Dialler(invitation, f"127.0.0.1:{grid.port}")
+    dialler.certify()
+    return dialler.kit
+
+
+def query(node):
+    return Message(RecordDict(), node, "query")
 
 
 def echo(message):
@@ -96,7 +124,8 @@ def test_an_agent_refuses_another_federations_coordinator(grid, tmp_path):
 
 def test_an_agent_refuses_a_coordinator_with_the_wrong_name(grid, kit):
     with pytest.raises(InputError, match="certificate check"):
-        serve(replace(kit, server="127.0.0.2:1"), grid)
+        (misnamed := replace(kit, server="127.0.0.2:1")).save()
+        serve(misnamed, grid)
 
 
 def test_a_site_cannot_pose_as_the_coordinator(federation, tmp_path):
@@ -117,19 +146,120 @@ def test_another_protocol_version_is_named(grid, kit):
     assert "protocol 99" in caught.value.details()
 
 
-def test_a_request_is_sent_again_to_an_agent_that_reconnects(grid, kit, threads):
+def test_an_agent_dials_again_while_it_works_and_works_only_once(grid, kit, threads):
     asked = []
 
-    def drop_once(data):
-        asked.append(data)
-        if len(asked) == 1:
-            raise link.LinkError("cut")
-        return echo(data)
+    def slow(request):
+        asked.append(request)
+        sent = grid.traffic["Zürich"].to_site
+        wire.cut()
+        wait_until(lambda: grid.traffic["Zürich"].to_site > sent)
+        return echo(request)
 
-    threads.submit(serve, kit, grid, drop_once)
+    with Wire(grid.port) as wire:
+        serving = threads.submit(Agent(kit, slow, server=wire.address).serve, once=True)
+        (node,) = wait_until(grid.get_node_ids)
+        assert len(grid.send_and_receive([query(node)], timeout=60)) == len(asked) == 1
+        grid._federation.revoke("Zürich")
+        assert "revoked" in str(serving.exception(60))
+
+
+def test_training_that_outlasts_many_keepalives_keeps_the_link_and_a_frozen_site_loses_it(
+    federation, tmp_path, start, monkeypatch
+):
+    quick = {
+        "grpc.keepalive_time_ms": 200,
+        "grpc.keepalive_timeout_ms": 1500,
+        "grpc.http2.ping_timeout_ms": 1500,
+    }
+    monkeypatch.setattr(link, "CHANNEL_OPTIONS", tuple((dict(link.CHANNEL_OPTIONS) | quick).items()))
+    federation.invite("a", tmp_path / "a.kit")
+    with GrpcGrid(federation, host="127.0.0.1", port=0) as grid:
+        agent = start("-c", BUSY_AGENT, tmp_path / "a.kit", f"127.0.0.1:{grid.port}", program="python")
+        (node,) = wait_until(grid.get_node_ids)
+        assert len(grid.send_and_receive([query(node)], timeout=60)) == 1
+        assert "disconnected" not in (federation.folder / "audit.jsonl").read_text()
+        agent.process.send_signal(signal.SIGSTOP)
+        assert wait_until(lambda: not grid.get_node_ids(), 30)
+
+
+def test_a_repeated_reply_and_one_for_another_site_are_not_counted(grid, kit, federation, threads, tmp_path):
+    other = enrolled(federation.invite("other", tmp_path / "b.kit"), grid)
+    (theirs,) = grid.push_messages([forged := query(flower.node_id("other"))])
+
+    def frames(incoming):
+        yield Frame(hello=Hello(protocol=link.PROTOCOL))
+        request = incoming.get()
+        for reply in (echo(forged), echo(request), echo(request)):
+            yield from link.frames(flower.encode(reply))
+        incoming.get()
+
+    incoming = queue.SimpleQueue()
+    with Dialler(kit, f"127.0.0.1:{grid.port}").channel() as channel:
+        call = channel.stream_stream("/vitalfed.Link/Join", Frame.SerializeToString, Frame.FromString)(
+            frames(incoming)
+        )
+        next(call)
+        (ours,) = grid.push_messages([query(flower.node_id("Zürich"))])
+        incoming.put(flower.decode(next(call).chunk.data))
+        log = federation.folder / "audit.jsonl"
+        wait_until(lambda: grid.get_nodes() and log.read_text().count('"ignored"') == 2)
+        incoming.put(None)
+    assert [own.metadata.reply_to_message_id for own in grid.pull_messages([ours, theirs, ours])] == [ours]
+    threads.submit(serve, other, grid)
+    assert wait_until(lambda: grid.pull_messages([theirs]))
+
+
+def test_a_reply_over_the_size_limit_is_that_sites_fault(grid, kit, threads, monkeypatch):
+    monkeypatch.setattr(link, "Assembler", partial(link.Assembler, limit=2 * link.CHUNK_BYTES))
+    large = RecordDict({"arrays": to_record({"w": np.zeros(link.CHUNK_BYTES)})})
+    threads.submit(serve, kit, grid, lambda request: Message(large, reply_to=request))
     (node,) = wait_until(grid.get_node_ids)
-    assert len(grid.send_and_receive([Message(RecordDict(), node, "query")], timeout=60)) == 1
-    assert len(asked) == 2
+    (reply,) = grid.send_and_receive([query(node)], timeout=60)
+    assert "over the limit of 2,097,152 bytes" in reply.error.reason
+    wait_until(
+        lambda: (
+            grid.get_nodes()
+            and (grid._federation.folder / "audit.jsonl").read_text().count('"connected"') == 2
+        )
+    )
+
+
+def test_an_invitation_cannot_join_and_its_key_is_not_the_sites(grid, federation, tmp_path):
+    invitation = federation.invite("a", tmp_path / "a.kit")
+    with pytest.raises(grpc.RpcError) as caught:
+        first_frame(grid, [invitation.authority, invitation.key, invitation.certificate])
+    assert "first exchange its invitation" in caught.value.details()
+    own = enrolled(invitation, grid)
+    secret = own.key.splitlines()[2]
+    assert secret not in invitation.key
+    assert not [path for path in federation.folder.iterdir() if secret in path.read_text()]
+    assert (tmp_path / "a.kit").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_late_invitation_is_told_so(grid, federation, tmp_path):
+    with pytest.raises(RunError, match="its invitation expired on"):
+        serve(federation.invite("a", tmp_path / "a.kit", days=1e-9), grid)
+
+
+def test_a_site_that_lost_its_certificate_in_a_crash_gets_it_again(grid, federation, tmp_path, threads):
+    invitation = federation.invite("a", tmp_path / "a.kit")
+    before_the_answer = replace(invitation, next_key=enrolled(invitation, grid).key)
+    before_the_answer.save()
+    threads.submit(serve, before_the_answer, grid)
+    assert [node.name for node in wait_until(grid.get_nodes)] == ["a"]
+
+
+def test_a_kit_near_its_end_is_warned_of_and_renewed(
+    grid, federation, tmp_path, threads, monkeypatch, caplog
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(authority, "CERTIFICATE_LIFE", timedelta(days=10))
+        short = enrolled(federation.invite("a", tmp_path / "a.kit"), grid)
+    assert "The kit of a expires on" in federation.warnings()[0]
+    threads.submit(serve, short, grid)
+    wait_until(grid.get_nodes)
+    assert ("expires on" in caplog.text, federation.warnings()) == (True, [])
 
 
 def test_of_two_agents_with_one_kit_the_older_is_told_to_stop(grid, kit, threads):

@@ -51,4 +51,4 @@ def test_a_reply_in_another_sites_name_is_not_counted():
     cohort, _ = cohort_of("ecg-anomaly", SHARES, tap=tap, test_fraction=0)
     answers, faults = cohort.try_ask(Describe())
     assert {site: answer.train + answer.validation for site, answer in answers.items()} == {"big": 200}
-    assert faults["small"].startswith("no reply in 1 s")
+    assert faults["small"] == "it did not reply within round_timeout"

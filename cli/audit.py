@@ -1,0 +1,49 @@
+"""The command that verifies an audit log and sums it up."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def audit(
+    path: Annotated[
+        Path | None, typer.Argument(metavar="[PATH]", help="A log, or a state, run or federation folder.")
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="In place of PATH: the agent's --data.")
+    ] = None,
+    against: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="Check that this log has all that the run received.")
+    ] = None,
+    head: Annotated[
+        str | None, typer.Option(metavar="HASH", help="Check that the log still has this earlier last hash.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Verify an audit log, and say what was asked, what left, how many bytes and what epsilon."""
+    from ..common.errors import InputError
+    from ..common.files import default_state
+    from ..reports.audit_summary import summarise
+
+    if not (target := path or (data and default_state(data))):
+        raise InputError("Name a log or its folder, or give the agent's --data.")
+    summary = summarise(target, against=against, head=head)
+    if as_json:
+        typer.echo(json.dumps(asdict(summary), indent=2))
+        return
+    for line in summary.events:
+        typer.echo(line)
+    for run in summary.runs:
+        typer.echo(f"{run.time}  run {run.run} of {run.recipe}")
+        for site, own in run.sites.items():
+            cost = "no differential privacy" if own.epsilon is None else f"epsilon {own.epsilon:.3f}"
+            typer.echo(f"  {site} sent {own.bytes:,} bytes, with {cost}")
+            for asked, count in own.replies.items():
+                fields = ", ".join(own.content.get(asked, ()))
+                typer.echo(f"    {count:,} x {asked}{fields and ': '}{fields}")
+    if against:
+        typer.echo(f"All {summary.matched:,} replies that {against} received from this site are in this log.")
+    typer.echo(f"The chain of {summary.entries:,} entries is whole. Its last hash is {summary.head}.")

@@ -1,0 +1,96 @@
+"""Commands that decide who belongs to a federation."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common.errors import RunError
+from .options import Folder, Server
+
+SiteName = Annotated[str, typer.Argument(help="The site's name, as reports show it.")]
+
+
+def init(
+    folder: Folder,
+    host: Annotated[
+        str,
+        typer.Option(metavar="NAME[:PORT]", help="The name or address at which sites reach this machine."),
+    ],
+) -> None:
+    """Make a federation: a certificate authority and the coordinator's identity."""
+    from ..common.link import join_address
+    from ..server.enrolment import Federation
+
+    federation = Federation.create(folder, host)
+    typer.echo(f"Made a federation for {join_address(federation.host, federation.port)} in {folder}.")
+    typer.echo(
+        f"Keep that folder secret. Next: vitalfed invite {shlex.quote(str(folder))} SITE --out SITE.kit"
+    )
+
+
+def invite(
+    folder: Folder,
+    site: SiteName,
+    out: Annotated[Path, typer.Option(metavar="KIT", help="The file to hand to the site.")],
+    days: Annotated[float, typer.Option(metavar="N", help="How long the invitation lasts.")] = 14,
+) -> None:
+    """Write the one file that a site needs to join."""
+    from ..server.enrolment import Federation
+
+    kit = Federation(folder).invite(site, out, days=days)
+    typer.echo(
+        f"Wrote the kit of {kit.site} to {out}. Whoever uses it first, within {days:g} days, becomes that "
+        "site: hand it over as a password."
+    )
+    typer.echo(f"At the site: vitalfed agent {shlex.quote(out.name)} --data PATH")
+
+
+def revoke(folder: Folder, site: SiteName) -> None:
+    """Shut a site out, at once if it is connected."""
+    from ..server.enrolment import Federation
+
+    Federation(folder).revoke(site)
+    typer.echo(f"{site} is revoked. Only a new invitation lets it in again.")
+
+
+def sites(folder: Folder) -> None:
+    """List a federation's sites, and when their kits expire."""
+    from ..server.enrolment import Federation
+
+    federation = Federation(folder)
+    for site, own in federation.standing().items():
+        valid = f"{'invited' if own.invitation else 'enrolled'}, until {own.expires:%Y-%m-%d}"
+        typer.echo(f"{site}: {own.fault() or valid}")
+    for warning in federation.warnings():
+        typer.echo(warning, err=True)
+
+
+def renew(
+    target: Annotated[
+        Path, typer.Argument(metavar="DIR|KIT", help="A federation's folder, or a site's kit.")
+    ],
+    server: Server = None,
+) -> None:
+    """Renew the coordinator's certificate, or give a site a new key and certificate."""
+    import grpc
+
+    from ..clients.dialling import Dialler
+    from ..common.kit import Kit
+    from ..server.enrolment import Federation
+
+    if target.is_dir():
+        typer.echo(
+            f"From its next start, the coordinator is certified until {Federation(target).renew():%Y-%m-%d}."
+        )
+        return
+    dialler = Dialler(Kit.load(target), server)
+    try:
+        dialler.certify()
+    except grpc.RpcError as error:
+        absent = RunError(
+            f"No coordinator answers at {dialler.address}. The agent renews when it next connects."
+        )
+        raise dialler.verdict(error) or absent from error
+    typer.echo(f"{target} has a new key, certified until {dialler.kit.parsed.not_valid_after_utc:%Y-%m-%d}.")

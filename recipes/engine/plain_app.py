@@ -1,0 +1,52 @@
+"""Run a plain Flower `ServerApp` on our coordinator, with agents as its nodes."""
+
+import logging
+import secrets
+from contextlib import chdir
+from pathlib import Path
+
+from flwr.app import Context, RecordDict
+
+from ...common import audit
+from ...common.errors import RunError
+from ...common.files import make_empty_folder
+from ...common.flower_project import Config, FlowerProject
+from ...common.progress import Progress
+from ...common.run_settings import Job
+from ...server.coordinator import Coordinator
+from ...server.enrolment import Federation
+from .deployment import listening, sites_needed
+
+log = logging.getLogger(__name__)
+
+
+def coordinate_app(
+    federation: Federation,
+    project: FlowerProject,
+    overrides: Config,
+    *,
+    out: Path,
+    listen: str | None,
+    min_sites: int | None,
+    progress: Progress,
+) -> None:
+    """The app runs in `out`, so what it writes lands there, beside the audit log."""
+    needed, app, out = sites_needed(federation, min_sites), project.load("serverapp"), out.absolute()
+    shared = {key: value for key, value in overrides.items() if not isinstance(value, str)}
+    if texts := sorted(overrides.keys() - shared.keys()):
+        log.warning("Text never travels to sites, so they keep their own %s.", ", ".join(texts))
+    job = Job(recipe=project.name, settings=shared, run=secrets.token_hex(8))
+    make_empty_folder(out)
+    audit.append(out, [audit.entry("run", recipe=job.recipe, settings=overrides, run=job.run)])
+    federation = Federation(federation.folder.absolute())
+    with listening(federation, listen, audit_folder=out) as grid, chdir(out):
+        coordinator = Coordinator(job, needed, needed, progress=progress)
+        grid.patience = coordinator.waiting.offline_wait
+        cohort = coordinator.gather(grid, needed, federation.sites())
+        progress.stage(f"Running {project.name} with {len(cohort)} sites")
+        logging.getLogger("flwr").setLevel(logging.INFO)
+        try:
+            app(cohort, Context(grid.run.run_id, 0, {}, RecordDict(), project.config | overrides))
+        except Exception as error:
+            log.exception("The app's own code failed.")
+            raise RunError(f"{project.folder}: its ServerApp failed with {type(error).__name__}.") from error

@@ -1,0 +1,125 @@
+"""Verify an audit log, and sum up its runs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..common import audit
+from ..common.errors import InputError, RunError
+
+_MEMBERSHIP = (
+    "created",
+    "invited",
+    "enrolled",
+    "renewed",
+    "coordinator renewed",
+    "revoked",
+    "refused",
+    "cut off",
+)
+
+
+@dataclass
+class Sent:
+    """What one site sent in one run.
+
+    Attributes:
+        replies: How many, by the type of request.
+        content: The names of their fields, which only a site's own log has.
+    """
+
+    bytes: int = 0
+    epsilon: float | None = None
+    replies: dict[str, int] = field(default_factory=dict)
+    content: dict[str, list[str]] = field(default_factory=dict)
+
+
+@dataclass
+class LoggedRun:
+    """One run, over all its restarts."""
+
+    run: str
+    time: str
+    recipe: str
+    sites: dict[str, Sent] = field(default_factory=dict)
+
+
+@dataclass
+class Summary:
+    """A whole log.
+
+    Attributes:
+        head: The last hash. Whoever notes it elsewhere can later show that the log up to here is unchanged.
+        matched: How many replies were checked against another log.
+    """
+
+    entries: int = 0
+    head: str = ""
+    matched: int = 0
+    events: list[str] = field(default_factory=list)
+    runs: list[LoggedRun] = field(default_factory=list)
+
+
+def summarise(path: Path, *, against: Path | None = None, head: str | None = None) -> Summary:
+    """Raises `RunError` unless the log is whole, and has `head` and all that `against` received."""
+    summary, runs, asked = Summary(), dict[str, LoggedRun](), dict[str, str]()
+    sent, has_head, run = dict[str, set[str]](), False, LoggedRun("", "", "joint prediction")
+    for own in _entries(path):
+        summary.entries, summary.head = summary.entries + 1, own["hash"]
+        has_head |= own["hash"] == head
+        match own["event"]:
+            case "run" | "resumed":
+                run = runs.setdefault(own["run"], LoggedRun(own["run"], own["time"], _text(own["recipe"])))
+            case "asked":
+                asked[own["request"]] = own["asked"]
+            case "sent" | "received" | "ignored":
+                run = runs.setdefault(own.get("run", run.run), run)
+                _add(run.sites.setdefault(own["site"], Sent()), own, asked.pop(own["request"], "unasked"))
+                sent.setdefault(own["site"], set()).add(own["sha256"])
+            case "finished":
+                for site, spent in own.get("privacy", {}).get("sites", {}).items():
+                    run.sites.setdefault(site, Sent()).epsilon = spent["epsilon"]
+            case event if event in _MEMBERSHIP:
+                words = (own["time"], event, own.get("site"), own.get("reason"))
+                summary.events.append("  ".join(word for word in words if word))
+    if head and not has_head:
+        raise RunError(f"{path}: has no entry with the hash {head}, so it was cut short or written again.")
+    summary.runs = list(runs.values())
+    if against:
+        summary.matched = _match(path, sent, against)
+    return summary
+
+
+def _entries(path: Path) -> Iterator[audit.Entry]:
+    if path.is_dir() and not any(path.glob("audit.*")):
+        raise InputError(f"{path}: has no {audit.FILE}. Give a state, run or federation folder.")
+    return audit.verified(path / audit.FILE if path.is_dir() else path)
+
+
+def _text(value: str) -> str:
+    """What the other end chose must not steer the terminal."""
+    return "".join(char if char.isprintable() else " " for char in value)
+
+
+def _add(sent: Sent, own: audit.Entry, asked: str) -> None:
+    ending = " (declined)" * ("declined" in own) + " (not counted)" * (own["event"] == "ignored")
+    name = _text(own.get("asked", asked)) + ending
+    sent.bytes += own["bytes"]
+    sent.epsilon = own.get("epsilon", sent.epsilon)
+    sent.replies[name] = sent.replies.get(name, 0) + 1
+    if "content" in own:
+        sent.content[name] = sorted(
+            {*sent.content.get(name, ()), *(k.partition(".")[2] for k in own["content"])}
+        )
+
+
+def _match(path: Path, sent: dict[str, set[str]], against: Path) -> int:
+    replies = [own for own in _entries(against) if own["event"] == "received" and own["site"] in sent]
+    if not replies:
+        raise RunError(f"{against}: received nothing from a site that is in {path}.")
+    if lacking := [own for own in replies if own["sha256"] not in sent[own["site"]]]:
+        raise RunError(
+            f"{path}: lacks {len(lacking)} of the replies that {against} received from {lacking[0]['site']}; "
+            f"the first came at {lacking[0]['time']}."
+        )
+    return len(replies)

@@ -1,0 +1,96 @@
+"""Who is missing from a run, and whether it can go on without them."""
+
+import logging
+import time
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from ..common.errors import RunError
+from ..common.methods.masking import RESTARTED
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+OFFLINE = "it is offline"
+LATE = "it did not reply within round_timeout"
+
+_LONGEST_PAUSE = 5.0
+
+
+class ShortfallError(RunError):
+    """Too few sites answered. The message lists the faults, with like ones on one line.
+
+    Attributes:
+        may_pass: Whether waiting could help.
+    """
+
+    def __init__(self, heading: str, faults: Mapping[str, str]) -> None:
+        sites: dict[str, list[str]] = {}
+        for site, reason in faults.items():
+            sites.setdefault(reason.rstrip("."), []).append(site)
+        super().__init__("\n".join([heading, *(f"  {listed(own)}: {why}." for why, own in sites.items())]))
+        self.may_pass = any(reason in (OFFLINE, LATE, RESTARTED) for reason in sites)
+
+
+def listed(names: Collection[str]) -> str:
+    """Up to ten names, and how many more there are."""
+    return ", ".join(list(names)[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+
+
+@dataclass
+class Attendance:
+    """One for the whole run, so that a small group of its sites has no quorum of its own.
+
+    Attributes:
+        wait: Seconds to wait for a quorum.
+        spent: Sites that have declined something for lack of privacy budget, and what they said. That
+            is no fault, and they count as present.
+        absent: Sites that failed the last request put to them, and why.
+        dropped: The same for any request so far.
+    """
+
+    sites: int
+    quorum: int
+    wait: float = 0.0
+    spent: dict[str, str] = field(default_factory=dict)
+    absent: dict[str, str] = field(default_factory=dict)
+    dropped: dict[str, str] = field(default_factory=dict)
+    _this_round: set[str] = field(default_factory=set)
+    _last_round: set[str] = field(default_factory=set)
+
+    def require(self, asked: Collection[str], faults: Mapping[str, str]) -> None:
+        """Raise `ShortfallError` if these faults, among the sites `asked`, leave the run under quorum."""
+        missing = {site: why for site, why in self.absent.items() if site not in asked} | dict(faults)
+        if faults and (present := self.sites - len(missing)) < self.quorum:
+            raise ShortfallError(
+                f"{present} of the {self.sites} sites can take part; the run needs {self.quorum}.", missing
+            )
+
+    def note(self, asked: Collection[str], faults: Mapping[str, str]) -> None:
+        """The run goes on without the answers that `faults` explains."""
+        for site in faults.keys() - self._this_round - self._last_round:
+            log.warning("The run goes on without %s: %s.", site, faults[site])
+        self.absent = {site: why for site, why in self.absent.items() if site not in asked} | dict(faults)
+        self.dropped |= faults
+        self._this_round |= faults.keys()
+
+    def end_round(self) -> int:
+        """How many sites took full part in the round that is now over."""
+        self._last_round, self._this_round = self._this_round, set()
+        return self.sites - len(self._last_round | self.spent.keys())
+
+    def insist(self, attempt: Callable[[], T]) -> T:
+        """Try again while it falls short for a cause that may pass, until `wait` is over."""
+        deadline, pause = None, 0.1
+        while True:
+            try:
+                return attempt()
+            except ShortfallError as error:
+                if not (error.may_pass and self.wait) or (deadline and time.monotonic() >= deadline):
+                    raise
+                if deadline is None:
+                    deadline = time.monotonic() + self.wait
+                    log.warning("%s\nWaiting up to %g s (the setting quorum_wait).", error, self.wait)
+            time.sleep(pause := min(1.5 * pause, _LONGEST_PAUSE, self.wait))
