@@ -35,7 +35,7 @@ LONG_CUT_SECONDS = 60
 
 def main(folder: Path, faults: int = 50, seed: int = 0) -> bool:
     """Whether the model is the unbroken one, every round had all sites, and all audit logs agree."""
-    os.environ["no_proxy"] = os.environ["no_grpc_proxy"] = HUB_ADDRESS
+    os.environ["no_proxy"] = HUB_ADDRESS
     cancer, rng = load_breast_cancer(), random.Random(seed)
     table = Records.of(cancer.data, cancer.target, classes=("a", "b"), features=[f"x{n}" for n in range(30)])
     federation, shares = Federation.create(folder / "fed", HUB_ADDRESS), RECIPE.shares(table, 3, 0)

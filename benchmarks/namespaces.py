@@ -1,4 +1,4 @@
-"""Several machines on one: network namespaces of our own, joined by veth pairs. It needs root and iproute2."""
+"""Several machines on one: network namespaces joined by veth pairs. It needs root and iproute2."""
 
 import os
 import subprocess

@@ -29,8 +29,9 @@ def test_a_wheel_holds_every_source_file_and_runs_the_demo(tmp_path):
 
     folders = {path.name for path in (target / "vitalfed").iterdir()}
     assert {path.name for path in target.iterdir() if "dist-info" not in path.name} == {"vitalfed", "bin"}
-    assert not folders & {"tests", "benchmarks", "docs", "deploy"}
-    assert not [n for n in names if n.split("/")[0] in folders and not (target / "vitalfed" / n).exists()]
+    assert not folders & {"tests", "benchmarks", "docs"}
+    shipped = (*(f"{folder}/" for folder in folders - {"deploy"}), "deploy/flower/")
+    assert not [n for n in names if n.startswith(shipped) and not (target / "vitalfed" / n).exists()]
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
     where = run(sys.executable, "-c", "import vitalfed.cli as cli; print(cli.__file__)", **options)
