@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..common.errors import InputError
-from .activity_columns import COUNT_NAMES, TIME_NAMES, find_columns, read_counts
+from .activity_columns import COUNT_NAMES, TIME_NAMES, export_columns, find_columns, read_counts
 from .activity_labels import (
     PERSON_NAMES,
     Listing,
@@ -25,6 +25,7 @@ from .activity_options import CLASSES, DAY_MINUTES, ActivityOptions
 from .activity_prepared import PREPARED_NAMES, is_prepared, read_prepared, write_activity
 from .activity_times import read_clock
 from .dates import DAY_SECONDS
+from .device_exports import read_export
 from .discovery import AmbiguousError, find_files, read_each, skipped_lines
 from .records import UNLABELLED, Records, Skipped
 from .sheets import open_text
@@ -94,14 +95,18 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
 
 def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Records | Table:
     if is_table_name(file):
-        return _people_table(file, root)
-    table = parse_plain_table(open_text(file, root), names=_HEADER_NAMES)
+        return _people_table(file, root, options)
+    text = open_text(file, root, options)
+    export = read_export(text, _HEADER_NAMES)
+    table = export.table if export else parse_plain_table(text, names=_HEADER_NAMES)
     if is_prepared(table):
         return read_prepared(table)
-    if file != root and lists_people(table):
+    if file != root and not export and lists_people(table):
         return table
-    time, count = find_columns(table, options)
-    seconds, notes = read_clock(table, time, options.time_zone)
+    time, count = export_columns(table, options) if export else find_columns(table, options)
+    seconds, notes = (
+        (export.seconds(), []) if export and time is None else read_clock(table, time or 0, options.time_zone)
+    )
     counts = read_counts(table, count)
     timed = np.isfinite(seconds)
     if np.isnan(counts[timed]).all():
@@ -111,10 +116,10 @@ def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Reco
     return _Recording(*to_minutes(file, seconds[timed], counts[timed]), notes)
 
 
-def _people_table(file: Path, root: Path) -> Table:
+def _people_table(file: Path, root: Path, options: ActivityOptions) -> Table:
     """A broken table stops everything, because the recordings would be misread without it."""
     try:
-        table = parse_table(open_text(file, root), names=_HEADER_NAMES)
+        table = parse_table(open_text(file, root, options), names=_HEADER_NAMES)
         if table.find(*PERSON_NAMES) is None:
             raise InputError(f"{file}: names no people. Give it the header subject,label or number,days.")
     except InputError as error:

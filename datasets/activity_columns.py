@@ -22,9 +22,7 @@ _LARGEST = 1e12
 
 def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
     """The positions of the times and of the counts."""
-    rows = [table.row(index) for index in range(0, len(table), len(table) // _ROWS_TO_JUDGE + 1)]
-    cells = [[cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=True)]
-    clocks = [i for i, column in enumerate(cells) if 2 * sum(map(_has_clock, column)) > len(column)]
+    cells, clocks = _sample(table)
     time = _named(table, "time_column", options.time_column)
     if time is None:
         time = table.find(*TIME_NAMES)
@@ -55,18 +53,33 @@ def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
     return time, count
 
 
+def export_columns(table: Table, options: ActivityOptions) -> tuple[int | None, int]:
+    """The same for a device's export, which may have no times. Its first numbers are the vertical axis."""
+    cells, clocks = _sample(table)
+    numeric = [i for i, column in enumerate(cells) if 2 * sum(map(is_numeral, column)) > len(column)]
+    choices = (_named(table, "count_column", options.count_column), table.find(*COUNT_NAMES), *numeric, 0)
+    return next(iter(clocks), None), next(column for column in choices if column is not None)
+
+
+def _sample(table: Table) -> tuple[list[list[str]], list[int]]:
+    """Some cells of each column, and the columns that hold clock times."""
+    rows = [table.row(index) for index in range(0, len(table), len(table) // _ROWS_TO_JUDGE + 1)]
+    cells = [[cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=True)]
+    return cells, [i for i, column in enumerate(cells) if 2 * sum(map(_has_clock, column)) > len(column)]
+
+
 def read_counts(table: Table, column: int) -> np.ndarray:
     """(rows,) counts; NaN where a cell is empty, negative or no number."""
     counts = table.numbers([column])[:, 0]
     counts[~((counts >= 0) & (counts < _LARGEST))] = np.nan
     broken = np.flatnonzero(counts % 1 > 0)
     # Whole counts below 1000 and a few like 2.284 are how much of Europe writes 2284.
-    if 0 < len(broken) < 0.9 * (counts > 0).sum() and np.nanmax(counts) < 1000:
+    if not table.decimal_mark and 0 < len(broken) < 0.9 * (counts > 0).sum() and np.nanmax(counts) < 1000:
         cells = table.text(column)
         if all(_THOUSANDS.fullmatch(cells[row]) for row in broken):
             raise InputError(
                 f"{table.path}: line {table.lines[broken[0]]}: the point in '{cells[broken[0]]}' may mark "
-                "decimals or thousands. Save the counts with no thousands separator."
+                "decimals or thousands. Set decimal_mark to point or comma."
             )
     return counts
 

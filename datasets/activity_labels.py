@@ -21,12 +21,12 @@ from .tables import Table
 
 PERSON_NAMES = (*SUBJECT_NAMES, "number")
 
-_TABLE_FILES = ("scores.csv", "labels.csv")
+_TABLE_FILES = ("scores.csv", "labels.csv", "scores.xlsx", "labels.xlsx")
 _LABEL_NAMES = (*LABEL_NAMES, "group", "condition", "depressed")
 _DEPRESSED = re.compile(r"depress(ed|ion|ive)|mdd|unipolar|bipolar|conditions|yes|y|true|1")
 # A folder that was not searched gives a label only by these names: `patients` may well hold everybody.
 _PLAIN_FOLDERS = ("control", "controls", "healthy", "condition", "depressed")
-_TABLE_SUFFIX = re.compile(r"(\.(csv|tsv|tab|txt|dat))?(\.gz)?$", re.I)
+_TABLE_SUFFIX = re.compile(r"(\.(csv|tsv|tab|txt|dat|xlsx|awd))?(\.gz)?$", re.I)
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from ..common.settings import Settings
 from .labels import class_name
+from .text_options import TextOptions
 
 CLASSES = ("control", "condition")
 DAY_MINUTES = 1440
 
 
-class ActivityOptions(Settings):
+class ActivityOptions(TextOptions):
     """How files of timestamps and counts become labelled days."""
 
     time_column: str = "auto"

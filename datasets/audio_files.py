@@ -1,6 +1,7 @@
 """WAV and FLAC recordings, and the tables that label them."""
 
 import math
+import re
 from pathlib import Path
 from types import ModuleType
 
@@ -11,21 +12,22 @@ from .discovery import AmbiguousError, read_each, skipped_lines
 from .labels import HEALTHY, ILL, class_name
 from .records import UNLABELLED, Records, Skipped
 from .tables import read_table
+from .text_options import TextOptions
 
 CLASSES = ("normal", "abnormal")
 AUDIO_SUFFIXES = (".wav", ".flac")
 
-_LABEL_FILES = ("reference.csv", "labels.csv")
+_LABEL_FILES = re.compile(r"(reference|labels)\.(csv|tsv|txt|xlsx?|ods)(\.gz)?", re.IGNORECASE)
 _FILE_NAMES = ("file", "filename", "recording", "record", "id")
 _SECONDS = (1, 1800)
 
 
-def read_audio(path: Path, files: list[Path]) -> Records:
+def read_audio(path: Path, files: list[Path], options: TextOptions) -> Records:
     """A record of no columns for each usable recording. Its id is its name without the suffix."""
     known: dict[str, tuple[int, str]] = {}
     skipped: list[Skipped] = []
-    for table in (file for file in files if file.name.lower() in _LABEL_FILES):
-        skipped += _read_labels(table, known)
+    for table in (file for file in files if _LABEL_FILES.fullmatch(file.name)):
+        skipped += _read_labels(table, known, options)
 
     def read(file: Path) -> Records:
         _open(file, header_only=True)
@@ -48,9 +50,9 @@ def read_audio(path: Path, files: list[Path]) -> Records:
     return Records.join(parts, skipped + unread)
 
 
-def _read_labels(path: Path, known: dict[str, tuple[int, str]]) -> list[Skipped]:
+def _read_labels(path: Path, known: dict[str, tuple[int, str]], options: TextOptions) -> list[Skipped]:
     """Add each row's label and subject. With no header, the file is first and the label second."""
-    table = read_table(path, names=(*_FILE_NAMES, "label"))
+    table = read_table(path, options, names=(*_FILE_NAMES, "label"))
     file, label = table.find(*_FILE_NAMES) or 0, table.find("label", "class", "target") if table.header else 1
     if label is None or table.width < 2:
         raise InputError(f"{path}: needs the columns file and label.")

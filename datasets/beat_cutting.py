@@ -6,9 +6,9 @@ import numpy as np
 
 from ..common.errors import InputError
 from .beat_shape import ABNORMAL, BEAT_LENGTH, CLASSES, NORMAL, normalise
+from .leads import Block, Lead
 from .r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, RPeaks
 from .records import UNLABELLED, Records, Skipped
-from .wfdb_ecg import Block, Lead
 
 BeatWindow = Literal["centred", "rr"]
 

@@ -18,13 +18,16 @@ from .records import UNLABELLED, Records, Skipped
 from .series_files import is_series_file, parse_series
 from .tables import Table, parse_table
 from .text_files import read_text
+from .text_options import TextOptions
 
-TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".arff", ".ts", ".gz", "")
+TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".arff", ".ts", ".gz", ".xlsx", "")
 
 
-def read_beat_table(path: Path, *, normal_label: str | None = None, label_column: str = "auto") -> Records:
+def read_beat_table(
+    path: Path, options: TextOptions, *, normal_label: str | None = None, label_column: str = "auto"
+) -> Records:
     """Read one table into (n, 140) z-normalised beats. Rows that are no beat are listed in `skipped`."""
-    table = _open(path)
+    table = _open(path, options)
     columns = find_columns(table, label_column)
     x = table.numbers(columns.samples)
     finite = np.isfinite(x).all(axis=1)
@@ -72,8 +75,8 @@ def read_beat_table(path: Path, *, normal_label: str | None = None, label_column
     )
 
 
-def _open(path: Path) -> Table:
-    file = read_text(path)
+def _open(path: Path, options: TextOptions) -> Table:
+    file = read_text(path, options)
     return (
         parse_series(file)
         if is_series_file(file)

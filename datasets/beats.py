@@ -1,26 +1,26 @@
-"""Heartbeats from a file or a folder of beat tables and WFDB records."""
+"""Heartbeats from a file or a folder of beat tables, WFDB records and EDF files."""
 
 from pathlib import Path
 
 from ..common.errors import InputError
-from ..common.settings import Settings
 from .beat_cutting import BeatWindow, cut_beats
 from .beat_shape import BEAT_LENGTH, CLASSES
 from .beat_tables import TABLE_SUFFIXES, read_beat_table, write_beat_table
 from .copies import without_copies
-from .discovery import AmbiguousError, find_files, read_each
+from .discovery import AmbiguousError, read_each
+from .ecg_files import find_with_recordings, is_recording, open_lead
 from .r_peaks import BeatSource, find_r_peaks
 from .records import Records
-from .wfdb_ecg import open_lead
-from .wfdb_records import header_of, is_header, subject_names, without_parts
+from .text_options import TextOptions
+from .wfdb_records import subject_names
 
 __all__ = ["BEAT_LENGTH", "CLASSES", "BeatOptions", "read_beats", "write_beats"]
 
 # Opened in a folder too, since the table reader can say what to do with them.
-_EXPLAINED_SUFFIXES = (".dat", ".xlsx", ".xls", ".ods", ".zip", ".edf", ".bdf")
+_EXPLAINED_SUFFIXES = (".dat", ".xls", ".ods", ".zip", ".bdf")
 
 
-class BeatOptions(Settings):
+class BeatOptions(TextOptions):
     """How files become beats."""
 
     normal_label: str | None = None
@@ -30,13 +30,13 @@ class BeatOptions(Settings):
     """A table's column of labels, unless its header says label: auto, first, last, none or a name."""
 
     lead: str = "auto"
-    """The name or number (from 1) of the WFDB signal to read; auto is lead II, or else the first ECG lead."""
+    """The name or number (from 1) of the ECG signal to read; auto is lead II, or else the first ECG lead."""
 
     beats: BeatSource = "auto"
-    """Where a WFDB record's beats come from; auto takes its .atr annotations, or else detects them."""
+    """Where an ECG recording's beats come from; auto takes its .atr annotations, or else detects them."""
 
     beat_window: BeatWindow = "centred"
-    """How WFDB beats are cut: centred on the R peak, or rr from the R peak before it, like ECG5000."""
+    """How beats are cut: centred on the R peak, or rr from the R peak before it, as in ECG5000."""
 
 
 def read_beats(path: Path, options: BeatOptions) -> Records:
@@ -44,19 +44,20 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
 
     In a folder, broken files and copies of another file's beats are left out and listed in `skipped`.
     """
-    header = header_of(path)
-    files = [header] if header else without_parts(find_files(path))
-    subjects = subject_names([file for file in files if is_header(file)], path)
+    files = find_with_recordings(path)
+    subjects = subject_names([file for file in files if is_recording(file)], path)
 
     def read(file: Path) -> Records:
-        if is_header(file):
+        if is_recording(file):
             lead = open_lead(file, options.lead)
             peaks = find_r_peaks(lead, options.beats)
             return cut_beats(lead, peaks, window=options.beat_window, subject=subjects[file])
         try:
             if file != path and file.suffix.lower() not in (*TABLE_SUFFIXES, *_EXPLAINED_SUFFIXES):
-                raise InputError(f"{file}: not a beat table or a WFDB record, going by its name.")
-            return read_beat_table(file, normal_label=options.normal_label, label_column=options.label_column)
+                raise InputError(f"{file}: not a beat table or an ECG recording, going by its name.")
+            return read_beat_table(
+                file, options, normal_label=options.normal_label, label_column=options.label_column
+            )
         except AmbiguousError:
             raise
         except InputError as error:

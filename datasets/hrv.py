@@ -11,7 +11,8 @@ from pydantic import Field
 
 from ..common.errors import InputError
 from .column_names import listed
-from .discovery import find_files, read_each, skipped_lines
+from .discovery import read_each, skipped_lines
+from .ecg_files import find_with_recordings, is_recording, open_lead
 from .hrv_features import FEATURES, LEAST_CLEAN, window_features
 from .labelling import match_rows, unmatched, with_labels
 from .prepared_visits import is_prepared
@@ -25,8 +26,6 @@ from .table_options import TableOptions
 from .tables import Table
 from .visit_rows import with_joined
 from .visits import visits_of
-from .wfdb_ecg import open_lead
-from .wfdb_records import header_of, is_header, without_parts
 
 __all__ = ["FEATURES", "HrvOptions", "read_hrv"]
 
@@ -41,10 +40,10 @@ class HrvOptions(TableOptions):
     """The unit of RR-interval files; auto goes by the size of the values, file by file."""
 
     lead: str = "auto"
-    """The name or number (from 1) of the WFDB signal to read; auto is lead II, or else the first ECG lead."""
+    """The name or number (from 1) of the ECG signal to read; auto is lead II, or else the first ECG lead."""
 
     beats: BeatSource = "auto"
-    """Where a WFDB record's beats come from; auto takes its .atr annotations, or else detects them."""
+    """Where an ECG recording's beats come from; auto takes its .atr annotations, or else detects them."""
 
 
 def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None = None) -> Records:
@@ -52,8 +51,7 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
 
     A recording is one person, labelled by a label table or else by the sub-folder that it lies in.
     """
-    header = header_of(path)
-    files = [header] if header else without_parts(find_files(path))
+    files = find_with_recordings(path)
     found, skipped = read_each(
         path, files, lambda file: _read(file, path, options), expected="table, RR file or WFDB record"
     )
@@ -81,11 +79,11 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
 
 
 def _read(file: Path, root: Path, options: HrvOptions) -> Records | Table:
-    if is_header(file):
+    if is_recording(file):
         peaks = find_r_peaks(open_lead(file, options.lead), options.beats)
         normal = np.append(False, between_normal_beats(peaks.symbols))[: len(peaks.times)]
         return _windows(file, Intervals(np.diff(peaks.times, prepend=0), normal), options.window_seconds)
-    text = open_text(file, root)
+    text = open_text(file, root, options)
     intervals = read_plain(text, options.rr_unit)
     if intervals is None:
         table = parse_headed(text, options)

@@ -39,7 +39,7 @@ def read_imu(path: Path, options: ImuOptions) -> Records:
         path = path.parent
         files = find_files(path)
     files = [file for file in files if not is_label_table(file)]
-    entries, skipped = _listed(tables, files)
+    entries, skipped = _listed(tables, files, options)
     parts, unread = read_each(
         path,
         list(entries) or files,
@@ -56,12 +56,14 @@ def read_imu(path: Path, options: ImuOptions) -> Records:
     return with_labels(records, cells, classes, path=tables[0], column="label", lenient=True)
 
 
-def _listed(tables: Sequence[Path], files: Sequence[Path]) -> tuple[dict[Path, Entry], list[Skipped]]:
+def _listed(
+    tables: Sequence[Path], files: Sequence[Path], options: ImuOptions
+) -> tuple[dict[Path, Entry], list[Skipped]]:
     """What the label tables say of the files, and which rows and files have no counterpart."""
     entries: dict[Path, Entry] = {}
     skipped: list[Skipped] = []
     for table in tables:
-        found, notes = read_labels(table, files)
+        found, notes = read_labels(table, files, options)
         if not found:
             raise InputError(
                 f"{table}: lists no file that is in its folder ({notes[0].path}: {notes[0].reason}) "
@@ -77,7 +79,7 @@ def _listed(tables: Sequence[Path], files: Sequence[Path]) -> tuple[dict[Path, E
 
 def _read_recording(file: Path, root: Path, options: ImuOptions) -> Records:
     names = [name for name in (*TIME_NAMES, *options.axes) if not name.isdecimal()]
-    table = parse_plain_table(open_text(file, root), names=names)
+    table = parse_plain_table(open_text(file, root, options), names=names)
     time, axes = find_columns(table, options)
     if time is not None:
         rows, seconds = read_times(table, time, options)

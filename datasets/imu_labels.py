@@ -16,6 +16,7 @@ from .discovery import skipped_lines
 from .records import Skipped
 from .sheets import Sheet
 from .tables import read_table
+from .text_options import TextOptions
 
 LABELS_FILE = "labels.csv"
 
@@ -37,12 +38,14 @@ def is_label_table(file: Path) -> bool:
     return stem == "labels" and suffix in ("csv", "tsv", "txt", "csv.gz", "xlsx", "xls", "ods")
 
 
-def read_labels(path: Path, files: Sequence[Path]) -> tuple[dict[Path, Entry], list[Skipped]]:
+def read_labels(
+    path: Path, files: Sequence[Path], options: TextOptions
+) -> tuple[dict[Path, Entry], list[Skipped]]:
     """The entry of each recording that the table lists, in its order, and the rows that were left out.
 
     A cell only ever chooses among `files`, so no row can make anything else be read.
     """
-    table = read_table(path, names=(*_FILE_NAMES, *_SUBJECT_NAMES, *LABEL_NAMES))
+    table = read_table(path, options, names=(*_FILE_NAMES, *_SUBJECT_NAMES, *LABEL_NAMES))
     file_column, label_column = table.find(*_FILE_NAMES), table.find(*LABEL_NAMES, "group", "condition")
     if file_column is None:
         has = f"its columns are {listed(table.header)}" if table.header else "it has no header"

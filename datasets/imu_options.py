@@ -4,13 +4,13 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..common.settings import Settings
+from .text_options import TextOptions
 
 _FEWEST_SAMPLES = 16
 _MOST_SAMPLES = 4096
 
 
-class ImuFileOptions(Settings):
+class ImuFileOptions(TextOptions):
     """What a site may set to describe its own files."""
 
     axes: tuple[str, ...] = Field(("x", "y", "z"), min_length=1, max_length=3)

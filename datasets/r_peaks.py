@@ -1,14 +1,15 @@
 """The R-peak times and beat symbols of a record, from its annotations or by detection."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from ..common.errors import InputError
+from .leads import Lead
 from .qrs import detect_qrs
 from .wfdb_annotations import read_annotated_beats
-from .wfdb_ecg import Lead
 
 BeatSource = Literal["auto", "annotations", "detect"]
 
@@ -33,7 +34,9 @@ class RPeaks:
 
 def find_r_peaks(lead: Lead, beats: BeatSource = "auto") -> RPeaks:
     """Take the beats from the `.atr` file or detect them; `auto` detects where none are annotated."""
-    annotations = lead.header.with_suffix(".atr")
+    annotations = Path(f"{lead.header}.atr")  # as WFDB's programs name those of an EDF file
+    if not annotations.exists():
+        annotations = lead.header.with_suffix(".atr")
     if beats != "detect" and annotations.exists():
         peaks = RPeaks(*read_annotated_beats(annotations, lead.frame_rate))
         if len(peaks.times):

@@ -28,7 +28,7 @@ def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | N
     """Records with unique `ids` and two classes, the second ill. Recordings have no columns yet."""
     files = find_files(path)
     if any(file.suffix.lower() in AUDIO_SUFFIXES for file in files):
-        records = read_audio(path, files)
+        records = read_audio(path, files, options)
     else:
         records = _keyed_table(path, read_visits(path, options, features=features))
     if twice := [key for key, count in Counter(records.ids.tolist()).items() if count > 1]:

@@ -26,8 +26,9 @@ from .numerals import is_missing, is_numeral, to_number
 from .table_options import TableOptions
 from .tables import Table, parse_table
 from .text_files import TextFile, read_text
+from .text_options import TextOptions
 
-# Workbooks are opened in a folder too, since the reader can say what to do with them.
+# Old workbooks are opened in a folder too, since the reader can say what to do with them.
 _SUFFIXES = (
     ".csv",
     ".tsv",
@@ -40,6 +41,7 @@ _SUFFIXES = (
     ".dat",
     "",
     ".xlsx",
+    ".awd",
     ".xls",
     ".ods",
 )
@@ -90,11 +92,11 @@ def _visit_number(cell: str, *, counted: bool) -> float:
     return float(number[1]) if number and counted else np.nan
 
 
-def open_text(file: Path, root: Path) -> TextFile:
+def open_text(file: Path, root: Path, options: TextOptions) -> TextFile:
     """Read a file that was named itself, or that was found in `root` and is named like a table."""
     if file != root and file.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{file}: not a table, going by its name.")
-    return read_text(file)
+    return read_text(file, options)
 
 
 def parse_headed(file: TextFile, options: TableOptions) -> Table:

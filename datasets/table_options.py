@@ -4,12 +4,12 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from ..common.settings import Settings
 from .dates import DateOrder
 from .labels import BANDS, class_name, order_classes
+from .text_options import TextOptions
 
 
-class TableOptions(Settings):
+class TableOptions(TextOptions):
     """How tables become records."""
 
     subject_column: str = "auto"

@@ -13,6 +13,7 @@ from .delimited import declared_delimiter, find_delimiter, split_rows
 from .headers import find_header, is_header, name_key
 from .numerals import decimal_mark, is_numeral, to_number
 from .text_files import TextFile, read_text
+from .text_options import AUTO, TextOptions
 
 # A row is kept as one string, a fifth of the memory of a list of cells. No text file holds a NUL.
 _JOINT = "\0"
@@ -39,6 +40,7 @@ class Table:
     left_out: tuple[tuple[int, str], ...]
     delimiter: str
     legacy: bool
+    decimal_mark: str | None
     _rows: list[str]
 
     def __len__(self) -> int:
@@ -66,13 +68,13 @@ class Table:
                 if not cell.isascii():
                     raise InputError(
                         f"{self.path}: line {line}: '{cell[:40]}' may be misread, because the file does "
-                        "not say which code page it is in. Save it as UTF-8."
+                        "not say which code page it is in. Set encoding, such as cp1252, or save it as UTF-8."
                     )
         return cells
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """(rows, columns) float64; NaN where a cell is empty or is not a number."""
-        mark = self._decimal_mark(columns)
+        mark = self.decimal_mark or self._find_decimal_mark(columns)
         values = np.empty((len(self), len(columns)))
         step = _CELLS_AT_ONCE // max(len(columns), 1) + 1
         for start in range(0, len(self), step):
@@ -84,7 +86,7 @@ class Table:
     def _cells(self, rows: Iterable[str], columns: Sequence[int]) -> Iterable[str]:
         return (cells[column] for cells in (row.split(_JOINT) for row in rows) for column in columns)
 
-    def _decimal_mark(self, columns: Sequence[int]) -> str:
+    def _find_decimal_mark(self, columns: Sequence[int]) -> str:
         with_commas = [index for index, row in enumerate(self._rows) if "," in row]
         cells = ((i, cell) for i in with_commas for cell in self._cells([self._rows[i]], columns))
         doubtful = next(((i, cell) for i, cell in cells if "," in cell and is_numeral(cell)), None)
@@ -94,14 +96,14 @@ class Table:
         if mark is None and self.delimiter != ";":
             raise InputError(
                 f"{self.path}: line {self.lines[doubtful[0]]}: the comma in '{doubtful[1]}' may mark "
-                "decimals or thousands. Save the numbers with a decimal point and no thousands separator."
+                "decimals or thousands. Set decimal_mark to comma or point."
             )
         return mark or ","
 
 
-def read_table(path: Path, *, names: Collection[str] = ()) -> Table:
+def read_table(path: Path, options: TextOptions = AUTO, *, names: Collection[str] = ()) -> Table:
     """Read a delimited file. A first row that holds one of `names` is the header, whatever else it holds."""
-    return parse_table(read_text(path), names=names)
+    return parse_table(read_text(path, options), names=names)
 
 
 def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str | None = None) -> Table:
@@ -109,7 +111,7 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
     source = file.lines
     if declared := declared_delimiter(source[0]):
         source, delimiter = ["", *source[1:]], declared
-    delimiter = delimiter or find_delimiter(source)
+    delimiter = delimiter or file.delimiter or find_delimiter(source)
     rows: list[tuple[int, str]] = []
     comments: list[tuple[int, str]] = []
     for line, cells, comment in split_rows(source, delimiter):
@@ -148,6 +150,7 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
         left_out=tuple(sorted(left_out)),
         delimiter=delimiter,
         legacy=file.legacy,
+        decimal_mark=file.decimal_mark,
         _rows=[row for _, row in kept],
     )
 

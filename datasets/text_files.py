@@ -1,4 +1,4 @@
-"""A text file's lines, whatever its encoding, line ends and compression."""
+"""The lines of a text file, whatever its encoding, line ends and compression, or of a workbook's sheet."""
 
 import codecs
 import gzip
@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..common.errors import InputError
+from .text_options import AUTO, TextOptions
+from .workbooks import sheet_lines
 
 MAX_BYTES = 2**30
 MAX_LINES = 20_000_000
@@ -18,10 +20,8 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8"),
 )
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "workbooks (.xlsx, .ods) and zip archives are not read. Save it as CSV, or unpack it.",
-    b"\xd0\xcf\x11\xe0": "Excel workbooks are not read. Save the sheet as CSV.",
-}
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,27 @@ class TextFile:
 
     Attributes:
         legacy: The file is in some single-byte code page, so only its ASCII characters are certain.
+        delimiter: Where it is known beforehand.
+        decimal_mark: `.` or `,` where a setting has named it.
     """
 
     path: Path
     lines: list[str]
     legacy: bool = False
+    delimiter: str | None = None
+    decimal_mark: str | None = None
 
 
-def read_text(path: Path) -> TextFile:
-    """Read a plain or gzipped file of at most `MAX_BYTES` and `MAX_LINES`."""
-    text, legacy = _decode(path, _read(path))
+def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
+    """Read a plain or gzipped file, or a workbook, of at most `MAX_BYTES` and `MAX_LINES`."""
+    data, mark = _read(path), {"point": ".", "comma": ","}.get(options.decimal_mark)
+    if data.startswith(_ZIP):
+        lines, several = sheet_lines(path, data, options.sheet, limit=MAX_BYTES)
+        return TextFile(
+            path, lines, delimiter="\t" if several else None, decimal_mark=None if several else mark
+        )
+    text, legacy = _decode(path, data, options.encoding)
+    del data
     if "\0" in text:
         raise InputError(f"{path}: not a text file: it holds binary data. Export it as CSV.")
     # Files that were joined end to end carry a byte-order mark each; DOS ends a file with Ctrl-Z.
@@ -48,7 +59,7 @@ def read_text(path: Path) -> TextFile:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path}: has more than {MAX_LINES:,} lines. Split it into several files.")
-    return TextFile(path, text.split("\n"), legacy)
+    return TextFile(path, text.split("\n"), legacy, decimal_mark=mark)
 
 
 def _read(path: Path) -> bytes:
@@ -84,13 +95,14 @@ def _check_size(path: Path, size: int) -> None:
 
 def _refuse_other_formats(path: Path, head: bytes) -> None:
     if path.suffix.lower() in (".edf", ".bdf"):
-        raise InputError(f"{path}: EDF files are not read. Convert it to WFDB or CSV.")
-    for magic, reason in _OTHER_FORMATS.items():
-        if head.startswith(magic):
-            raise InputError(f"{path}: {reason}")
+        raise InputError(f"{path}: not a table. Only ECG is read from EDF, and BDF must be converted to EDF.")
+    if head.startswith(_OLD_EXCEL):
+        raise InputError(
+            f"{path}: an old or password-protected Excel workbook. Save it as plain .xlsx or CSV."
+        )
 
 
-def _decode(path: Path, data: bytes) -> tuple[str, bool]:
+def _decode(path: Path, data: bytes, code_page: str) -> tuple[str, bool]:
     encoding = next((name for marks, name in _MARKS if data.startswith(marks)), None)
     if encoding is None:
         even, odd = data[0:400:2], data[1:400:2]
@@ -103,4 +115,10 @@ def _decode(path: Path, data: bytes) -> tuple[str, bool]:
     except UnicodeDecodeError as error:
         if encoding not in (None, "utf-8"):
             raise InputError(f"{path}: the text is damaged or cut short. Save it again as UTF-8.") from error
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if code_page == "auto":
+        return data.decode("cp1252", errors="replace"), True
+    try:
+        return data.decode(code_page), False
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: is not in {code_page}. Check the setting encoding.") from error

@@ -31,7 +31,10 @@ def read_visits(path: Path, options: TableOptions, *, features: Sequence[str] | 
             name for the subject, the date and the label may then be absent.
     """
     tables, skipped = read_each(
-        path, find_files(path), lambda file: parse_headed(open_text(file, path), options), expected="table"
+        path,
+        find_files(path),
+        lambda file: parse_headed(open_text(file, path, options), options),
+        expected="table",
     )
     return visits_of(path, tables, options, features, skipped)
 

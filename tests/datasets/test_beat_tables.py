@@ -202,7 +202,7 @@ def test_nothing_to_read_is_explained(tmp_path):
     with pytest.raises(InputError, match="No such file"):
         read_beats(tmp_path / "absent", BeatOptions())
     (tmp_path / "a.edf").write_bytes(b"0       ")
-    with pytest.raises(InputError, match=r"holds no beat table.*\n.*EDF files are not read"):
+    with pytest.raises(InputError, match=r"holds no beat table.*\n.*not a valid EDF file"):
         read_beats(tmp_path, BeatOptions())
 
 

@@ -11,6 +11,7 @@ from vitalfed.common.cells import cell_text, text_cell
 from vitalfed.common.errors import InputError
 from vitalfed.datasets import text_files
 from vitalfed.datasets.tables import read_table
+from vitalfed.datasets.text_options import TextOptions
 
 PLAIN = "Subject ID,rr,score\n007,0.5,-1.25\n008,0.75,2\n009,1.5,3\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
@@ -31,7 +32,7 @@ FORMS = {
     "plain": PLAIN,
     **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page in a title": ("Données\n" + PLAIN).encode("cp1252"),
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "crlf": PLAIN.replace("\n", "\r\n"),
     "cr": PLAIN.replace("\n", "\r"),
     "tabs": PLAIN.replace(",", "\t"),
@@ -108,7 +109,7 @@ def test_a_code_page_matters_only_in_the_columns_used(read):
         (b"a,b\n", "no rows"),
         (b"PK\x03\x04rest", "xlsx"),
         (bytes(range(256)), "binary"),
-        (gzip.compress(PLAIN.encode())[:-9], "gzip"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "gzip"),
         (PLAIN.encode("utf-16")[:-1], "cut short"),
     ],
 )
@@ -160,3 +161,18 @@ def test_any_bytes_give_a_rectangle_or_a_message(read, content):
 def test_guarded_text_is_no_formula_and_comes_back(value):
     assert not text_cell(value).lstrip().startswith(tuple("=+-@"))
     assert cell_text(text_cell(value)) == value
+
+
+@pytest.mark.parametrize(
+    ("name", "code_page"), [("Müller", "cp1252"), ("Иванов", "cp1251"), ("山田", "sjis")]
+)
+def test_the_setting_encoding_settles_a_code_page(read, name, code_page):
+    options = TextOptions(encoding=code_page)
+    assert read(f"id,x\n{name},1\n".encode(code_page), options=options).text(0) == [name]
+    assert read(f"id,x\n{name},1\n", options=options).text(0) == [name]
+
+
+@pytest.mark.parametrize(("mark", "value"), [("comma", 1.234), ("point", 1234)])
+def test_the_setting_decimal_mark_settles_a_comma(read, mark, value):
+    table = read("a\tb\n1,234\t5\n", options=TextOptions(decimal_mark=mark))
+    assert table.numbers([0, 1]).tolist() == [[value, 5]]

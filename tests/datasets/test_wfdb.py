@@ -1,13 +1,14 @@
 import numpy as np
+import pyedflib
 import pytest
 import wfdb
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets import wfdb_ecg
+from vitalfed.datasets import leads
 from vitalfed.datasets.beats import BeatOptions, read_beats
+from vitalfed.datasets.ecg_files import open_lead
 from vitalfed.datasets.qrs import detect_qrs
 from vitalfed.datasets.r_peaks import find_r_peaks
-from vitalfed.datasets.wfdb_ecg import open_lead
 
 PEAKS = np.arange(1, 19.1, 0.8)
 
@@ -88,7 +89,7 @@ def test_a_premature_beat_looks_premature(tmp_path):
 def test_blocks_do_not_show(tmp_path, monkeypatch):
     header = write(tmp_path)
     whole = read(header)
-    monkeypatch.setattr(wfdb_ecg, "BLOCK_SECONDS", 1)
+    monkeypatch.setattr(leads, "BLOCK_SECONDS", 1)
     pieces = read(header)
     np.testing.assert_allclose(pieces.times, whole.times, atol=1e-6)
     np.testing.assert_allclose(pieces.x, whole.x, atol=0.01)
@@ -146,7 +147,8 @@ def test_records_of_one_name_are_different_people(tmp_path):
             lambda data: data.replace(b"5000", b"5000 10:00:00 31/31/1999", 1),
             "not a valid WFDB header",
         ),
-        (".hea", lambda data: data.replace(b"5000", b"5000000000000", 1), "shorter than the header"),
+        (".hea", lambda data: data.replace(b"5000", b"5000000000000", 1), "more than 60 days"),
+        (".hea", lambda data: data.replace(b"5000", b"50000000", 1), "shorter than the header"),
         (".hea", lambda data: data.replace(b"250", b"10", 1), "10 Hz"),
         (".hea", lambda data: data.replace(b" II", b" PLETH"), "no ECG lead"),
         (".hea", lambda data: data.replace(b"bad.dat", b"lost.dat"), "lost.dat cannot be read"),
@@ -207,3 +209,55 @@ def test_physionet_samples(real_data):
     assert set(records.subjects) == names
     assert (records.subjects == "s0010_re").sum() == 51
     assert np.isfinite(records.x).all()
+
+
+def write_edf(path, signals):
+    """Each signal is a name, a rate and samples in mV."""
+    headers = [
+        pyedflib.highlevel.make_signal_header(name, "mV", rate, physical_min=-4, physical_max=4)
+        for name, rate, _ in signals
+    ]
+    pyedflib.highlevel.write_edf(str(path), [samples for *_, samples in signals], headers)
+    return path
+
+
+def test_edf_gives_the_beats_of_the_same_signal_in_wfdb(tmp_path):
+    signals = [("EEG Fpz", 100, np.zeros(2000)), ("ECG I", 250, ecg(250, seed=1)), ("ECG II", 250, ecg(250))]
+    records, twin = read(write_edf(tmp_path / "007.EDF", signals)), read(write(tmp_path / "twin"))
+    np.testing.assert_allclose(records.times, twin.times)
+    np.testing.assert_allclose(records.x, twin.x, atol=0.02)
+    assert set(records.subjects) == {"007"}
+
+
+def test_edf_takes_labels_from_an_annotation_file(tmp_path):
+    write_edf(tmp_path / "rec.edf", [("EKG", 250, ecg(250))])
+    annotate(tmp_path, "V" + "N" * (len(PEAKS) - 1))
+    records = read(tmp_path)
+    assert (records.y.tolist(), records.skipped) == ([1] + [0] * (len(PEAKS) - 1), ())
+
+
+def test_a_gap_in_discontinuous_edf_moves_the_later_beats(tmp_path):
+    path = write_edf(tmp_path / "rec.edf", [("ECG", 250, ecg(250))])
+    data = path.read_bytes().replace(b"EDF+C", b"EDF+D")
+    for second in range(10, 20):
+        data = data.replace(b"+%d\x14\x14" % second, b"+%d\x14\x14" % (second + 50))
+    path.write_bytes(data)
+    times = read(path).times
+    np.testing.assert_allclose(times[times < 9.5], PEAKS[PEAKS < 9.5], atol=0.01)
+    np.testing.assert_allclose(times[times > 61], PEAKS[PEAKS > 11] + 50, atol=0.01)
+
+
+def test_broken_edf_files_are_skipped_with_their_reasons(tmp_path):
+    good = write_edf(tmp_path / "good.edf", [("ECG", 250, ecg(250))])
+    (tmp_path / "cut.edf").write_bytes(good.read_bytes()[:-3000])
+    (tmp_path / "words.edf").write_text("no recording")
+    write_edf(tmp_path / "sleep.edf", [("EEG Fpz", 100, np.zeros(2000))])
+    for stray in (".DS_Store", "._good.edf", "Thumbs.db"):
+        (tmp_path / stray).write_bytes(b"\0\5\x16\7")
+    records = read(tmp_path)
+    assert len(records) == len(PEAKS)
+    reasons = {item.path.rpartition("/")[2]: item.reason for item in records.skipped}
+    assert sorted(reasons) == ["cut.edf", "sleep.edf", "words.edf"]
+    assert "cut short" in reasons["cut.edf"]
+    assert "no ECG lead" in reasons["sleep.edf"]
+    assert "not a valid EDF" in reasons["words.edf"]
