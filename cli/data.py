@@ -1,6 +1,7 @@
 """Commands that look at data without training."""
 
 import json
+import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,31 @@ import typer
 from .options import Assignments, Config, RecipeName, Seed, recipe_and_settings
 
 DataPath = Annotated[Path, typer.Argument(metavar="PATH", help="A data file or folder.")]
+
+
+def get(
+    name: Annotated[str | None, typer.Argument(help="A data set. Without one, they are listed.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to put it.  [default: data/NAME]")
+    ] = None,
+    mirror: Annotated[
+        str | None, typer.Option(metavar="URL", help="A copy of the publisher's folder, to use in its place.")
+    ] = None,
+) -> None:
+    """Download a public data set from its publisher. Run it again to go on where it stopped."""
+    from ..datasets.public import SETS, fetch, public_set
+    from .terminal import download_progress
+
+    if name is None:
+        for key, own in SETS.items():
+            typer.echo(f"{key:<17} {own.recipe:<13} {own.title}")
+        return
+    chosen, out = public_set(name), out or Path("data") / name
+    typer.echo(f"{chosen.title}. Cite {chosen.credit}. The publisher's terms apply: {chosen.page}", err=True)
+    with download_progress() as show:
+        for note in fetch(chosen, out, mirror=mirror, show=show):
+            typer.echo(note, err=True)
+    typer.echo(f"Ready: vitalfed data check {chosen.recipe} {shlex.quote(str(out))}")
 
 
 def check(

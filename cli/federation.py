@@ -42,6 +42,12 @@ def server(
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on with the run in --out, if there is one.")
     ] = False,
+    live: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT|off", help="The live page, /health and /metrics.  [default: 127.0.0.1:9444]"
+        ),
+    ] = None,
     seed: Seed = None,
     epsilon: Epsilon = None,
     config: Config = None,
@@ -54,12 +60,12 @@ def server(
     from ..recipes.engine.plain_app import coordinate_app
     from ..server.enrolment import Federation
     from ..server.run_folder import RunFolder
-    from .terminal import LogProgress, live_progress, print_summary, show_log
+    from .terminal import LogProgress, live_page, live_progress, print_summary, show_log
 
     federation = Federation(folder)
     show_log()
     if recipe not in RECIPES and Path(recipe).is_dir():
-        if resume or data or config or seed is not None or epsilon is not None:
+        if resume or data or config or seed is not None or epsilon is not None or live not in (None, "off"):
             raise InputError("A plain Flower app takes only --out, --listen, --min-sites and --set.")
         project = FlowerProject.read(Path(recipe))
         values = project.overrides(assignments or [])
@@ -69,7 +75,7 @@ def server(
         return
     stored = RunFolder(out).stored_settings(recipe) if resume else None
     chosen, settings = recipe_and_settings(recipe, config, assignments, stored, seed=seed, epsilon=epsilon)
-    with live_progress() as progress:
+    with live_progress() as shown, live_page(shown, live, recipe, settings) as progress:
         results = coordinate(
             federation,
             chosen,
@@ -94,6 +100,12 @@ def agent(
     node_config: Annotated[
         list[str] | None, typer.Option(metavar="KEY=VALUE", help="For plain Flower apps, beside `data`.")
     ] = None,
+    heartbeat: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="For a health check: rewritten every 5 s while the link is tended."
+        ),
+    ] = None,
     tethered: Annotated[bool, typer.Option("--tethered", hidden=True)] = False,
 ) -> None:
     """Take part in runs with this site's data, which stays here."""
@@ -101,6 +113,7 @@ def agent(
         threading.Thread(target=_exit_when_input_closes, daemon=True).start()
 
     from ..clients.agent import Agent
+    from ..clients.heartbeat import keep_beating
     from ..clients.site_audit import SiteAudit
     from ..common.files import default_state
     from ..common.flower_project import node_values
@@ -126,7 +139,10 @@ def agent(
     audit = SiteAudit(folder, site.name, site.epsilon)
     audit.note("started", version=VERSION, policy=policy.model_dump(mode="json"))
     responder = Responder(site, RECIPES, node_config={"data": str(data), **node_values(node_config or [])})
-    Agent(credentials, responder, server=server, release=audit.release).serve(once=once)
+    link = Agent(credentials, responder, server=server, release=audit.release)
+    if heartbeat:
+        keep_beating(heartbeat, link.state)
+    link.serve(once=once)
 
 
 def _exit_when_input_closes() -> None:

@@ -1,6 +1,7 @@
 """The entry points, and the one place where errors become messages and exit codes."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ import typer
 
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
-from . import audit, data, federation, members, models, privacy, training
+from . import audit, data, doctor, federation, members, models, privacy, training
 
 _INTERRUPTED = 130
 
@@ -31,6 +32,7 @@ for command in (
     members.sites,
     federation.server,
     federation.agent,
+    doctor.doctor,
     models.predict,
     models.register,
     models.report,
@@ -40,7 +42,10 @@ for command in (
     audit.audit,
 ):
     app.command()(command)
-data_app = _app(no_args_is_help=True, help="Check data, split it into sites, or generate some.")
+data_app = _app(
+    no_args_is_help=True, help="Get public data, check it, split it into sites, or generate some."
+)
+data_app.command()(data.get)
 data_app.command()(data.check)
 data_app.command()(data.split)
 data_app.command()(data.cohort)
@@ -71,6 +76,9 @@ def _run(program: typer.Typer) -> None:
     # Each full collection walks all of torch's objects, and at the default rate they take a tenth of a run.
     # Freezing spares the last of them, at exit.
     gc.set_threshold(50_000)
+    # Names from users' files must not fail to print where the locale is ASCII or a code page.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         program()
     except VitalfedError as error:

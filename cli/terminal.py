@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -91,6 +91,38 @@ def live_progress() -> Iterator[Progress]:
     )
     with bars.Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
         yield _TerminalProgress(bar)
+
+
+@contextmanager
+def live_page(progress: Progress, address: str | None, recipe: str, settings: object) -> Iterator[Progress]:
+    """Show progress on a page too, unless `address` is `off`."""
+    if address == "off":
+        yield progress
+        return
+    from ..reports.live import LiveRun
+    from ..reports.live_server import serving
+
+    run = LiveRun(progress, recipe=recipe, private=getattr(settings, "epsilon", None) is not None)
+    with serving(run, address) as url:
+        errors.print(f"Live page: {url}")
+        yield run
+
+
+@contextmanager
+def download_progress() -> Iterator[Callable[[str, int, int | None], None]]:
+    """Show each file's name, and how many of its bytes are there."""
+    columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.DownloadColumn()
+    with bars.Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        task, printed = bar.add_task("Connecting", total=None), 0.0
+
+        def show(title: str, done: int, total: int | None) -> None:
+            nonlocal printed
+            bar.update(task, description=title, completed=done, total=total)
+            if not errors.is_terminal and time.monotonic() - printed >= 5 * _SECONDS_BETWEEN_LINES:
+                printed = time.monotonic()
+                errors.print(f"{title}: {done / 1e6:,.1f}{f' of {total / 1e6:,.1f}' if total else ''} MB")
+
+        yield show
 
 
 def print_summary(results: Results, run: Path) -> None:

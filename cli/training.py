@@ -11,8 +11,6 @@ import typer
 from ..common.errors import InputError
 from .options import Assignments, Config, Data, Epsilon, Out, RecipeName, Seed, recipe_and_settings
 
-_DEMO_BEATS = 5000
-
 
 class Runtime(StrEnum):
     """Where a simulation's sites run."""
@@ -46,16 +44,17 @@ def simulate(
     site_epsilon: Annotated[
         list[str] | None, typer.Option(metavar="SITE=E", help="A lower epsilon that one site insists on.")
     ] = None,
+    live: Annotated[str, typer.Option(metavar="HOST:PORT|off", help="Serve a live page there.")] = "off",
     config: Config = None,
     assignments: Assignments = None,
 ) -> None:
     """Try a recipe on one machine, with your data dealt to simulated sites."""
     from .. import recipes
-    from .terminal import live_progress, print_summary, show_log
+    from .terminal import live_page, live_progress, print_summary, show_log
 
     chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed, epsilon=epsilon)
     show_log(level=logging.WARNING)
-    with live_progress() as progress:
+    with live_progress() as shown, live_page(shown, live, recipe, settings) as progress:
         results = recipes.simulate(
             chosen,
             data,
@@ -82,27 +81,15 @@ def demo(
     """Train an ECG anomaly detector with a coordinator and three agent processes."""
     from .. import recipes
     from ..common.files import cache_folder
-    from ..datasets.ecg5000 import OfflineError, fetch_ecg5000
-    from ..datasets.synthetic_beats import synthetic_beats
+    from ..datasets.ecg5000 import demo_beats
     from .terminal import errors, live_progress, print_summary, show_log
 
     out = out or Path("runs") / f"demo-{datetime.now():%Y%m%d-%H%M%S}"
     show_log()
     with live_progress() as progress:
-        folder = None
-        if not synthetic:
-            progress.stage("Getting ECG5000")
-            try:
-                folder = fetch_ecg5000(cache_folder())
-            except OfflineError as error:
-                errors.print(error, style="yellow")
-        if folder:
-            errors.print(
-                "Data: ECG5000, 5,000 beats of one patient (Chen and Keogh; UCR archive; PhysioNet)."
-            )
-        else:
-            errors.print("Data: SYNTHETIC beats. The figures say nothing about real ECG.", style="yellow")
-        data = folder or synthetic_beats(_DEMO_BEATS, seed=0)
+        progress.stage("Getting the data")
+        data, words = demo_beats(cache_folder(), synthetic=synthetic)
+        errors.print(words, style=None if isinstance(data, Path) else "yellow")
         recipe = recipes.get_recipe("ecg-anomaly")
         results = recipes.simulate(recipe, data, out=out, sites=3, runtime="grpc", progress=progress)
     print_summary(results, out)

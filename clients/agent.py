@@ -4,6 +4,7 @@ import logging
 import queue
 import random
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_PAUSE = 0.2
 _LONGEST_PAUSE = 5.0
+_LONGEST_DIAL = 90.0
 
 # Given a request, its size and the reply, it returns the bytes that may leave.
 Release = Callable[[Message, int, Message], bytes]
@@ -57,6 +59,13 @@ class Agent:
         self._channel: grpc.Channel | None = None
         self._ever_connected = False
         self._failures = 0
+        self._connected, self._dialled = False, time.monotonic()
+
+    def state(self) -> str | None:
+        """`connected` or `dialling`; None if the link's thread has been stuck in one dial."""
+        if self._connected:
+            return "connected"
+        return "dialling" if time.monotonic() - self._dialled < _LONGEST_DIAL else None
 
     def serve(self, *, once: bool = False) -> None:
         """Take part in run after run or, with `once`, in one.
@@ -113,6 +122,7 @@ class Agent:
 
     def _try_link(self) -> bool | None:
         """Whether the run was completed, if the coordinator said goodbye."""
+        self._dialled = time.monotonic()
         try:
             self._dialler.reload()
             if self._dialler.needs_certificate:
@@ -137,12 +147,13 @@ class Agent:
                     if frame.HasField("goodbye"):
                         return bool(frame.goodbye.completed)
                     if frame.HasField("welcome"):
-                        self._ever_connected, self._failures = True, 0
+                        self._connected, self._ever_connected, self._failures = True, True, 0
                         log.info("Connected to %s as %s.", self._dialler.address, self._dialler.kit.site)
                     elif (data := assembler.add(frame)) is not None:
                         self._inbox.put((stream, flower.decode(data), len(data)))
             finally:
-                stream.is_open = False
+                stream.is_open = self._connected = False
+                self._dialled = time.monotonic()
                 stream.outbox.put(None)
         raise link.LinkError("the coordinator ended the stream without a word")
 

@@ -11,11 +11,12 @@ from cryptography.hazmat.primitives import hashes, serialization
 from ..common import certificates, link
 from ..common.errors import InputError, RunError, VitalfedError
 from ..common.kit import Kit
-from ..common.link_pb2 import Pem
+from ..common.link_pb2 import Clock, Hello, Pem
 
 log = logging.getLogger(__name__)
 
 _CERTIFY_SECONDS = 60
+_CHECK_SECONDS = 15
 _FINAL_CODES = (
     grpc.StatusCode.FAILED_PRECONDITION,
     grpc.StatusCode.ALREADY_EXISTS,
@@ -90,6 +91,14 @@ class Dialler:
         self.kit.save()
         until = self.kit.parsed.not_valid_after_utc
         log.info("%s now holds this site's own key, certified until %s.", self.kit.path, f"{until:%Y-%m-%d}")
+
+    def check(self) -> float:
+        """The coordinator's time, if it would let this kit in. An invitation stays unused."""
+        with self.channel() as channel:
+            call = channel.unary_unary(
+                f"/{link.SERVICE}/{link.CHECK}", Hello.SerializeToString, Clock.FromString
+            )
+            return float(call(Hello(protocol=link.PROTOCOL), _CHECK_SECONDS).seconds)
 
     def verdict(self, error: grpc.RpcError) -> VitalfedError | None:
         """The error in plain words if the coordinator or its certificate is at fault; else None."""

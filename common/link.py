@@ -10,6 +10,7 @@ PROTOCOL = 1
 SERVICE = "vitalfed.Link"
 METHOD = "Join"
 CERTIFY = "Certify"
+CHECK = "Check"
 DEFAULT_PORT = 9443
 MAX_MESSAGE_BYTES = 512 * 2**20
 CHUNK_BYTES = 2**20

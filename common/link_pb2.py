@@ -24,25 +24,27 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1avitalfed/common/link.proto\x12\x08vitalfed\"\x13\n\x03Pem\x12\x0c\n\x04text\x18\x01 \x01(\x0c\"\x9f\x01\n\x05\x46rame\x12 \n\x05hello\x18\x01 \x01(\x0b\x32\x0f.vitalfed.HelloH\x00\x12$\n\x07welcome\x18\x02 \x01(\x0b\x32\x11.vitalfed.WelcomeH\x00\x12 \n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x0f.vitalfed.ChunkH\x00\x12$\n\x07goodbye\x18\x04 \x01(\x0b\x32\x11.vitalfed.GoodbyeH\x00\x42\x06\n\x04kind\"\x19\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\"\t\n\x07Welcome\"#\n\x05\x43hunk\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04last\x18\x02 \x01(\x08\"\x1c\n\x07Goodbye\x12\x11\n\tcompleted\x18\x01 \x01(\x08\x32]\n\x04Link\x12,\n\x04Join\x12\x0f.vitalfed.Frame\x1a\x0f.vitalfed.Frame(\x01\x30\x01\x12\'\n\x07\x43\x65rtify\x12\r.vitalfed.Pem\x1a\r.vitalfed.Pemb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1avitalfed/common/link.proto\x12\x08vitalfed\"\x18\n\x05\x43lock\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\"\x13\n\x03Pem\x12\x0c\n\x04text\x18\x01 \x01(\x0c\"\x9f\x01\n\x05\x46rame\x12 \n\x05hello\x18\x01 \x01(\x0b\x32\x0f.vitalfed.HelloH\x00\x12$\n\x07welcome\x18\x02 \x01(\x0b\x32\x11.vitalfed.WelcomeH\x00\x12 \n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x0f.vitalfed.ChunkH\x00\x12$\n\x07goodbye\x18\x04 \x01(\x0b\x32\x11.vitalfed.GoodbyeH\x00\x42\x06\n\x04kind\"\x19\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\"\t\n\x07Welcome\"#\n\x05\x43hunk\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04last\x18\x02 \x01(\x08\"\x1c\n\x07Goodbye\x12\x11\n\tcompleted\x18\x01 \x01(\x08\x32\x88\x01\n\x04Link\x12,\n\x04Join\x12\x0f.vitalfed.Frame\x1a\x0f.vitalfed.Frame(\x01\x30\x01\x12\'\n\x07\x43\x65rtify\x12\r.vitalfed.Pem\x1a\r.vitalfed.Pem\x12)\n\x05\x43heck\x12\x0f.vitalfed.Hello\x1a\x0f.vitalfed.Clockb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'vitalfed.common.link_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_PEM']._serialized_start=40
-  _globals['_PEM']._serialized_end=59
-  _globals['_FRAME']._serialized_start=62
-  _globals['_FRAME']._serialized_end=221
-  _globals['_HELLO']._serialized_start=223
-  _globals['_HELLO']._serialized_end=248
-  _globals['_WELCOME']._serialized_start=250
-  _globals['_WELCOME']._serialized_end=259
-  _globals['_CHUNK']._serialized_start=261
-  _globals['_CHUNK']._serialized_end=296
-  _globals['_GOODBYE']._serialized_start=298
-  _globals['_GOODBYE']._serialized_end=326
-  _globals['_LINK']._serialized_start=328
-  _globals['_LINK']._serialized_end=421
+  _globals['_CLOCK']._serialized_start=40
+  _globals['_CLOCK']._serialized_end=64
+  _globals['_PEM']._serialized_start=66
+  _globals['_PEM']._serialized_end=85
+  _globals['_FRAME']._serialized_start=88
+  _globals['_FRAME']._serialized_end=247
+  _globals['_HELLO']._serialized_start=249
+  _globals['_HELLO']._serialized_end=274
+  _globals['_WELCOME']._serialized_start=276
+  _globals['_WELCOME']._serialized_end=285
+  _globals['_CHUNK']._serialized_start=287
+  _globals['_CHUNK']._serialized_end=322
+  _globals['_GOODBYE']._serialized_start=324
+  _globals['_GOODBYE']._serialized_end=352
+  _globals['_LINK']._serialized_start=355
+  _globals['_LINK']._serialized_end=491
 # @@protoc_insertion_point(module_scope)

@@ -1,12 +1,54 @@
 """How a run tells whoever is watching where it is."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from .results import RoundLog
 
 TRAINING = "Training"
 
 
+@dataclass(frozen=True)
+class SiteStatus:
+    """One site at this moment. What the coordinator has not been told is None.
+
+    Attributes:
+        fault: Why it is not taking part, if it is not.
+    """
+
+    name: str
+    online: bool
+    fault: str = ""
+    records: int | None = None
+    epsilon: float | None = None
+    bytes_sent: int | None = None
+    bytes_received: int | None = None
+
+
+@dataclass(frozen=True)
+class Status:
+    """A run at this moment.
+
+    Attributes:
+        stalled: It has fewer sites than its quorum, and waits for them.
+    """
+
+    sites: Sequence[SiteStatus] = ()
+    rounds: Sequence[RoundLog] = ()
+    stalled: bool = False
+
+
 class Progress:
-    """Shows nothing. The terminal display extends it."""
+    """Shows nothing. The terminal display and the live page extend it.
+
+    Attributes:
+        shows_epsilon: Whether sites should be asked between rounds what the run has cost so far.
+    """
+
+    shows_epsilon = False
+
+    def follow(self, status: Callable[[], Status]) -> None:
+        """A run begins. Any thread may call `status` from now on."""
 
     def part(self, title: str) -> None:
         """The stages that follow belong to one part of a longer job, such as a fold."""

@@ -43,7 +43,7 @@ def read_export(file: TextFile, names: Iterable[str]) -> Export | None:
     """None if the file is of neither kind."""
     if ".awd" in [suffix.lower() for suffix in file.path.suffixes[-2:]]:
         return _actiwatch(file)
-    if any("created by actigraph" in line.lower() for line in file.lines[:_BLOCK_LINES]):
+    if re.search(r"created\sby\sactigraph", "\n".join(file.lines[:_BLOCK_LINES]), re.IGNORECASE):
         return _actigraph(file, list(names))
     return None
 
@@ -51,7 +51,7 @@ def read_export(file: TextFile, names: Iterable[str]) -> Export | None:
 def _actigraph(file: TextFile, names: list[str]) -> Export:
     top = file.lines[:_BLOCK_LINES]
     end = next((n for n, line in enumerate(top, 1) if re.fullmatch(r"[\s\"'=]*-{10,}[\s\",;|]*", line)), 0)
-    block = "\n".join(top[:end])
+    block = "\n".join(top[:end]).replace("\xa0", " ")
     start, epoch = (
         re.search(rf"{name}[^\d\n]*{_CLOCK}", block, re.IGNORECASE) for name in ("Start Time", "Epoch Period")
     )

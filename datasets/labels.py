@@ -43,8 +43,9 @@ _GRADES = (
 
 
 def class_name(cell: str) -> str:
-    """One spelling of a label: lower case, single spaces, `1` for `1.0`; empty if there is no label."""
-    name = " ".join(unicodedata.normalize("NFC", cell.casefold()).split())
+    """One spelling of a label: lower case, single spaces, no full stop, `1` for `1.0`; empty for none."""
+    name = " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
+    name = re.sub(r"(?<=[^\W\d_])\.$", "", name) if name.count(".") == 1 else name
     if name != "none" and (is_missing(name) or name == "unknown"):
         return ""
     if is_numeral(name) and math.isfinite(value := to_number(name, "." if "." in name else ",")):

@@ -20,7 +20,7 @@ from .column_names import (
     scale_of,
     words,
 )
-from .dates import read_dates
+from .dates import DAY_SECONDS, read_dates
 from .headers import name_key
 from .numerals import is_missing, is_numeral, to_number
 from .table_options import TableOptions
@@ -29,6 +29,7 @@ from .text_files import TextFile, read_text
 from .text_options import TextOptions
 
 # Old workbooks are opened in a folder too, since the reader can say what to do with them.
+_SPREADSHEET_DAY_OF_1970 = 25_569
 _SUFFIXES = (
     ".csv",
     ".tsv",
@@ -80,7 +81,11 @@ class Sheet:
             return seconds, True
         # `V2` and `Week 4` count only among their like: week 4 may come before month 2.
         kinds = {tuple(words(cell)) for cell in cells if re.search(r"\d", cell) and not is_numeral(cell)}
-        return np.array([_visit_number(cell, counted=len(kinds) == 1) for cell in cells]), False
+        numbers = np.array([_visit_number(cell, counted=len(kinds) == 1) for cell in cells])
+        known = numbers[~np.isnan(numbers)]
+        if column == self.date and len(known) and ((known > 20_000) & (known < 80_000)).all():
+            return (numbers - _SPREADSHEET_DAY_OF_1970) * DAY_SECONDS, True
+        return numbers, False
 
 
 def _visit_number(cell: str, *, counted: bool) -> float:

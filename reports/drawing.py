@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import threading
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from ..common.files import write_atomic
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+# The live page draws in threads of its own, and Matplotlib's style is one for the process.
+_ONE_AT_A_TIME = threading.Lock()
 _SIZE = (5.0, 3.1)
 _PICTURE_FORMATS = ("png", "svg", "pdf")
 _STYLE: dict[Any, Any] = {
@@ -35,12 +38,12 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-@mpl.rc_context(_STYLE)
 def data_uri(chart: Chart) -> str:
     """The chart as an SVG address for an `img` element, inside which no text can become markup."""
-    figure = Figure(figsize=_SIZE, layout="constrained")
-    _draw(figure.subplots(), chart)
-    return "data:image/svg+xml;base64," + base64.b64encode(_render(figure, "svg")).decode()
+    with _ONE_AT_A_TIME, mpl.rc_context(_STYLE):
+        figure = Figure(figsize=_SIZE, layout="constrained")
+        _draw(figure.subplots(), chart)
+        return "data:image/svg+xml;base64," + base64.b64encode(_render(figure, "svg")).decode()
 
 
 def picture_format(path: Path) -> str:

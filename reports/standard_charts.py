@@ -1,23 +1,25 @@
 """The charts that every report has, from the results alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..common.charts import Chart, Series
 from ..common.metrics import BY_SUBJECT, TEST
-from ..common.results import Results
+from ..common.results import Results, RoundLog
 
 _DRAWN_BINS = 50
 
 
-def learning_curves(results: Results) -> list[Chart]:
+def learning_curves(logs: Sequence[RoundLog]) -> list[Chart]:
     """Losses in one chart, validation figures in another."""
-    names = list(dict.fromkeys(name for log in results.rounds for name in log.figures))
+    names = list(dict.fromkeys(name for log in logs for name in log.figures))
     validation = [name for name in names if name.startswith("validation_")]
     groups = (
         ([name for name in names if name not in validation], "Loss", "loss", "Weighted over the sites."),
         (validation, "Validation", "figure", "Each round's model on the sites' labelled validation records."),
     )
-    rounds = range(1, len(results.rounds) + 1)
+    rounds = range(1, len(logs) + 1)
     return [
         Chart(
             kind="points",
@@ -26,7 +28,7 @@ def learning_curves(results: Results) -> list[Chart]:
             x_label="round",
             y_label=y_label,
             series=[
-                Series.of(curve_title(name), rounds, (log.figures.get(name) for log in results.rounds))
+                Series.of(curve_title(name), rounds, (log.figures.get(name) for log in logs))
                 for name in group
             ],
         )

@@ -73,6 +73,11 @@ class ResidentGrid(Grid):
         with self._changed:
             return list(self._online)
 
+    def online(self) -> set[str]:
+        """The names of the sites that are connected. Any thread may ask."""
+        with self._changed:
+            return set(self._online.values())
+
     def get_nodes(self) -> list[flower.NodeInfo]:
         self.watch()
         self._flush()

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import threading
+import time
 from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +16,7 @@ from flwr.app import Error, Message
 
 from ..common import audit, certificates, flower, link
 from ..common.errors import InputError, RefusalError
-from ..common.link_pb2 import Frame, Goodbye, Pem, Welcome
+from ..common.link_pb2 import Clock, Frame, Goodbye, Hello, Pem, Welcome
 from .enrolment import Federation
 from .grid import ResidentGrid
 
@@ -129,6 +130,9 @@ class GrpcGrid(ResidentGrid):
             link.CERTIFY: grpc.unary_unary_rpc_method_handler(
                 self._certify, Pem.FromString, Pem.SerializeToString
             ),
+            link.CHECK: grpc.unary_unary_rpc_method_handler(
+                self._check, Hello.FromString, Clock.SerializeToString
+            ),
         }
         # With port reuse, a second coordinator would quietly take half of the agents.
         server = grpc.aio.server(
@@ -199,13 +203,27 @@ class GrpcGrid(ResidentGrid):
             await call.abort(grpc.StatusCode.UNAVAILABLE, "the coordinator cannot sign keys now")
         return Pem(text=signed.encode())
 
+    async def _check(self, hello: Hello, call: _Call) -> Clock:
+        caller = _caller(call)
+        await self._require_protocol(caller.site, hello, call)
+        try:
+            reason = self._federation.members.refusal(caller.serial, invitations=True)
+        except InputError:
+            await call.abort(grpc.StatusCode.UNAVAILABLE, "the coordinator cannot read its list of sites")
+        if reason:
+            await call.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
+        return Clock(seconds=time.time())
+
+    async def _require_protocol(self, site: str, hello: Hello, call: _Call) -> None:
+        if hello.protocol != link.PROTOCOL:
+            reason = f"it speaks protocol {hello.protocol} and the coordinator {link.PROTOCOL}"
+            self._refuse(site, reason)
+            await call.abort(grpc.StatusCode.FAILED_PRECONDITION, f"{reason}; upgrade the older one")
+
     async def _join(self, incoming: AsyncIterator[Frame], call: _Call) -> None:
         stream = _caller(call)
         site, first = stream.site, await anext(incoming, Frame())
-        if first.hello.protocol != link.PROTOCOL:
-            reason = f"it speaks protocol {first.hello.protocol} and the coordinator {link.PROTOCOL}"
-            self._refuse(site, reason)
-            await call.abort(grpc.StatusCode.FAILED_PRECONDITION, f"{reason}; upgrade the older one")
+        await self._require_protocol(site, first.hello, call)
         if not self._is_welcome(stream):
             return await _say_goodbye(call, stream)
         node = self._admit(site)

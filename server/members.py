@@ -87,8 +87,9 @@ class Members:
             self._by_serial, self._stamp = {own.serial: own for own in self.read().credentials}, stamp
         return self._by_serial
 
-    def refusal(self, serial: str) -> str | None:
-        """Why this certificate may not take part in a run; None if it may."""
+    def refusal(self, serial: str, *, invitations: bool = False) -> str | None:
+        """Why this certificate may not take part in a run; None if it may, or is one of the `invitations`."""
         if (own := self.credentials().get(serial)) is None:
             return "its kit is not on the federation's list"
-        return own.fault() or ("it must first exchange its invitation" if own.invitation else None)
+        unused = own.invitation and not invitations
+        return own.fault() or ("it must first exchange its invitation" if unused else None)

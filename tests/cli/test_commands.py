@@ -113,3 +113,9 @@ def test_report_redraws_the_same_page(tmp_path, ecg_run):
     shutil.copytree(ecg_run, tmp_path / "run", ignore=shutil.ignore_patterns("report.html"))
     assert "report.html" in vitalfed("report", tmp_path / "run").stdout
     assert (tmp_path / "run" / "report.html").read_text() == (ecg_run / "report.html").read_text()
+
+
+def test_names_are_printed_where_the_locale_is_ascii(tmp_path):
+    (tmp_path / "t.csv").write_text("subject,Größe,label\na,1,gesund\nb,2,伤\n", encoding="utf-8")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "伤 1" in vitalfed("data", "check", "tabular", tmp_path / "t.csv", env=ascii_only).stdout

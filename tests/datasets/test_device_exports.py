@@ -55,6 +55,11 @@ def test_actigraph_epochs_are_summed_after_a_spreadsheet_padded_the_block(tmp_pa
     assert_starts_at_noon(tmp_path / "p.csv", BLOCK.format(epoch="00:00:15").replace("\n", ",,\n") + rows)
 
 
+def test_no_break_spaces_in_the_block(tmp_path):
+    block = BLOCK.format(epoch="00:01:00").replace(" ", "\xa0")
+    assert_starts_at_noon(tmp_path / "p.csv", block + "\n".join(f"{count},5,6" for count in MINUTES))
+
+
 def test_a_broken_row_does_not_shift_the_later_ones(tmp_path):
     rows = [f"{count},5,6,1" for count in MINUTES]
     rows[100] = "3,5"

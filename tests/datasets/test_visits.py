@@ -249,3 +249,15 @@ def test_phq9_study_joins_its_two_files(real_data):
     assert (records.subject_count(), records.label_counts().tolist()) == (49, [876, 343, 109, 0, 0])
     assert not {"ISI_1", "MEQ", "height", "coffee", "exercise"} & set(records.features)
     assert "'coffee'" in notes(records)
+
+
+def test_a_full_stop_or_full_width_letters_make_no_new_class(tmp_path):
+    (tmp_path / "t.csv").write_text("subject,x,label\na,1,normal\nb,2,Normal.\nc,3,ｎｏｒｍａｌ\nd,4,mild\n")
+    records = read_visits(tmp_path / "t.csv", TableOptions())
+    assert (records.classes, records.y.tolist()) == (("normal", "mild"), [0, 0, 0, 1])
+
+
+def test_a_spreadsheets_day_numbers_are_dates(tmp_path):
+    (tmp_path / "t.csv").write_text("subject,date,x,label\na,45300,1,normal\na,45296,2,mild\n")
+    records = read_visits(tmp_path / "t.csv", TableOptions())
+    assert (records.x.ravel().tolist(), records.times.tolist()) == ([2, 1], [0, 4 * 86_400])

@@ -1,0 +1,80 @@
+"""The command that says whether a site is ready."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..common.errors import InputError
+from .options import ReadingAssignments, Server, State
+
+if TYPE_CHECKING:
+    from ..clients.checkup import Finding
+
+
+def doctor(
+    kit: Annotated[Path | None, typer.Argument(help="The file from `vitalfed invite`.")] = None,
+    data: Annotated[Path | None, typer.Option(metavar="PATH", help="This site's data.")] = None,
+    recipe: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Read the data for this one.  [default: any the policy allows]"),
+    ] = None,
+    server: Server = None,
+    state: State = None,
+    assignments: ReadingAssignments = None,
+) -> None:
+    """Check this machine, a kit, the connection and the data, and say how to mend what is wrong."""
+    from ..clients import checkup
+    from ..recipes import get_recipe
+
+    def findings() -> Iterator["Finding"]:
+        yield checkup.check_system()
+        yield checkup.check_memory()
+        yield checkup.check_torch()
+        yield from checkup.check_link(kit, server)
+        yield _check_data(data, recipe, state, assignments or [])
+
+    if recipe:
+        get_recipe(recipe)
+    failed = False
+    for finding in findings():
+        typer.echo(f"{finding.level:<8} {finding.check:<11} {finding.text}")
+        failed |= finding.level == "failed"
+    raise typer.Exit(int(failed))
+
+
+def _check_data(data: Path | None, wanted: str | None, state: Path | None, reading: list[str]) -> "Finding":
+    from ..clients.checkup import Finding
+    from ..common.errors import RefusalError
+    from ..common.files import default_state
+    from ..privacy.policy import Policy
+    from ..recipes.catalogue import RECIPES
+
+    if data is None:
+        return Finding("data", "skipped", "Give --data to check it.")
+    try:
+        policy = Policy.load(state or default_state(data))
+    except InputError as error:
+        return Finding("data", "failed", str(error))
+    causes = []
+    for name in [wanted] if wanted else RECIPES:
+        try:
+            policy.allow(name)
+            records = RECIPES[name].load(data, RECIPES[name].with_reading({}, reading))
+        except RefusalError as error:
+            causes += [f"The site would refuse {name}: {error}. See `vitalfed policy`."] * bool(wanted)
+        except InputError as error:
+            causes.append(str(error))
+        else:
+            what = f"{name} reads {len(records):,} records"
+            if len(records) < policy.min_records:
+                return Finding(
+                    "data", "failed", f"{what}; the policy demands {policy.min_records:,}. Add some."
+                )
+            if records.skipped:
+                mend = f"`vitalfed data check {name}` says what and why."
+                return Finding("data", "warning", f"{what} and skips {len(records.skipped):,} items. {mend}")
+            return Finding("data", "ok", what)
+    unread = f"{data}: no recipe that the policy allows can read it. Name one with --recipe to see why."
+    return Finding("data", "failed", causes[0] if len(set(causes)) == 1 else unread)

@@ -1,0 +1,113 @@
+"""Serve a live run over HTTP. Nothing can be changed through it, and it reads no file."""
+
+import logging
+import socket
+import socketserver
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+
+from ..common.errors import InputError
+from ..common.link import is_loopback, join_address, split_address
+from .live import LiveRun
+
+log = logging.getLogger(__name__)
+
+_DEFAULT = "127.0.0.1", 9444
+_TEXT = "text/plain; charset=utf-8"
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+    "frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+@contextmanager
+def serving(run: LiveRun, address: str | None) -> Iterator[str]:
+    """Serve while the block runs, and give the page's URL.
+
+    Args:
+        address: `HOST:PORT`. By default port 9444 of this machine alone or, if that is taken, any port.
+    """
+    host, port = split_address(address, default_port=_DEFAULT[1]) if address else _DEFAULT
+    try:
+        server = _Server(run, host, port)
+    except OSError as error:
+        if address:
+            raise InputError(f"--live {address}: {error.strerror}. Choose another address.") from error
+        server = _Server(run, host, 0)
+    if not is_loopback(host):
+        log.warning("The live page has no password and no TLS: all who reach %s can read it.", address)
+    threading.Thread(target=server.serve_forever, args=(0.05,), name="live page", daemon=True).start()
+    logger = logging.getLogger("vitalfed")
+    logger.addHandler(run.faults)
+    try:
+        yield f"http://{join_address(host, server.server_address[1])}/"
+    finally:
+        logger.removeHandler(run.faults)
+        server.shutdown()
+        server.server_close()
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    """`HTTPServer` would look up this machine's name, which can take seconds."""
+
+    daemon_threads = True
+    allow_reuse_address = sys.platform != "win32"
+
+    def __init__(self, run: LiveRun, host: str, port: int) -> None:
+        self.run, self.is_local = run, is_loopback(host)
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        super().__init__((host, port), _Handler)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):
+            log.exception("The live page failed.")
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        status, kind, body = self._answer()
+        self.send_response(status)
+        for name, value in (_HEADERS | {"Content-Type": kind, "Content-Length": str(len(body))}).items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    do_HEAD = do_GET
+
+    def _answer(self) -> tuple[HTTPStatus, str, bytes]:
+        if self.server.is_local and not self._names_this_machine():
+            return HTTPStatus.FORBIDDEN, _TEXT, b"Open this page as localhost.\n"
+        run = self.server.run
+        match self.path.partition("?")[0]:
+            case "/":
+                return HTTPStatus.OK, "text/html; charset=utf-8", run.page()
+            case "/health":
+                well, body = run.health()
+                return HTTPStatus.OK if well else HTTPStatus.SERVICE_UNAVAILABLE, "application/json", body
+            case "/metrics":
+                return HTTPStatus.OK, "text/plain; version=0.0.4; charset=utf-8", run.metrics()
+        return HTTPStatus.NOT_FOUND, _TEXT, b"There are /, /health and /metrics.\n"
+
+    def _names_this_machine(self) -> bool:
+        """A web site could otherwise point its own name at 127.0.0.1, and read the page in a browser."""
+        try:
+            return is_loopback(split_address(self.headers.get("Host", "localhost"))[0])
+        except InputError:
+            return False
+
+    def version_string(self) -> str:
+        return "vitalfed"
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Requests are no news."""
