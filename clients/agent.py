@@ -5,8 +5,9 @@ import queue
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 
 import grpc
 from flwr.app import Message
@@ -30,7 +31,7 @@ Release = Callable[[Message, int, Message], bytes]
 
 @dataclass
 class _Stream:
-    outbox: queue.SimpleQueue[Frame | None] = field(default_factory=queue.SimpleQueue)
+    outbox: queue.SimpleQueue[Iterable[Frame] | None] = field(default_factory=queue.SimpleQueue)
     is_open: bool = True
 
 
@@ -90,8 +91,7 @@ class Agent:
                 if request.metadata.message_id != answered:
                     data = self._release(request, size, self._answer(request))
                     answered = request.metadata.message_id
-                for frame in link.frames(data):
-                    stream.outbox.put(frame)
+                stream.outbox.put(link.frames(data))
         finally:
             self.stop()
         if event:
@@ -136,21 +136,22 @@ class Agent:
 
     def _converse(self) -> bool:
         stream, assembler = _Stream(), link.Assembler()
-        stream.outbox.put(Frame(hello=Hello(protocol=link.PROTOCOL)))
+        stream.outbox.put([Frame(hello=Hello(protocol=link.PROTOCOL))])
         with self._dialler.channel() as channel:
             self._channel = channel
             join = channel.stream_stream(
                 f"/{link.SERVICE}/{link.METHOD}", Frame.SerializeToString, Frame.FromString
             )
             try:
-                for frame in join(iter(stream.outbox.get, None)):
+                for frame in join(chain.from_iterable(iter(stream.outbox.get, None))):
                     if frame.HasField("goodbye"):
                         return bool(frame.goodbye.completed)
                     if frame.HasField("welcome"):
                         self._connected, self._ever_connected, self._failures = True, True, 0
                         log.info("Connected to %s as %s.", self._dialler.address, self._dialler.kit.site)
-                    elif (data := assembler.add(frame)) is not None:
-                        self._inbox.put((stream, flower.decode(data), len(data)))
+                    elif assembler.add(frame):
+                        size = assembler.size
+                        self._inbox.put((stream, flower.decode(assembler.take()), size))
             finally:
                 stream.is_open = self._connected = False
                 self._dialled = time.monotonic()

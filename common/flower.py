@@ -3,11 +3,12 @@
 import hashlib
 import logging
 
-from flwr.app import Message
+from flwr.app import Array, ArrayRecord, Message, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
-from flwr.common.serde import message_from_proto, message_to_proto
+from flwr.common.serde import message_from_proto, message_to_proto, metadata_to_proto, recorddict_to_proto
 from flwr.proto.message_pb2 import Message as ProtoMessage
 from flwr.proto.node_pb2 import NodeInfo
+from flwr.proto.recorddict_pb2 import Array as ProtoArray
 from flwr.supercore.object_ref import load_app
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
@@ -22,6 +23,7 @@ __all__ = [
     "become_node",
     "decode",
     "encode",
+    "encode_pieces",
     "load_app",
     "node_id",
 ]
@@ -53,12 +55,50 @@ def address(message: Message, message_id: str) -> None:
 
 def encode(message: Message) -> bytes:
     """Serialise a message as Flower's own protobuf."""
-    return message_to_proto(message).SerializeToString()
+    return b"".join(encode_pieces(message))
+
+
+def encode_pieces(message: Message) -> list[bytes]:
+    """The same bytes in pieces, among which are the arrays' own.
+
+    Flower's serialiser copies an array at each of five levels, and once more for every recipient.
+    """
+    if not message.has_content():
+        return [message_to_proto(message).SerializeToString()]
+    items: list[bytes] = []
+    for name, record in message.content.items():
+        if isinstance(record, ArrayRecord):
+            arrays = [piece for key, array in record.items() for piece in _item(key, _array(array))]
+            items += _item(name, arrays)
+        else:
+            items.append(recorddict_to_proto(RecordDict({name: record})).SerializeToString())
+    return [*_field(1, [metadata_to_proto(message.metadata).SerializeToString()]), *_field(2, items)]
+
+
+def _array(array: Array) -> list[bytes]:
+    head = ProtoArray(dtype=array.dtype, shape=array.shape, stype=array.stype).SerializeToString()
+    return [head, *(_field(4, [array.data]) if array.data else [])]
+
+
+def _item(key: str, value: list[bytes]) -> list[bytes]:
+    """An entry of a `RecordDict` or an `ArrayRecord`; both have the same field numbers."""
+    return _field(1, [*(_field(1, [key.encode()]) if key else []), *_field(2, value)])
+
+
+def _field(number: int, pieces: list[bytes]) -> list[bytes]:
+    """A length-delimited protobuf field."""
+    size, head = sum(map(len, pieces)), [number << 3 | 2]
+    while size > 127:
+        head.append(size & 127 | 128)
+        size >>= 7
+    return [bytes([*head, size]), *pieces]
 
 
 def decode(data: bytes) -> Message:
     """Read what `encode` made. Bytes from the wire may be anything, so every failure is one error."""
     try:
-        return message_from_proto(ProtoMessage.FromString(data))
+        proto = ProtoMessage.FromString(data)
+        del data
+        return message_from_proto(proto)
     except Exception as error:
         raise LinkError("a message cannot be decoded") from error

@@ -1,7 +1,12 @@
 """What both ends of the gRPC link agree on: its name, its limits, and how messages are cut up."""
 
+import hashlib
+import io
 import ipaddress
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
 
 from .errors import InputError
 from .link_pb2 import Chunk, Frame
@@ -13,11 +18,13 @@ CERTIFY = "Certify"
 CHECK = "Check"
 DEFAULT_PORT = 9443
 MAX_MESSAGE_BYTES = 512 * 2**20
-CHUNK_BYTES = 2**20
+CHUNK_BYTES = 2**16
+_LARGEST_CHUNK = 2**20
+IN_MEMORY_BYTES = 2**18
 
 # gRPC's own threads send the pings, so a long local training does not lose the link.
 CHANNEL_OPTIONS = (
-    ("grpc.max_receive_message_length", CHUNK_BYTES + 1024),
+    ("grpc.max_receive_message_length", _LARGEST_CHUNK + 1024),
     ("grpc.keepalive_time_ms", 20_000),
     ("grpc.keepalive_timeout_ms", 30_000),
     ("grpc.http2.ping_timeout_ms", 30_000),
@@ -30,31 +37,66 @@ class LinkError(Exception):
     """The other end broke the protocol."""
 
 
-def frames(data: bytes) -> Iterator[Frame]:
-    """Cut one serialised message into frames."""
-    for start in range(0, max(len(data), 1), CHUNK_BYTES):
-        end = start + CHUNK_BYTES
-        yield Frame(chunk=Chunk(data=data[start:end], last=end >= len(data)))
+def frames(*pieces: bytes) -> Iterator[Frame]:
+    """Cut one serialised message, which may be given in consecutive pieces, into frames."""
+    left, chunk = sum(map(len, pieces)), b""
+    for piece in (memoryview(own) for own in pieces):
+        while len(chunk) + len(piece) >= CHUNK_BYTES and left > CHUNK_BYTES:
+            cut = CHUNK_BYTES - len(chunk)
+            yield Frame(chunk=Chunk(data=chunk + piece[:cut]))
+            chunk, piece, left = b"", piece[cut:], left - CHUNK_BYTES
+        chunk += piece
+    yield Frame(chunk=Chunk(data=chunk, last=True))
 
 
 class Assembler:
-    """Puts messages together again, and refuses one as soon as it passes the limit."""
+    """Puts messages together again, and refuses one as soon as it passes the limit.
 
-    def __init__(self, *, limit: int = MAX_MESSAGE_BYTES) -> None:
-        self._limit = limit
-        self._data = bytearray()
+    Args:
+        spool: A folder for messages over `IN_MEMORY_BYTES`. They wait there in files with no name.
 
-    def add(self, frame: Frame) -> bytes | None:
-        """Take the next frame; return the message if this frame ends one."""
+    Attributes:
+        size: The bytes of the message so far.
+    """
+
+    def __init__(self, *, limit: int = MAX_MESSAGE_BYTES, spool: Path | None = None) -> None:
+        self._limit, self._spool = limit, spool
+        self._data: IO[bytes] = io.BytesIO()
+        self._hash = hashlib.sha256()
+        self.size = 0
+
+    def add(self, frame: Frame) -> bool:
+        """Take the next frame, and say whether it ends a message."""
         if not frame.HasField("chunk"):
             raise LinkError("expected a piece of a message")
-        if len(self._data) + len(frame.chunk.data) > self._limit:
+        data = frame.chunk.data
+        if self.size + len(data) > self._limit:
             raise LinkError(f"a message is over the limit of {self._limit:,} bytes")
-        self._data += frame.chunk.data
-        if not frame.chunk.last:
-            return None
-        data, self._data = bytes(self._data), bytearray()
+        self._hash.update(data)
+        if self._spool and self.size <= IN_MEMORY_BYTES < self.size + len(data):
+            data, self._data = self._read() + data, tempfile.TemporaryFile(dir=self._spool)  # noqa: SIM115
+            self.size = 0
+        self.size += self._data.write(data)
+        return bool(frame.chunk.last)
+
+    def sha256(self) -> str:
+        """Of the message so far."""
+        return self._hash.hexdigest()
+
+    def take(self) -> bytes:
+        """The message that has ended. The next one can then begin."""
+        data = self._read()
+        self.clear()
         return data
+
+    def clear(self) -> None:
+        """Drop what has come."""
+        self._data.close()
+        self._data, self._hash, self.size = io.BytesIO(), hashlib.sha256(), 0
+
+    def _read(self) -> bytes:
+        self._data.seek(0)
+        return self._data.read()
 
 
 def split_address(text: str, *, default_port: int = DEFAULT_PORT) -> tuple[str, int]:

@@ -26,11 +26,15 @@ class Payload(BaseModel):
 
     def content(self) -> RecordDict:
         """Lay the fields out as Flower records. One that is None is left out."""
+        return self.content_with()
+
+    def content_with(self, **changes: Any) -> RecordDict:
+        """The same, with other values for some fields, or further ones."""
         records: dict[str, Any] = {}
         singles: Arrays = {}
         config: dict[str, Any] = {}
         metrics: dict[str, Any] = {}
-        for name, value in vars(self).items():
+        for name, value in (vars(self) | changes).items():
             if isinstance(value, dict):
                 records[name] = value and to_record(value)
             elif isinstance(value, np.ndarray):
@@ -47,18 +51,28 @@ class Payload(BaseModel):
     @classmethod
     def read(cls, content: RecordDict) -> Self:
         """The inverse of `content`. Arrays must be numeric and finite."""
-        values: dict[str, Any] = {}
-        for name, record in content.items():
-            if name in ("config", "metrics"):
-                values |= {key.replace("-", "_"): value for key, value in record.items()}
-            elif isinstance(record, ArrayRecord):
-                arrays = from_record(record)
-                values |= arrays if name == _SINGLE_ARRAYS else {name: arrays}
+        return cls.of_fields(fields_of(content))
+
+    @classmethod
+    def of_fields(cls, values: dict[str, Any]) -> Self:
+        """The payload with these values, which may come from the wire."""
         try:
             return cls.model_validate(values)
         except ValidationError as error:
             fields = sorted({str(problem["loc"][0]) for problem in error.errors() if problem["loc"]})
             raise PayloadError(f"missing or wrong in {cls.__name__}: {', '.join(fields)}") from None
+
+
+def fields_of(content: RecordDict) -> dict[str, Any]:
+    """The values that `Payload.content` laid out, by their fields' names."""
+    values: dict[str, Any] = {}
+    for name, record in content.items():
+        if name in ("config", "metrics"):
+            values |= {key.replace("-", "_"): value for key, value in record.items()}
+        elif isinstance(record, ArrayRecord):
+            arrays = from_record(record)
+            values |= arrays if name == _SINGLE_ARRAYS else {name: arrays}
+    return values
 
 
 class Reply(Payload):
@@ -84,6 +98,10 @@ class Request(Payload, Generic[R]):
 
     def check_size(self, reply: R, records: int) -> None:
         """Raise `PayloadError` if a site with this many records cannot honestly have given this reply."""
+
+    def reply_content(self, reply: Reply) -> RecordDict:
+        """How a reply to this request travels. `answer` is the inverse."""
+        return reply.content()
 
     def answer(self, content: RecordDict) -> R:
         """Read a reply to this request, and check it."""

@@ -80,6 +80,9 @@ class TrainingSettings(RunSettings):
     trim: float = Field(0.2, ge=0, lt=0.5)
     """trimmed_mean: the share of sites cut at each end, rounded down."""
 
+    compress: bool = False
+    """For slow links: weights go to the sites in 8 bits each, and their updates come back in 4."""
+
     epsilon: float | None = Field(None, ge=LEAST_EPSILON, le=1000)
     """Turns differential privacy on: what the whole run may cost each site."""
 
@@ -109,6 +112,8 @@ class TrainingSettings(RunSettings):
                 f"strategy = '{strategy}' needs each site's own update, which secure_aggregation hides. "
                 "Choose fedavg"
             )
+        if self.secure_aggregation and self.compress:
+            raise ValueError("masked updates cannot be compressed. Turn off compress or secure_aggregation")
         return self
 
 

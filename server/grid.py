@@ -5,7 +5,7 @@ import secrets
 import threading
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from flwr.app import Message, RecordDict
@@ -42,6 +42,7 @@ class ResidentGrid(Grid):
         self._online: dict[int, str] = {}
         self._unanswered: dict[int, dict[str, Message]] = {}
         self._replies: dict[str, Message] = {}
+        self._streaming = False
         self.set_run(flower.Run.create_empty(secrets.randbits(63)))
 
     @abstractmethod
@@ -102,37 +103,52 @@ class ResidentGrid(Grid):
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
         messages = list(messages)
+        replies = {own.metadata.reply_to_message_id: own for own in self.stream(messages, timeout=timeout)}
+        return [replies[key] for message in messages if (key := message.metadata.message_id) in replies]
+
+    def stream(self, messages: Iterable[Message], *, timeout: float | None = None) -> Iterator[Message]:
+        """Send messages, and yield each reply as it comes. The grid keeps none that has been yielded."""
+        messages = list(messages)
         nodes = (message.metadata.dst_node_id for message in messages)
         asked = dict(zip(self.push_messages(messages), nodes, strict=True))
+        self._streaming = True
         try:
-            self._wait(asked, deadline=math.inf if timeout is None else time.monotonic() + timeout)
+            for key in self._arrivals(asked, math.inf if timeout is None else time.monotonic() + timeout):
+                yield self._replies[key]
+                with self._changed:
+                    del self._replies[key], asked[key]
         finally:
             with self._changed:
+                self._streaming = False
                 for key, node in asked.items():
                     self._unanswered[node].pop(key, None)
-        return self.pull_messages(asked)
+                    self._replies.pop(key, None)
+        self._flush()
 
-    def _wait(self, asked: Mapping[str, int], *, deadline: float) -> None:
-        """Until all have answered, the deadline has come, or those left have been offline for too long."""
-        waiting, hopeful = list(asked), time.monotonic()
+    def _arrivals(self, waiting: Mapping[str, int], deadline: float) -> Iterator[str]:
+        """Until none is `waiting`, the deadline has come, or those left have been offline for too long."""
+        hopeful = watched = time.monotonic()
 
-        def all_answered() -> bool:
-            while waiting and waiting[-1] in self._replies:
-                waiting.pop()
-            return not waiting
+        def arrived() -> list[str]:
+            return [key for key in self._replies if key in waiting]
 
-        while True:
+        while waiting:
             with self._changed:
-                if self._changed.wait_for(all_answered, min(deadline - time.monotonic(), _WATCH_SECONDS)):
+                ready = self._changed.wait_for(
+                    arrived, min(deadline, watched + _WATCH_SECONDS) - time.monotonic()
+                )
+                now = time.monotonic()
+                if ready or any(node in self._online for node in waiting.values()):
+                    hopeful = now
+                elif now - hopeful >= self.patience:
                     return
-                if any(asked[key] in self._online for key in waiting if key not in self._replies):
-                    hopeful = time.monotonic()
-                elif time.monotonic() - hopeful >= self.patience:
-                    return
-            if time.monotonic() >= deadline:
+            if not ready and now >= deadline:
                 return
-            self.watch()
-            self._flush()
+            yield from ready
+            if waiting and now >= watched + _WATCH_SECONDS:
+                watched = now
+                self.watch()
+                self._flush()
 
     def _next_request(self, node: int) -> Message | None:
         """The oldest message that a node has yet to answer."""

@@ -5,6 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import AsyncIterator, Coroutine
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import TracebackType
@@ -12,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 import grpc
 from cryptography import x509
-from flwr.app import Error, Message
+from flwr.app import Error, Message, Metadata
 
 from ..common import audit, certificates, flower, link
 from ..common.errors import InputError, RefusalError
@@ -26,6 +27,9 @@ T = TypeVar("T")
 _Call = grpc.aio.ServicerContext[Any, Any]
 _GRACE_SECONDS = 2
 _PATROL_SECONDS = 0.5
+# Left to itself, gRPC lets megabytes from each site pile up unread. This window bounds that, and so a
+# site's upload to one window in each round trip.
+_FLOW_CONTROL = (("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 2**18))
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class _Stream:
     site: str
     serial: str
     wake: asyncio.Event = field(default_factory=asyncio.Event)
-    working_on: Message | None = None
+    working_on: Metadata | None = None
     end: Goodbye | _Abort | None = None
 
     def close(self, end: Goodbye | _Abort) -> None:
@@ -73,6 +77,8 @@ class GrpcGrid(ResidentGrid):
         self._audit_folder = audit_folder or federation.folder
         self._entries: list[audit.Entry] = []
         self._streams: dict[int, _Stream] = {}
+        self._failure: InputError | None = None
+        self._large_reply = asyncio.Lock()
         self.closing = False
 
     def __enter__(self) -> Self:
@@ -112,6 +118,9 @@ class GrpcGrid(ResidentGrid):
         if count := len(self._entries):
             audit.append(self._audit_folder, self._entries[:count])
             del self._entries[:count]
+        if failure := self._failure:
+            self._failure = None
+            raise failure
 
     def _note(self, event: str, site: str, **fields: Any) -> None:
         self._entries.append(audit.entry(event, site=site, **fields))
@@ -137,7 +146,7 @@ class GrpcGrid(ResidentGrid):
         # With port reuse, a second coordinator would quietly take half of the agents.
         server = grpc.aio.server(
             handlers=[grpc.method_handlers_generic_handler(link.SERVICE, methods)],
-            options=[*link.CHANNEL_OPTIONS, ("grpc.so_reuseport", 0)],
+            options=[*link.CHANNEL_OPTIONS, *_FLOW_CONTROL, ("grpc.so_reuseport", 0)],
         )
         address = link.join_address(self._host, self.port)
         try:
@@ -253,40 +262,58 @@ class GrpcGrid(ResidentGrid):
             if stream.working_on or not (message := self._next_request(node)):
                 await stream.wake.wait()
             elif self._is_welcome(stream):
-                stream.working_on, data, metadata = message, flower.encode(message), message.metadata
-                self.traffic[stream.site].to_site += len(data)
-                facts = {"request": metadata.message_id, "asked": metadata.message_type, "bytes": len(data)}
-                self._note("asked", stream.site, **facts)
-                for frame in link.frames(data):
+                pieces, metadata = flower.encode_pieces(message), message.metadata
+                stream.working_on, size = metadata, sum(map(len, pieces))
+                self.traffic[stream.site].to_site += size
+                self._note(
+                    "asked", stream.site, request=metadata.message_id, asked=metadata.message_type, bytes=size
+                )
+                for frame in link.frames(*pieces):
                     await call.write(frame)
-                del message, data
+                del message, pieces
         await _say_goodbye(call, stream)
 
     async def _read(self, incoming: AsyncIterator[Frame], stream: _Stream) -> None:
-        assembler = link.Assembler()
+        assembler = link.Assembler(spool=self._audit_folder)
         try:
             async for frame in incoming:
-                if (data := assembler.add(frame)) is not None and self._is_welcome(stream):
-                    self._take(stream, data)
-                    del data
+                if not assembler.add(frame):
+                    continue
+                if assembler.size <= link.IN_MEMORY_BYTES:
+                    self._take(stream, assembler)
+                    continue
+                # Large replies enter memory one at a time, each once the run is done with the last.
+                async with self._large_reply:
+                    while self._streaming and self._replies and not stream.end:
+                        await asyncio.sleep(0.001)
+                    self._take(stream, assembler)
+        except OSError as error:
+            self._failure = InputError(f"{self._audit_folder}: cannot hold a reply: {error.strerror}.")
         except link.LinkError as error:
             log.warning("%s was cut off: %s.", stream.site, error)
             self._note("cut off", stream.site, reason=str(error))
-            if stream.working_on:
+            if stream.working_on and (request := self._next_request(flower.node_id(stream.site))):
                 fault = Error(0, f"its reply cannot be used: {error}")
-                self._receive(stream.site, Message(fault, reply_to=stream.working_on))
+                if request.metadata is stream.working_on:
+                    self._receive(stream.site, Message(fault, reply_to=request))
             stream.close(_Abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)))
         finally:
+            with suppress(OSError):
+                assembler.clear()
             stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, "the stream has ended"))
 
-    def _take(self, stream: _Stream, data: bytes) -> None:
-        self.traffic[stream.site].from_site += len(data)
-        reply, facts = flower.decode(data), audit.message_facts(data)
+    def _take(self, stream: _Stream, assembler: link.Assembler) -> None:
+        if not self._is_welcome(stream):
+            assembler.clear()
+            return
+        self.traffic[stream.site].from_site += assembler.size
+        facts = {"bytes": assembler.size, "sha256": assembler.sha256()}
+        reply = flower.decode(assembler.take())
         request = reply.metadata.reply_to_message_id
         with self._changed:
             event = "received" if self._receive(stream.site, reply) else "ignored"
             self._note(event, stream.site, request=request[:64], **facts)
-        if stream.working_on and stream.working_on.metadata.message_id == request:
+        if stream.working_on and stream.working_on.message_id == request:
             stream.working_on = None
             stream.wake.set()
 

@@ -68,17 +68,9 @@ class Cohort(Grid):
         """The same, with a request of its own for each of some sites."""
         return self._collect(_letters(requests), lambda site, reply: self._read(requests[site], site, reply))
 
-    def relay(self, messages: Iterable[Message], request: Request[R]) -> list[tuple[Message, R]]:
-        """The same for the messages that a Flower strategy made; each reply must fit `request`.
-
-        Records of the request that the strategy knows nothing of are added to its messages.
-        """
-        letters = {
-            self.members[message.metadata.dst_node_id]: (message.metadata.message_type, message.content)
-            for message in _with_records(messages, request.content())
-        }
-        answers = self._collect(letters, lambda site, reply: (reply, self._read(request, site, reply)))
-        return list(answers.values())
+    def fold(self, request: Request[R], add: Callable[[R], None]) -> None:
+        """The same as `ask`, but each answer goes to `add` as it comes, in any order, and is not kept."""
+        self._collect(self._to_all(request), lambda site, reply: add(self._read(request, site, reply)))
 
     def try_ask(self, request: Request[R]) -> tuple[dict[str, R], Faults]:
         """Put one request to every member, once; return the answers, and why the others have none."""
@@ -129,13 +121,11 @@ class Cohort(Grid):
             for site, node in nodes.items()
             if site not in gone
         ]
-        replies = {reply.metadata.src_node_id: reply for reply in self.send_and_receive(messages)}
-        offline = self._offline() if len(replies) < len(nodes) else set()
-        answers, faults = {}, {}
-        for site, node in nodes.items():
-            if (reply := replies.get(node)) is None:
-                faults[site] = OFFLINE if site in offline | gone else LATE
-            elif not reply.has_error():
+        answers, faults, silent = {}, {}, dict(self.members)
+        for reply in self._stream(messages):
+            if (site := silent.pop(reply.metadata.src_node_id, ALL_SITES)) not in letters:
+                continue
+            if not reply.has_error():
                 try:
                     answers[site] = read(site, reply)
                 except PayloadError as error:
@@ -145,7 +135,16 @@ class Cohort(Grid):
             elif site not in self.attendance.spent:
                 self.attendance.spent[site] = _reason(reply)
                 log.warning("The run carries on without %s: %s.", site, _reason(reply))
-        return answers, faults
+            del reply
+        if missing := nodes.keys() & silent.values():
+            offline = self._offline() | gone
+            faults |= {site: OFFLINE if site in offline else LATE for site in missing}
+        return dict(sorted(answers.items())), dict(sorted(faults.items()))
+
+    def _stream(self, messages: list[Message]) -> Iterable[Message]:
+        """Flower's grids give all replies at once; ours can give each as it comes."""
+        receive = getattr(self._grid, "stream", self._grid.send_and_receive)
+        return receive(self._with_job(messages), timeout=self._timeout) if messages else []
 
     def _offline(self) -> set[str]:
         online = set(self._grid.get_node_ids())

@@ -1,14 +1,25 @@
 """The messages that all methods share."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
+from flwr.app import RecordDict
 from pydantic import Field
 
 from ..errors import PayloadError
 from ..files import Arrays
 from ..metrics import Tally
-from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_examples, expect_shape
+from ..payloads import (
+    Reply,
+    Request,
+    Shapes,
+    Summable,
+    expect_counts,
+    expect_examples,
+    expect_shape,
+    fields_of,
+)
+from ..quantising import pack, unpack
 
 SITE_SCORE_BINS = 100
 _LARGEST_WEIGHT = 1024
@@ -77,6 +88,8 @@ class Train(Summable[Update]):
         proximal_mu: FedProx's pull towards `weights`.
         constants: Numbers that the method needs at the site but does not train, such as a scaling.
         equal: Every site has the same say in the average, whatever its size and noise.
+        compress: The weights travel in 8 bits each, and the site's change to them in 4. The coordinator
+            adds that change to its exact weights, so the rounding of the way out does not pile up.
     """
 
     message_type = "train"
@@ -88,6 +101,31 @@ class Train(Summable[Update]):
     proximal_mu: float = Field(default=0.0, ge=0)
     constants: Arrays = Field(default_factory=dict)
     equal: bool = False
+    compress: bool = False
+
+    def content(self) -> RecordDict:
+        if not self.compress:
+            return super().content()
+        return self.content_with(weights=None, packed=pack(self.weights, bits=8))
+
+    @classmethod
+    def read(cls, content: RecordDict) -> Self:
+        values = fields_of(content)
+        if values.get("compress"):
+            values["weights"] = unpack(_packed(values), bits=8)
+        return cls.of_fields(values)
+
+    def reply_content(self, reply: Reply) -> RecordDict:
+        if not (self.compress and isinstance(reply, Update)):
+            return reply.content()
+        return reply.content_with(weights=None, packed=pack(reply.weights - self.weights, bits=4))
+
+    def answer(self, content: RecordDict) -> Update:
+        values = fields_of(content)
+        if self.compress:
+            values["weights"] = self.weights + unpack(_packed(values), bits=4, length=len(self.weights))
+        self.check(reply := Update.of_fields(values))
+        return reply
 
     def check(self, reply: Update) -> None:
         expect_shape("the update", reply.weights, self.weights.shape)
@@ -120,6 +158,11 @@ class Train(Summable[Update]):
 
     def bound(self, largest: int) -> float:
         return _LARGEST_WEIGHT * max(largest, 1)
+
+
+def _packed(values: dict[str, Any]) -> Arrays:
+    packed = values.get("packed")
+    return packed if isinstance(packed, dict) else {}
 
 
 class Tallies(Reply):

@@ -56,7 +56,7 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
             raise RefusalError("it does not answer this request under the run's privacy settings")
         request = kind.read(message.content)
         if not job.masked or kind in (Describe, Account, *steps):
-            return Message(site.answer(request, message, handler).content(), reply_to=message)
+            return Message(request.reply_content(site.answer(request, message, handler)), reply_to=message)
         if not isinstance(request, Summable) or START_KEY not in message.content:
             raise RefusalError("in this run it answers only within a secure sum")
         start = Start.model_validate_json(str(message.content[START_KEY]["json"]))
@@ -160,9 +160,10 @@ def answer_together(
     if (kind := kinds.get(first.metadata.message_type)) is None or job.masked:
         return {}
     trainers = [sites[name].trainer(recipe, job) for name in messages]
-    replies = trainers[0].answer_together(trainers, kind.read(first.content))
+    request = kind.read(first.content)
+    replies = trainers[0].answer_together(trainers, request)
     return {
-        name: Message(reply.content(), reply_to=message)
+        name: Message(request.reply_content(reply), reply_to=message)
         for (name, message), reply in zip(messages.items(), replies, strict=True)
         if reply is not None
     }

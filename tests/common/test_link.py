@@ -1,6 +1,9 @@
+import hashlib
+
 import numpy as np
 import pytest
-from flwr.app import Array, ArrayRecord
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.common.serde import message_to_proto
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -10,22 +13,43 @@ from vitalfed.common.array_records import from_record
 from vitalfed.common.errors import PayloadError
 from vitalfed.common.methods.general import Update
 
+SIZES = st.sampled_from(
+    [0, 1, link.CHUNK_BYTES - 1, link.CHUNK_BYTES, link.CHUNK_BYTES + 1, link.IN_MEMORY_BYTES]
+)
+NAMES = st.text(max_size=3)
+
+
+@given(sizes=st.lists(st.lists(SIZES, max_size=3), max_size=3))
+def test_messages_survive_being_cut_into_frames(tmp_path_factory, sizes):
+    messages = [[np.random.default_rng(size).bytes(size) for size in own] for own in sizes]
+    assembler = link.Assembler(spool=tmp_path_factory.getbasetemp())
+    frames = [frame for pieces in messages for frame in link.frames(*pieces)]
+    assert all(len(frame.chunk.data) <= link.CHUNK_BYTES for frame in frames)
+    whole = [(assembler.sha256(), assembler.take()) for frame in frames if assembler.add(frame)]
+    assert whole == [(hashlib.sha256(data).hexdigest(), data) for data in map(b"".join, messages)]
+
 
 @given(
-    st.lists(
-        st.sampled_from([0, 1, link.CHUNK_BYTES - 1, link.CHUNK_BYTES, link.CHUNK_BYTES + 1]), max_size=3
+    st.dictionaries(
+        NAMES,
+        st.one_of(
+            st.dictionaries(NAMES, st.sampled_from([0, 1, 40, 5000]).map(np.ones).map(Array)).map(
+                ArrayRecord
+            ),
+            st.dictionaries(NAMES, NAMES | st.booleans()).map(ConfigRecord),
+            st.dictionaries(NAMES, st.integers(0, 9)).map(MetricRecord),
+        ),
     )
 )
-def test_messages_survive_being_cut_into_frames(sizes):
-    messages = [np.random.default_rng(size).bytes(size) for size in sizes]
-    assembler = link.Assembler()
-    whole = [assembler.add(frame) for message in messages for frame in link.frames(message)]
-    assert [message for message in whole if message is not None] == messages
+def test_our_encoder_writes_flowers_bytes(records):
+    flower.become_coordinator(7)
+    message = Message(RecordDict(records), 5, "train")
+    assert flower.encode(message) == message_to_proto(message).SerializeToString()
 
 
 def test_a_message_over_the_limit_is_refused_at_the_frame_that_passes_it():
     assembler, frames = link.Assembler(limit=link.CHUNK_BYTES), link.frames(bytes(5 * link.CHUNK_BYTES))
-    assert assembler.add(next(frames)) is None
+    assert assembler.add(next(frames)) is False
     with pytest.raises(link.LinkError, match="over the limit"):
         assembler.add(next(frames))
 

@@ -97,7 +97,7 @@ def test_real_agents_stay_light_and_one_may_die(tmp_path, start):
     server = start("server", fed, "actigraphy", "--out", tmp_path / "run")
     wait_until(lambda: (tmp_path / "run" / "checkpoints").exists())
     agents.pop().process.send_signal(signal.SIGKILL)
-    assert "A sum goes on without p4" in server.finish()
+    assert "The run goes on without p4" in server.finish()
     metrics = metrics_of(tmp_path / "run")
     assert (metrics["rounds"][0]["sites"], metrics["rounds"][-1]["sites"]) == (5, 4)
     assert (metrics["test"]["n"], metrics["test"]["accuracy"] > 0.9) == (400, True)

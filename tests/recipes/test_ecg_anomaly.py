@@ -11,7 +11,7 @@ from vitalfed.common.settings import resolve
 from vitalfed.datasets.splits import hold_out
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.recipes import get_recipe, predict, simulate
-from vitalfed.recipes.engine import simulation
+from vitalfed.recipes.engine import apps
 from vitalfed.server.run_folder import RunFolder
 
 RECIPE = get_recipe("ecg-anomaly")
@@ -46,10 +46,8 @@ def test_ecg5000(tmp_path, real_data, labelled, floor):
 
 def test_mitdb_has_whole_people_as_sites_and_unseen_people_as_the_test(tmp_path, real_data, monkeypatch):
     at_sites = []
-    site = simulation.Site
-    monkeypatch.setattr(
-        simulation, "Site", lambda name, share, **rest: at_sites.append(share) or site(name, share)
-    )
+    site = apps.Site
+    monkeypatch.setattr(apps, "Site", lambda name, share, **rest: at_sites.append(share) or site(name, share))
     settings = QUICK.changed(rounds=1, batch_size=256, bandwidths=[8])
     results = simulate(RECIPE, real_data / "mitdb", out=tmp_path, settings=settings)
     assert [share.subject_count() for share in at_sites] == [1] * 10

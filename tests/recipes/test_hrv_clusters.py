@@ -68,7 +68,10 @@ def test_alike_clients_get_one_cluster_unless_a_cut_is_given(tmp_path):
     assert simulate(RECIPE, data, out=tmp_path / "auto", settings=settings).facts["Clusters"].startswith("1")
     assert {choice.cluster for choice in register(tmp_path / "auto", [data]).values()} == {0}
     forced = simulate(
-        RECIPE, data, out=tmp_path / "forced", settings=settings.changed(clusters=4, linkage="ward")
+        RECIPE,
+        data,
+        out=tmp_path / "forced",
+        settings=settings.changed(clusters=4, linkage="ward", min_cluster_size=1),
     )
     assert {site.cluster for site in forced.sites} == {1, 2, 3, 4}
     assert 10 < sum(site.keeps_global for site in forced.sites) < 80

@@ -65,11 +65,12 @@ def test_the_free_text_that_travels_names_only_things_inside_the_data():
         "exclude",
         "categories",
         "lead",
+        "sheet",
         *(n for n in travelling if n.endswith("_column")),
     }
     labels = {"classes", "normal_label", "control_labels", "condition_labels"}
-    # A zone is looked up in the system's list, and only the guest reads test_source.
-    assert travelling - columns - labels == {"time_zone", "test_source"}
+    # A zone and a code page are looked up in the system's lists, and only the guest reads test_source.
+    assert travelling - columns - labels == {"time_zone", "encoding", "test_source"}
 
 
 def test_a_setting_that_is_a_path_an_import_or_a_url_stays_the_sites_own():

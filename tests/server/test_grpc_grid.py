@@ -2,6 +2,7 @@
 
 import queue
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import timedelta
@@ -216,7 +217,7 @@ def test_a_reply_over_the_size_limit_is_that_sites_fault(grid, kit, threads, mon
     threads.submit(serve, kit, grid, lambda request: Message(large, reply_to=request))
     (node,) = wait_until(grid.get_node_ids)
     (reply,) = grid.send_and_receive([query(node)], timeout=60)
-    assert "over the limit of 2,097,152 bytes" in reply.error.reason
+    assert f"over the limit of {2 * link.CHUNK_BYTES:,} bytes" in reply.error.reason
     wait_until(
         lambda: (
             grid.get_nodes()
@@ -274,3 +275,16 @@ def test_of_two_agents_with_one_kit_the_older_is_told_to_stop(grid, kit, threads
 def test_a_port_in_use_is_named(grid, federation):
     with pytest.raises(InputError, match=f"Cannot listen on 127.0.0.1:{grid.port}"):
         GrpcGrid(federation, host="127.0.0.1", port=grid.port).__enter__()
+
+
+def test_large_replies_enter_memory_one_at_a_time(grid, federation, threads, tmp_path):
+    for name in "abcd":
+        threads.submit(serve, enrolled(federation.invite(name, tmp_path / f"{name}.kit"), grid), grid)
+    wait_until(lambda: len(grid.get_node_ids()) == 4)
+    values = np.arange(link.IN_MEMORY_BYTES, dtype=float)
+    content, seen = RecordDict({"arrays": to_record({"w": values})}), []
+    for reply in grid.stream([Message(content, node, "query") for node in grid.get_node_ids()], timeout=60):
+        time.sleep(0.3)
+        seen.append(sum(own.from_site > 0 for own in grid.traffic.values()))
+        np.testing.assert_array_equal(from_record(reply.content["arrays"])["w"], values)
+    assert seen == [1, 2, 3, 4]
