@@ -1,35 +1,62 @@
-"""Many real agents in one process, each with its own kit and connection: crowd.py DATA KIT...
+"""Many agents in one process, each with its own kit, key and connection: crowd.py DATA KIT...
 
-They share one site's data and take turns to compute, so a thousand fit on a small machine.
+They share one site's data and one event loop. An `Agent` each would mean a thousand threads, and the
+benchmark would time their fight for the interpreter instead of the coordinator.
 """
 
+import asyncio
 import gc
 import sys
-import threading
+import time
+from contextlib import suppress
 from pathlib import Path
 
-from flwr.app import Message
+import grpc
 
-from vitalfed.clients.agent import Agent
+from vitalfed.clients.dialling import Dialler
+from vitalfed.common import flower, link
 from vitalfed.common.kit import Kit
+from vitalfed.common.link_pb2 import Frame, Hello
 from vitalfed.datasets import Records
 from vitalfed.recipes.catalogue import RECIPES
 from vitalfed.recipes.engine.apps import Responder
 from vitalfed.recipes.engine.site import Site
 
 
-def main(data: Path, *kits: Path) -> None:
+def enrol(kit: Path) -> Dialler:
+    """Wait for the coordinator, and have it sign a key."""
+    dialler = Dialler(Kit.load(kit))
+    while dialler.needs_certificate:
+        try:
+            dialler.certify()
+        except grpc.RpcError:
+            time.sleep(0.2)
+    return dialler
+
+
+async def serve(dialler: Dialler, answer: Responder) -> None:
+    """Take part in run after run."""
+    while True:
+        async with grpc.aio.secure_channel(*dialler.channel_arguments()) as channel:
+            method, assembler = f"/{link.SERVICE}/{link.METHOD}", link.Assembler()
+            call = channel.stream_stream(method, Frame.SerializeToString, Frame.FromString)()
+            with suppress(grpc.RpcError, asyncio.InvalidStateError):
+                await call.write(Frame(hello=Hello(protocol=link.PROTOCOL)))
+                async for frame in call:
+                    if frame.HasField("chunk") and assembler.add(frame):
+                        for own in link.frames(
+                            *flower.encode_pieces(answer(flower.decode(assembler.take())))
+                        ):
+                            await call.write(own)
+        await asyncio.sleep(1)
+
+
+async def main(data: Path, *kits: Path) -> None:
     """Serve until killed."""
     gc.set_threshold(50_000)
-    responder, turn = Responder(Site("crowd", Records.load(data)), RECIPES), threading.Lock()
-
-    def answer(request: Message) -> Message:
-        with turn:
-            return responder(request)
-
-    for kit in kits:
-        threading.Thread(target=Agent(Kit.load(kit), answer).serve).start()
+    responder, diallers = Responder(Site("crowd", Records.load(data)), RECIPES), list(map(enrol, kits))
+    await asyncio.gather(*(serve(dialler, responder) for dialler in diallers))
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    asyncio.run(main(*map(Path, sys.argv[1:])))

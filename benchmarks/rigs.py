@@ -15,7 +15,7 @@ from vitalfed.recipes.on_flower.engine import HOST, free_port
 from vitalfed.server.enrolment import Federation
 
 VITALFED = ("-P", "-m", "vitalfed.cli")
-_CROWDS = 4
+_CROWDS = 2
 
 Process = subprocess.Popen[bytes]
 
@@ -76,7 +76,7 @@ def crowd(folder: Path, sites: int, records: Records) -> Iterator[None]:
 
 def reach(run: Path, number: int, process: Process | None = None) -> float:
     """Wait for a round's checkpoint, and return when it was written."""
-    path, deadline = run / "checkpoints" / f"round-{number:04d}.npz", time.monotonic() + 1800
+    path, deadline = run / "checkpoints" / f"round-{number:04d}.npz", time.monotonic() + 600
     while not path.exists():
         if (process and process.poll() is not None) or time.monotonic() > deadline:
             log = run.parent / "log"

@@ -67,8 +67,8 @@ def simulated(folder: Path) -> str:
 
 def thousand(folder: Path) -> str:
     """A round of 1,000 agents beside one of 100, and the coordinator's threads."""
-    records, found = cohort(folder, 40)["site-1"], []
-    for sites, rounds in ((100, 40), (1000, 10)):
+    records, found = next(iter(cohort(folder, 40).values())), []
+    for sites, rounds in ((100, 30), (1000, 6)):
         own = folder / str(sites)
         with rigs.crowd(own, sites, records), rigs.server(own, "tabular", CNN) as server:
             seconds = rigs.round_seconds(own / "run", 2, 2 + rounds, server)
@@ -88,11 +88,12 @@ def averaging(folder: Path) -> str:
         for hidden in (1, 3490):
             values = {"model": "mlp", "hidden": hidden, "epochs": 1, "rounds": 8}
             with rigs.server(folder, "tabular", values, run := f"run-{hidden}") as server:
-                seconds = rigs.round_seconds(folder / run, 1, 3, server)
+                seconds = rigs.round_seconds(folder / run, 1, 2, server)
                 peaks.append(rigs.status(server, "VmHWM") / MB)
     size = (folder / run / "checkpoints/round-0001.npz").stat().st_size / 1e6
     growth = peaks[1] - peaks[0]
-    return f"{growth:.0f} MB more: {growth / size:.1f} copies of {size:.1f} MB. A round takes {seconds:.0f} s"
+    copies = f"{growth / size:.1f} copies of {size:.1f} MB"
+    return f"{growth:.0f} MB more: {copies}. A round with its validation takes {seconds:.0f} s"
 
 
 def flat(folder: Path) -> str:

@@ -15,7 +15,7 @@ from ..common.link_pb2 import Clock, Hello, Pem
 
 log = logging.getLogger(__name__)
 
-_CERTIFY_SECONDS = 60
+_CERTIFY_SECONDS = 80
 _CHECK_SECONDS = 15
 _FINAL_CODES = (
     grpc.StatusCode.FAILED_PRECONDITION,
@@ -41,6 +41,10 @@ class Dialler:
 
     def channel(self) -> grpc.Channel:
         """A channel under mutual TLS, which trusts only the kit's authority."""
+        return grpc.secure_channel(*self.channel_arguments())
+
+    def channel_arguments(self) -> tuple[str, grpc.ChannelCredentials, list[tuple[str, Any]]]:
+        """Its target, credentials and options."""
         credentials = grpc.ssl_channel_credentials(
             self.kit.authority.encode(), self.kit.key.encode(), self.kit.certificate.encode()
         )
@@ -52,7 +56,7 @@ class Dialler:
             ("grpc.enable_retries", 0),
             ("grpc.enable_http_proxy", int(not link.is_loopback(self._host))),
         ]
-        return grpc.secure_channel(f"dns:///{self.address}", credentials, options)
+        return f"dns:///{self.address}", credentials, options
 
     def reload(self) -> bool:
         """Read the kit's file again, and say whether it has changed."""

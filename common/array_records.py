@@ -35,7 +35,7 @@ def from_record(record: ArrayRecord) -> Arrays:
 
 def _wrap(array: np.ndarray) -> Array:
     name, header = _header(array.dtype, array.shape)
-    return Array(name, array.shape, _STYPE, header + array.tobytes())
+    return Array(name, array.shape, _STYPE, b"".join((header, np.ascontiguousarray(array).data)))
 
 
 def _unwrap(data: bytes) -> np.ndarray:

@@ -20,7 +20,7 @@ DEFAULT_PORT = 9443
 MAX_MESSAGE_BYTES = 512 * 2**20
 CHUNK_BYTES = 2**16
 _LARGEST_CHUNK = 2**20
-IN_MEMORY_BYTES = 2**18
+IN_MEMORY_BYTES = 2**17
 
 # gRPC's own threads send the pings, so a long local training does not lose the link.
 CHANNEL_OPTIONS = (

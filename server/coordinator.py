@@ -158,7 +158,7 @@ class Coordinator:
         Args:
             closed: The cohort is to be exactly the expected sites, online or not.
         """
-        shown, deadline = None, math.inf
+        shown, deadline, quiet_until = None, math.inf, 0.0
         while True:
             online = {node.name or f"node-{node.node_id}": node.node_id for node in grid.get_nodes()}
             online = {site: node for site, node in online.items() if site in expected or not closed}
@@ -166,10 +166,11 @@ class Coordinator:
             deadline = min(deadline, time.monotonic() + grace) if len(online) >= needed else math.inf
             if len(online) >= needed and (not missing or time.monotonic() >= deadline):
                 break
-            if (len(online), missing) != shown:
+            if (len(online), missing) != shown and time.monotonic() >= quiet_until:
+                quiet_until = time.monotonic() + len(expected) / 200
                 shown, whom = (len(online), missing), f"; not yet {listed(missing)}" * bool(missing)
                 self.progress.stage(f"Waiting for sites: {len(online)} of {needed} connected{whom}")
-            time.sleep(_POLL_SECONDS)
+            time.sleep(_POLL_SECONDS * max(len(online) / 100, 1))
         away = {site: flower.node_id(site) for site in missing if closed}
         members = {node: site for site, node in (online | away).items()}
         cohort = Cohort(grid, self.job, members, timeout=self.waiting.round_timeout)

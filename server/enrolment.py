@@ -92,7 +92,9 @@ class Federation:
                 site=old.site, serial=serial(certificate), expires=certificate.not_valid_after_utc, key=name
             )
             for own in credentials:
-                if own is old or (own.site == old.site and not own.invitation and not own.successor):
+                # A request that was given up on may be signed after its repeat, and must not end that one.
+                earlier = own.site == old.site and not (own.invitation or own.successor or own.key == name)
+                if own is old or earlier:
                     own.successor = new.serial
             credentials.append(new)
         self._note("enrolled" if old.invitation else "renewed", new)

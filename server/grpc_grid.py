@@ -27,9 +27,9 @@ T = TypeVar("T")
 _Call = grpc.aio.ServicerContext[Any, Any]
 _GRACE_SECONDS = 2
 _PATROL_SECONDS = 0.5
-# Left to itself, gRPC lets megabytes from each site pile up unread. This window bounds that, and so a
-# site's upload to one window in each round trip.
-_FLOW_CONTROL = (("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 2**18))
+# Left to itself, gRPC lets megabytes from each site pile up unread. All sites share this much instead,
+# which also bounds a site's upload to its share in each round trip.
+_UNREAD_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
@@ -143,10 +143,12 @@ class GrpcGrid(ResidentGrid):
                 self._check, Hello.FromString, Clock.SerializeToString
             ),
         }
+        window = max(_UNREAD_BYTES // max(len(self._federation.sites()), 4), link.CHUNK_BYTES)
+        flow_control = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", window)
         # With port reuse, a second coordinator would quietly take half of the agents.
         server = grpc.aio.server(
             handlers=[grpc.method_handlers_generic_handler(link.SERVICE, methods)],
-            options=[*link.CHANNEL_OPTIONS, *_FLOW_CONTROL, ("grpc.so_reuseport", 0)],
+            options=[*link.CHANNEL_OPTIONS, *flow_control, ("grpc.so_reuseport", 0)],
         )
         address = link.join_address(self._host, self.port)
         try:

@@ -1,14 +1,16 @@
 """A federation's list of the invitations and certificates it has issued. Only those on it are let in."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
 from pydantic import AwareDatetime, BaseModel, Field, ValidationError
+from pydantic_core import to_json
 
 from ..common.errors import InputError
-from ..common.files import locked, read_json, write_json
+from ..common.files import locked, read_json, write_atomic
 
 _FORMAT = 1
 INDEX = "federation.json"
@@ -56,6 +58,7 @@ class Members:
         self._path = folder / INDEX
         self._stamp: tuple[int, int, int] | None = None
         self._by_serial: dict[str, Credential] = {}
+        self._changing = threading.Lock()
 
     def read(self) -> Index:
         """The list as it is now."""
@@ -67,12 +70,12 @@ class Members:
     def write(self, index: Index) -> None:
         """Replace the list."""
         content = index.model_dump(mode="json", by_alias=True, exclude_defaults=True)
-        write_json(self._path, {"format": _FORMAT, **content})
+        write_atomic(self._path, to_json({"format": _FORMAT, **content}, indent=2) + b"\n")
 
     @contextmanager
     def changing(self) -> Iterator[list[Credential]]:
         """The credentials, to be changed in place while no other process can."""
-        with locked(self._path.with_suffix(".lock")):
+        with self._changing, locked(self._path.with_suffix(".lock")):
             index = self.read()
             yield index.credentials
             self.write(index)

@@ -135,8 +135,10 @@ class Train(Summable[Update]):
         expect_examples(reply.num_examples, records if reply.noise is None else 2 * records + _NOISY_RECORDS)
         if not -_LARGEST_WEIGHT <= reply.weights.min() <= reply.weights.max() <= _LARGEST_WEIGHT:
             raise PayloadError(f"a weight is beyond {_LARGEST_WEIGHT}")
-        step = np.linalg.norm(reply.weights - self.weights) / max(float(np.linalg.norm(self.weights)), 1)
-        if reply.noise is None and step > _LONGEST_STEP:
+        # By dot products, since the difference would be one more copy of the model.
+        new, old = reply.weights.astype(self.weights.dtype, copy=False), self.weights
+        square = float(old @ old)
+        if reply.noise is None and new @ new - 2 * (new @ old) + square > _LONGEST_STEP**2 * max(square, 1):
             raise PayloadError(f"the update is over {_LONGEST_STEP} times the size of the model")
 
     def say(self, reply: Update) -> float:

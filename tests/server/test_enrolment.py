@@ -6,11 +6,13 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.verification import PolicyBuilder, Store
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vitalfed.common import InputError
+from vitalfed.common import InputError, certificates
 from vitalfed.common import kit as kit_module
 from vitalfed.common.errors import RefusalError
 from vitalfed.common.kit import Kit
@@ -125,3 +127,11 @@ def test_a_request_that_is_no_signing_request_is_refused(tmp_path_factory, data)
     )
     with pytest.raises(RefusalError, match="not valid"):
         federation.certify("1", wrapped)
+
+
+def test_a_request_that_is_signed_twice_ends_neither_certificate(federation, tmp_path):
+    invitation = certificates.serial(federation.invite("a", tmp_path / "a.kit").parsed)
+    request = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(certificates.new_key(), SHA256())
+    answers = [federation.certify(invitation, request.public_bytes(Encoding.PEM)) for _ in range(2)]
+    serials = [certificates.serial(x509.load_pem_x509_certificate(own.encode())) for own in answers]
+    assert [federation.members.refusal(serial) for serial in serials] == [None, None]
