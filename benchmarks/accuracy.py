@@ -2,7 +2,8 @@
 
     VITALFED_DATA=FOLDER python benchmarks/accuracy.py [CASE ...]
 
-Each case runs with seeds 0 to 4, and each figure is their mean and standard deviation.
+Each figure is the mean and standard deviation of seeds 0 to 4, but for Depresjon's slow cases, which have
+seed 0 alone. With no CASE it runs all.
 """
 
 import os
@@ -10,10 +11,15 @@ import statistics
 import sys
 import tempfile
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
+import clusters
+import day_features
+import secureboost
+import trees
 from figures import SEEDS, spread, workers
 from vitalfed.common.files import cache_folder
 from vitalfed.common.progress import Progress
@@ -24,7 +30,7 @@ from vitalfed.datasets import Records
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.reports.tables import FIGURE_TITLES, score_rows
 
-# Encryption does not change the trees; benchmarks/secureboost.py checks that.
+# Encryption does not change the trees; `secureboost.schedules` checks that.
 PLAIN = "encryption=none"
 WEIGHTS = "weights/mobilenet_v2_imagenet_features_fp32.pt"
 
@@ -71,6 +77,8 @@ for epsilon in (8, 3, 1):
         CASES[f"{name}-epsilon-{epsilon}"] = replace(
             CASES[name], assignments=(f"epsilon={epsilon}",), compare=False
         )
+for name in ("ecg5000", "imu-pads"):
+    CASES[f"{name}-compressed"] = replace(CASES[name], assignments=("compress=true",), compare=False)
 CASES["imu-pads-epsilon-8-person"] = Case(
     "imu-balance", "imu-pads", sites=4, assignments=("epsilon=8", "privacy_unit=person")
 )
@@ -97,13 +105,11 @@ def run(case: Case, seed: int) -> Results:
         )
 
 
-def main(names: list[str]) -> None:
-    """Run the named cases, or all of them."""
-    if "VITALFED_DATA" not in os.environ or set(names) - set(CASES):
-        sys.exit(f"{__doc__}\nCases: {', '.join(CASES)}")
+def table(names: list[str]) -> None:
+    """Print a row for each way of predicting in each of these cases."""
     print(f"| case | method | {' | '.join(FIGURE_TITLES.values())} |\n{'| --- ' * (len(FIGURE_TITLES) + 2)}|")
     with workers() as pool:
-        runs = {name: [pool.submit(run, CASES[name], seed) for seed in SEEDS] for name in names or CASES}
+        runs = {name: [pool.submit(run, CASES[name], seed) for seed in SEEDS] for name in names}
         for name, futures in runs.items():
             rows, seconds = defaultdict(list), []
             for future in futures:
@@ -116,5 +122,21 @@ def main(names: list[str]) -> None:
             print(f"{name}: the median round took {statistics.median(seconds):.2f} s", file=sys.stderr)
 
 
+OWN_TABLES: dict[str, Callable[[], None]] = {
+    "cohort": clusters.table,
+    "depresjon": lambda: trees.table("augmented", seeds=1),
+    "depresjon-baseline": lambda: trees.table("baseline", seeds=1),
+    "depresjon-search": day_features.table,
+    "cinc2016-xgboost": lambda: secureboost.beside_xgboost(secureboost.sounds()),
+    "cinc2016-validation": lambda: secureboost.validation(secureboost.sounds()),
+}
+
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    wanted = sys.argv[1:] or [*CASES, *OWN_TABLES]
+    if "VITALFED_DATA" not in os.environ or set(wanted) - {*CASES, *OWN_TABLES}:
+        sys.exit(f"{__doc__}\nCases: {', '.join([*CASES, *OWN_TABLES])}")
+    if shared := [name for name in wanted if name in CASES]:
+        table(shared)
+    for name in filter(OWN_TABLES.__contains__, wanted):
+        print(f"\n{name}\n", flush=True)
+        OWN_TABLES[name]()

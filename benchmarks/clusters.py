@@ -1,7 +1,4 @@
-"""Print the table of docs/results.md on the synthetic cohort, and time the paper's schedule.
-
-python benchmarks/clusters.py
-"""
+"""The synthetic cohort: how well its groups are found, and the time of the paper's schedule."""
 
 import csv
 import subprocess
@@ -49,9 +46,8 @@ def paper_schedule_seconds() -> float:
         return time.perf_counter() - began
 
 
-def main() -> None:
-    """Time the schedule while nothing else runs, then fill the table."""
-    print(f"The paper's schedule: {sorted(round(paper_schedule_seconds(), 1) for _ in range(3))} s\n")
+def table() -> None:
+    """Print a column for each cohort and preset."""
     cases = [(groups, preset) for groups in (3, 1) for preset in ("none", "paper")]
     with workers() as pool:
         futures = [[pool.submit(run, *case, seed) for seed in SEEDS] for case in cases]
@@ -60,7 +56,3 @@ def main() -> None:
     print("| --- " * (len(cases) + 1) + "|")
     for name in columns[0][0]:
         print(f"| {name} | " + " | ".join(spread([row[name] for row in seeds]) for seeds in columns) + " |")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,13 +1,11 @@
 """Choose day features for Depresjon by inner validation, and score the choice on people it never saw.
 
-python benchmarks/day_features.py PATH/depresjon
-
 For each person left out, the other 54 alone choose the features and the leaf size, by leaving out one of
 their own at a time. That would take 2,970 forests a choice. Instead each tree of one pool sees a random two
 thirds of the people, and the inner forest of a pair of people is the trees that saw neither.
 """
 
-import sys
+import os
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -57,9 +55,9 @@ def row(title: str, y: np.ndarray, scores: np.ndarray) -> str:
     return f"| {title} | {len(y)} | " + " | ".join(f"{figure:.3f}" for figure in figures) + " |"
 
 
-def main() -> None:
+def table() -> None:
     """Print the outer scores, and how often each choice won."""
-    days = read_activity(Path(sys.argv[1]), ActivityOptions())
+    days = read_activity(Path(os.environ["VITALFED_DATA"], "depresjon"), ActivityOptions())
     _, first, person = np.unique(days.subjects, return_index=True, return_inverse=True)
     tables = {name: described(days, group, DayOptions(), seed=SEED).x for name, group in GROUPS.items()}
     choices = [(name, leaf) for name in GROUPS for leaf in LEAVES]
@@ -78,7 +76,3 @@ def main() -> None:
     wins = Counter(winners)
     for (name, leaf), accuracies in zip(choices, inner, strict=True):
         print(f"| {name} | {leaf} | {accuracies.mean():.3f} | {wins[name, leaf]} |")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,16 +1,7 @@
-"""Print the figures of docs/results.md on SecureBoost's speed and fidelity.
-
-    VITALFED_DATA=FOLDER python benchmarks/secureboost.py tree | schedule | xgboost | validation
-
-tree: one tree on 931 records, ours beside the textbook protocol on python-paillier.
-schedule: whole encrypted runs with the host in its own process, and whether plain runs match them.
-xgboost: supervised accuracy beside pooled XGBoost.
-validation: the two ways of learning from positives, on a split of each seed's training records alone.
-"""
+"""SecureBoost's speed beside the textbook protocol, and its accuracy beside pooled XGBoost."""
 
 import itertools
 import os
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -109,9 +100,7 @@ def validation(records: Records) -> None:
         print(f"{kept / (1 + kept):.0%} positive, {method}: UAR {uar}, AUC {auc}", flush=True)
 
 
-if __name__ == "__main__":
-    parts = {"tree": one_tree, "schedule": schedules, "xgboost": beside_xgboost, "validation": validation}
-    if len(sys.argv) != 2 or sys.argv[1] not in parts:
-        sys.exit(__doc__)
+def sounds() -> Records:
+    """The features of the CinC 2016 recordings."""
     read = RECIPE.read(Path(os.environ["VITALFED_DATA"]) / "cinc2016", RECIPE.settings())
-    parts[sys.argv[1]](RECIPE.prepare(read, RECIPE.settings(), cache=cache_folder(), progress=Progress()))
+    return RECIPE.prepare(read, RECIPE.settings(), cache=cache_folder(), progress=Progress())

@@ -16,8 +16,11 @@ from pathlib import Path
 
 import numpy as np
 
+import clusters
 import reading
 import rigs
+import secureboost
+import trees
 from accuracy import WEIGHTS
 from stock_flower import stock_federation
 from vitalfed.common import audit
@@ -175,7 +178,7 @@ def traffic(folder: Path) -> str:
     return "\n".join(rows) + "\n"
 
 
-ROWS: dict[str, Callable[[Path], str]] = {
+ROWS: dict[str, Callable[[Path], str | None]] = {
     "deployed": deployed,
     "simulated": simulated,
     "thousand": thousand,
@@ -185,6 +188,10 @@ ROWS: dict[str, Callable[[Path], str]] = {
     "agent": agent,
     "reading": reading.growth,
     "traffic": traffic,
+    "clusters": lambda _: f"{clusters.paper_schedule_seconds():.0f} s",
+    "forest": lambda _: trees.timing(),
+    "paillier": lambda _: secureboost.one_tree(secureboost.sounds()),
+    "secureboost": lambda _: secureboost.schedules(secureboost.sounds()),
 }
 
 if __name__ == "__main__":
@@ -192,4 +199,5 @@ if __name__ == "__main__":
         sys.exit(f"{__doc__}\nRows: {', '.join(ROWS)}")
     for row in sys.argv[1:] or ROWS:
         with tempfile.TemporaryDirectory(prefix="vitalfed-") as scratch:
-            print(f"{row}: {ROWS[row](Path(scratch))}", flush=True)
+            print(f"{row}: ", end="", flush=True)
+            print(ROWS[row](Path(scratch)) or "", flush=True)

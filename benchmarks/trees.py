@@ -1,14 +1,10 @@
-"""Print the tables of docs/results.md on Depresjon: the time of a masked fit, and the paper's Table I.
-
-    VITALFED_DATA=FOLDER python benchmarks/trees.py time
-    VITALFED_DATA=FOLDER python benchmarks/trees.py table SEEDS [METHOD ...]
+"""Depresjon: the paper's Table I, and the time of a masked fit.
 
 The table leaves one person out at a time. Our trees run on one site there, which grows the same forest
-as 54 masked ones; `time` checks that.
+as 54 masked ones; `timing` checks that.
 """
 
 import os
-import sys
 import tempfile
 import time
 from functools import cache
@@ -83,17 +79,13 @@ def score(method: str, day_features: str, seed: int) -> dict[str, dict[str, Any]
     return {name: own.figures() for name, own in tallies.items()}
 
 
-def table(seeds: int, methods: list[str]) -> None:
-    """Print a row for each method and kind of record."""
+def table(kind: str, seeds: int) -> None:
+    """Print a row for each method, on one kind of record."""
     print("| records | method | F1 | accuracy | MCC | F1 by person | accuracy by person | MCC by person |")
     print("| --- " * 8 + "|")
     with workers() as pool:
-        rows = {
-            (kind, method): [pool.submit(score, method, kind, seed) for seed in range(seeds)]
-            for kind in ("augmented", "baseline")
-            for method in methods
-        }
-        for (kind, method), futures in rows.items():
+        rows = {own: [pool.submit(score, own, kind, seed) for seed in range(seeds)] for own in OURS | POOLED}
+        for method, futures in rows.items():
             cells = (spread(future.result()[unit][figure] for future in futures) for unit, figure in COLUMNS)
             print(f"| {kind} | {(OURS | POOLED)[method]} | {' | '.join(cells)} |", flush=True)
 
@@ -113,13 +105,3 @@ def timing() -> None:
     records, began = examples(records, settings, seed=0), time.perf_counter()
     library_model("pooled", 0).fit(records.x, records.y)
     print(f"scikit-learn on one core: {time.perf_counter() - began:.1f} s")
-
-
-if __name__ == "__main__":
-    match sys.argv[1:]:
-        case ["time"]:
-            timing()
-        case ["table", seeds, *methods] if seeds.isdecimal() and set(methods) <= set(OURS | POOLED):
-            table(int(seeds), methods or list(OURS | POOLED))
-        case _:
-            sys.exit(f"{__doc__}\nMethods: {', '.join(OURS | POOLED)}")

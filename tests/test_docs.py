@@ -1,0 +1,84 @@
+"""The manual's links lead somewhere, its commands are valid, and its first steps work as written."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+import typer
+
+from harness import ROOT, free_port, metrics_of, rows_of, vitalfed
+from vitalfed.cli.main import app
+from vitalfed.common.settings import resolve
+from vitalfed.datasets.beats import write_beats
+from vitalfed.datasets.public import SETS
+from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.privacy.policy import Policy
+from vitalfed.recipes.catalogue import RECIPES, check_reading_assignments
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def commands(text):
+    lines = re.findall(r"^    (?:sudo -u \w+ )?vitalfed (.*)", text, re.MULTILINE)
+    return [shlex.split(line.partition(" > ")[0]) for line in lines]
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_commands(page):
+    text = page.read_text()
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+    for script in re.findall(r"\b(?:benchmarks|deploy|tests)/[\w/.-]*\w", text):
+        assert (ROOT / script).exists() or script == "deploy/wheels"
+    for words in commands(text):
+        command, rest = typer.main.get_command(app), list(words)
+        while hasattr(command, "commands"):
+            command = command.commands[rest.pop(0)]
+        given = command.make_context(command.name, rest).params
+        assignments = list(given.get("assignments") or [])
+        if given.get("recipe") in RECIPES:
+            resolve(RECIPES[given["recipe"]].settings, assignments=assignments)
+        elif command.name in ("policy", "privacy"):
+            resolve(Policy, assignments=assignments)
+        elif command.name == "get":
+            assert given["name"] in (None, *SETS)
+        elif not str(given.get("recipe")).endswith("/"):
+            assert not given.get("recipe")
+            check_reading_assignments(assignments)
+
+
+@pytest.fixture
+def desk(tmp_path, beats_folder):
+    shutil.copytree(beats_folder, tmp_path / "my-ecg")
+    (tmp_path / "new-ecg").mkdir()
+    write_beats(synthetic_beats(40, seed=2), tmp_path / "new-ecg")
+    return tmp_path
+
+
+def test_the_readme_from_ones_own_data_to_a_federation(desk, start):
+    text = (ROOT / "README.md").read_text().replace("coordinator.example", f"127.0.0.1:{free_port()}")
+    *alone, server, agent = commands(text)
+    done = {words[0]: vitalfed(*words, cwd=desk) for words in alone}
+    assert len(rows_of(done["predict"])) == 40
+    assert (desk / "flagged.png").exists()
+    start(*agent, cwd=desk)
+    start(*(word.replace("north", "south") for word in agent), "--state", "south", cwd=desk)
+    start(*server, cwd=desk).finish()
+    assert metrics_of(desk / "runs/joint")["sites"] == 2
+
+
+def test_the_python_examples(desk):
+    program = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL))
+    lines = subprocess.check_output([sys.executable, "-c", program], cwd=desk, text=True).splitlines()
+    assert len(lines) == 1 + 40 + 1
+    assert float(lines[-1]) > 0.95
