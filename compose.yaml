@@ -22,6 +22,8 @@ x-agent: &agent
   build:
     <<: *coordinator-build
     target: agent
+  environment:
+    no_grpc_proxy: coordinator
   command:
     [agent, /site/site.kit, --data, /site/data, --state, /site/state, --heartbeat, /tmp/heartbeat, --once]
   depends_on:

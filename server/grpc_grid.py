@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import threading
-import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,19 +11,18 @@ from types import TracebackType
 from typing import Any, Self, TypeVar
 
 import grpc
-from cryptography import x509
 from flwr.app import Error, Message, Metadata
 
-from ..common import audit, certificates, flower, link
-from ..common.errors import InputError, RefusalError
-from ..common.link_pb2 import Clock, Frame, Goodbye, Hello, Pem, Welcome
+from ..common import audit, flower, link
+from ..common.errors import InputError
+from ..common.link_pb2 import Frame, Goodbye, Welcome
 from .enrolment import Federation
 from .grid import ResidentGrid
+from .reception import NO_LIST, Call, Reception, caller
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_Call = grpc.aio.ServicerContext[Any, Any]
 _GRACE_SECONDS = 2
 _PATROL_SECONDS = 0.5
 # Left to itself, gRPC lets megabytes from each site pile up unread. All sites share this much instead,
@@ -74,6 +72,7 @@ class GrpcGrid(ResidentGrid):
         self.port = port
         self._host = host
         self._federation = federation
+        self._reception = Reception(federation, self._refuse)
         self._audit_folder = audit_folder or federation.folder
         self._entries: list[audit.Entry] = []
         self._streams: dict[int, _Stream] = {}
@@ -136,12 +135,7 @@ class GrpcGrid(ResidentGrid):
             link.METHOD: grpc.stream_stream_rpc_method_handler(
                 self._join, Frame.FromString, Frame.SerializeToString
             ),
-            link.CERTIFY: grpc.unary_unary_rpc_method_handler(
-                self._certify, Pem.FromString, Pem.SerializeToString
-            ),
-            link.CHECK: grpc.unary_unary_rpc_method_handler(
-                self._check, Hello.FromString, Clock.SerializeToString
-            ),
+            **self._reception.methods(),
         }
         window = max(_UNREAD_BYTES // max(len(self._federation.sites()), 4), link.CHUNK_BYTES)
         flow_control = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", window)
@@ -195,46 +189,17 @@ class GrpcGrid(ResidentGrid):
                 stream.close(_Abort(grpc.StatusCode.PERMISSION_DENIED, reason))
         except InputError as error:
             log.error("%s", error)
-            stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, "the coordinator cannot read its list of sites"))
+            stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, NO_LIST))
         return not stream.end
 
     def _refuse(self, site: str, reason: str) -> None:
         log.warning("%s was refused: %s.", site, reason)
         self._note("refused", site, reason=reason)
 
-    async def _certify(self, request: Pem, call: _Call) -> Pem:
-        caller = _caller(call)
-        try:
-            signed = await asyncio.to_thread(self._federation.certify, caller.serial, request.text)
-        except RefusalError as error:
-            self._refuse(caller.site, str(error))
-            await call.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
-        except InputError as error:
-            log.error("%s", error)
-            await call.abort(grpc.StatusCode.UNAVAILABLE, "the coordinator cannot sign keys now")
-        return Pem(text=signed.encode())
-
-    async def _check(self, hello: Hello, call: _Call) -> Clock:
-        caller = _caller(call)
-        await self._require_protocol(caller.site, hello, call)
-        try:
-            reason = self._federation.members.refusal(caller.serial, invitations=True)
-        except InputError:
-            await call.abort(grpc.StatusCode.UNAVAILABLE, "the coordinator cannot read its list of sites")
-        if reason:
-            await call.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
-        return Clock(seconds=time.time())
-
-    async def _require_protocol(self, site: str, hello: Hello, call: _Call) -> None:
-        if hello.protocol != link.PROTOCOL:
-            reason = f"it speaks protocol {hello.protocol} and the coordinator {link.PROTOCOL}"
-            self._refuse(site, reason)
-            await call.abort(grpc.StatusCode.FAILED_PRECONDITION, f"{reason}; upgrade the older one")
-
-    async def _join(self, incoming: AsyncIterator[Frame], call: _Call) -> None:
-        stream = _caller(call)
+    async def _join(self, incoming: AsyncIterator[Frame], call: Call) -> None:
+        stream = _Stream(*caller(call))
         site, first = stream.site, await anext(incoming, Frame())
-        await self._require_protocol(site, first.hello, call)
+        await self._reception.require_protocol(site, first.hello, call)
         if not self._is_welcome(stream):
             return await _say_goodbye(call, stream)
         node = self._admit(site)
@@ -257,7 +222,7 @@ class GrpcGrid(ResidentGrid):
                 if not self.closing:
                     log.warning("%s disconnected.", site)
 
-    async def _write(self, node: int, call: _Call, stream: _Stream) -> None:
+    async def _write(self, node: int, call: Call, stream: _Stream) -> None:
         await call.write(Frame(welcome=Welcome()))
         while not stream.end:
             stream.wake.clear()
@@ -320,12 +285,7 @@ class GrpcGrid(ResidentGrid):
             stream.wake.set()
 
 
-def _caller(call: _Call) -> _Stream:
-    certificate = x509.load_pem_x509_certificate(next(iter(call.auth_context()["x509_pem_cert"])))
-    return _Stream(certificates.site_name(certificate), certificates.serial(certificate))
-
-
-async def _say_goodbye(call: _Call, stream: _Stream) -> None:
+async def _say_goodbye(call: Call, stream: _Stream) -> None:
     if isinstance(stream.end, _Abort):
         await call.abort(stream.end.code, stream.end.reason)
     await call.write(Frame(goodbye=stream.end))

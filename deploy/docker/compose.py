@@ -29,6 +29,8 @@ x-agent: &agent
   build:
     <<: *coordinator-build
     target: agent
+  environment:
+    no_grpc_proxy: coordinator
   command:
     [agent, /site/site.kit, --data, /site/data, --state, /site/state, --heartbeat, /tmp/heartbeat, --once]
   depends_on:
