@@ -74,7 +74,7 @@ def _check_data(data: Path | None, wanted: str | None, state: Path | None, readi
                 )
             if records.skipped:
                 mend = f"`vitalfed data check {name}` says what and why."
-                return Finding("data", "warning", f"{what} and skips {len(records.skipped):,} items. {mend}")
+                return Finding("data", "warning", f"{what} and skips something. {mend}")
             return Finding("data", "ok", what)
     unread = f"{data}: no recipe that the policy allows can read it. Name one with --recipe to see why."
     return Finding("data", "failed", causes[0] if len(set(causes)) == 1 else unread)

@@ -56,10 +56,11 @@ class AnoFedTrainer(Trainer):
         """Phase 2: solve SVDD on the error vectors, once for each bandwidth."""
         self._require_enough()
         self._network.load(request.weights)
-        normal, abnormal = self._errors(self.training)
-        losses = (normal.astype(np.float64) ** 2).mean(axis=1)
+        network, beats, classes = self._network, self.training.x, self._classes(self.training)
+        blocks = network.error_blocks(beats, classes[0])
+        losses = np.concatenate([(block.astype(np.float64) ** 2).mean(axis=1) for block in blocks])
         rng = generator(self._settings.seed, "svdd sample", self.site)
-        normal, abnormal = (rng.permutation(part)[:_MAX_SVDD_BEATS] for part in (normal, abnormal))
+        normal, abnormal = (network.errors(beats[rng.permutation(own)[:_MAX_SVDD_BEATS]]) for own in classes)
         if len(abnormal) < MIN_BEATS:
             abnormal = abnormal[:0]
         centres = [
@@ -87,23 +88,25 @@ class AnoFedTrainer(Trainer):
         self._network.load(request.weights)
         counts = np.zeros((2, len(request.centres), 2, DISTANCE_BINS), np.int32)
         for part, records in enumerate((self.training, self.validation)):
-            for label, errors in enumerate(self._errors(records)):
-                for index, (bandwidth, centre) in enumerate(
-                    zip(request.bandwidths, request.centres, strict=True)
-                ):
-                    edges = distance_edges(centre, DISTANCE_BINS)
-                    distances = self._features.squared_distances(errors, bandwidth, centre)
-                    counts[part, index, label] = np.histogram(distances.clip(edges[0], edges[-1]), edges)[0]
+            for label, own in enumerate(self._classes(records)):
+                for errors in self._network.error_blocks(records.x, own):
+                    for index, centre in enumerate(request.centres):
+                        edges = distance_edges(centre, DISTANCE_BINS)
+                        distances = self._features.squared_distances(
+                            errors, request.bandwidths[index], centre
+                        )
+                        counts[part, index, label] += np.histogram(
+                            distances.clip(edges[0], edges[-1]), edges
+                        )[0]
         return DistanceCounts(training=counts[0], validation=counts[1])
 
     def predict(self, request: Evaluate, records: Records) -> dict[str, Prediction]:
         return detect(request.model, records.x, self._settings)
 
-    def _errors(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
-        """Error vectors of the normal beats, and of the abnormal ones if the run may use them."""
-        normal = records.x[records.y != 1]
-        abnormal = records.x[(records.y == 1) & self._settings.labelled_anomalies]
-        return normal - self._network.infer(normal), abnormal - self._network.infer(abnormal)
+    def _classes(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the normal beats, and of the abnormal ones if the run may use them."""
+        abnormal = records.y == 1
+        return np.flatnonzero(~abnormal), np.flatnonzero(abnormal & self._settings.labelled_anomalies)
 
     def _require_enough(self) -> None:
         if len(self._normal) < MIN_BEATS:

@@ -7,7 +7,7 @@ from ..common.methods.anofed_settings import CENTRE, DISTANCES, ERRORS, NOISY_DI
 from ..common.methods.general import Train, Update
 from ..common.metrics import TEST, Prediction
 from ..datasets.records import Records
-from ..models.detector import detect, new_autoencoder, reconstruct, shared_features
+from ..models.detector import detect, load, new_autoencoder, shared_features
 from ..privacy.guard import Guard, one_hot
 from .private_trainer import PrivateTrainer, Statistic, Statistics
 from .private_training import PrivateLearner
@@ -39,28 +39,30 @@ class PrivateAnoFedTrainer(PrivateTrainer):
     def answer(self, model: Arrays, records: Records) -> Prediction:
         return detect(model, records.x, self._settings)[TEST]
 
-    def _errors(self, model: Arrays, records: Records) -> np.ndarray:
-        return records.x - reconstruct(model, records.x, self._settings)
-
-    def _images(self, model: Arrays) -> np.ndarray:
-        settings = self._settings
-        return shared_features(settings)(self._errors(model, self._usable), settings.dp_bandwidth)
-
     def _centre(self, model: Arrays) -> Statistic:
         """For normal, then abnormal beats: the sum of their images, and half their number."""
-        rows = np.column_stack([self._images(model), np.full(len(self._usable), 0.5, np.float32)])
-        abnormal = (self._usable.y == 1)[:, None]
-        return Statistic(self._usable, np.hstack([rows * ~abnormal, rows * abnormal]), 1.25**0.5)
+        beats, features, network = self._usable, shared_features(self._settings), load(model, self._settings)
+
+        def rows(index: np.ndarray) -> np.ndarray:
+            images = features(network.errors(beats.x[index]), self._settings.dp_bandwidth)
+            own, abnormal = np.pad(images, ((0, 0), (0, 1)), constant_values=0.5), beats.y[index, None] == 1
+            return np.hstack([own * ~abnormal, own * abnormal])
+
+        return Statistic(beats, rows, 1.25**0.5)
 
     def _error_sums(self, model: Arrays) -> Statistic:
         """The number of normal beats, and the sums of their mean squared error (up to 1) and its square."""
-        losses = np.minimum((self._errors(model, self._normal) ** 2).mean(axis=1), 1)
+        errors = load(model, self._settings).error_blocks(self._normal.x)
+        losses = np.minimum(np.concatenate([(block**2).mean(axis=1) for block in errors]), 1)
         return Statistic(self._normal, losses[:, None] ** np.arange(3), 3**0.5)
 
     def _distances(self, model: Arrays) -> Statistic:
         """For normal, then abnormal beats: a histogram of squared distance between the given `edges`."""
-        centre = model["centre"]
-        distances = 1 - 2 * self._images(model) @ centre + centre @ centre
+        settings, features = self._settings, shared_features(self._settings)
+        errors = load(model, settings).error_blocks(self._usable.x)
+        distances = np.concatenate(
+            [features.squared_distances(block, settings.dp_bandwidth, model["centre"]) for block in errors]
+        )
         bins = (np.searchsorted(model["edges"], distances) - 1).clip(0, NOISY_DISTANCE_BINS - 1)
         places = (self._usable.y == 1) * NOISY_DISTANCE_BINS + bins
         return Statistic(self._usable, one_hot(places[:, None], 2 * NOISY_DISTANCE_BINS), 1)

@@ -5,10 +5,9 @@ It shares no handler with the ordinary trainers: whatever it sends has passed th
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from ..common.errors import PayloadError, RefusalError
 from ..common.files import Arrays
@@ -27,7 +26,7 @@ from ..common.run_settings import TrainingSettings
 from ..common.seeds import derive_seed
 from ..datasets.records import Records
 from ..datasets.splits import fixed_draws, unit_ids
-from ..privacy.guard import Guard, one_hot
+from ..privacy.guard import Guard, Rows, one_hot
 from .trainer import Handlers, SiteHalf
 
 
@@ -36,7 +35,7 @@ class Statistic:
     """One row for each of `records`, to be summed. A row must depend on its own record alone."""
 
     records: Records
-    rows: np.ndarray | sparse.sparray
+    rows: Rows
     bound: float
 
 
@@ -144,9 +143,8 @@ class PrivateTrainer(SiteHalf):
     def _sizes(self) -> tuple[np.ndarray, float]:
         parts = (self.training, self.validation, self.test)
         places = np.repeat(np.arange(3), [len(part) for part in parts])[:, None]
-        return self.guard.noisy_sum(
-            SIZES, one_hot(places, 3), self.units(Records.join(parts)), bound=1, keep=True
-        )
+        units = self.units(Records.join([replace(part, x=part.x[:, :0]) for part in parts]))
+        return self.guard.noisy_sum(SIZES, one_hot(places, 3), units, bound=1, keep=True)
 
     def _test_counts(self, model: Arrays) -> Statistic:
         """A confusion matrix, then the histograms, laid out as in a `Tally`."""

@@ -13,7 +13,7 @@ from ..models.network import Network, small_model_mode
 from ..models.optimisers import optimiser
 from ..privacy.guard import Guard
 
-_CHUNK = 256
+_CHUNK = 64
 # Lengths are measured in single precision, so they are taken as a little longer.
 _MARGIN = 1.0001
 

@@ -46,7 +46,7 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
     y = np.where(np.isin(peaks.symbols, NORMAL_SYMBOLS), NORMAL, ABNORMAL)
     y[np.isin(peaks.symbols, UNCLASSIFIED_SYMBOLS)] = UNLABELLED
     return Records.of(
-        x[keep],
+        _compact(x, keep),
         y[keep],
         classes=CLASSES,
         source=str(lead.header),
@@ -55,6 +55,15 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
         times=times[keep],
         skipped=[Skipped(str(lead.header), reason) for reason in _losses(lead, times, keep)],
     )
+
+
+def _compact(x: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """`x[keep]` in place, since a copy would double the memory of a long recording."""
+    kept = np.flatnonzero(keep)
+    for start in range(0, len(kept), 4096):
+        rows = kept[start : start + 4096]
+        x[start : start + len(rows)] = x[rows]
+    return x[: len(kept)]
 
 
 def _centred(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

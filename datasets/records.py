@@ -92,7 +92,8 @@ class Records:
     def join(cls, parts: Sequence["Records"], skipped: Sequence[Skipped] = ()) -> "Records":
         """Put one or more sets with the same classes and features end to end."""
         columns: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in (_COLUMNS if len(parts) > 1 else ())
         }
         return replace(
             parts[0],
@@ -105,8 +106,15 @@ class Records:
         return len(self.x)
 
     def take(self, index: np.ndarray) -> "Records":
-        """Select records by position or by mask. What was skipped stays with the whole."""
-        return replace(self, **{name: getattr(self, name)[index] for name in _COLUMNS}, skipped=())
+        """Select records by position or by mask. What was skipped stays with the whole.
+
+        An unbroken stretch shares its memory with the whole, so nobody may change records in place.
+        """
+        places: Any = np.arange(len(self))[index]
+        if len(places) and (np.diff(places) == 1).all():
+            places = slice(places[0], places[-1] + 1)
+        columns: dict[str, Any] = {name: _take(getattr(self, name), places) for name in _COLUMNS}
+        return replace(self, **columns, skipped=())
 
     def aligned(self, classes: Sequence[str], features: Sequence[str]) -> "Records":
         """The same records with their classes numbered, and their features ordered, as given.
@@ -160,3 +168,10 @@ class Records:
             features=tuple(header["features"]),
             synthetic=header["synthetic"],
         )
+
+
+def _take(column: np.ndarray, index: np.ndarray | slice) -> np.ndarray:
+    """Text that all records share, such as their file's name, stays one value in memory."""
+    if column.dtype.kind == "U" and len(column) and column.strides == (0,):
+        return np.broadcast_to(column[:1], np.arange(len(column))[index].shape)
+    return np.asarray(column[index])

@@ -1,7 +1,9 @@
 """AnoFed's transformer autoencoder and its variational twin (Raza et al. 2023, section 3.2)."""
 
 import math
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional
@@ -9,6 +11,7 @@ from torch.nn import functional
 from .network import Network
 
 PATCH = 10
+_BLOCK = 2048
 _WIDTH = 32
 _HEADS = 4
 
@@ -50,6 +53,16 @@ class BeatAutoencoder(Network):
         """Reconstruct (n, length) beats. The VAE decodes its mean, so a beat's score is repeatable."""
         code = self._encode(beats)
         return self.decoder(code if self.kl_weight is None else code.chunk(2, dim=1)[0])
+
+    def errors(self, beats: np.ndarray) -> np.ndarray:
+        """(n, length) each beat less its reconstruction."""
+        return beats - self.infer(beats)
+
+    def error_blocks(self, beats: np.ndarray, chosen: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """The same for the beats at some positions, in one or more blocks: a day's take 60 MB."""
+        chosen = np.arange(len(beats)) if chosen is None else chosen
+        for start in range(0, max(len(chosen), 1), _BLOCK):
+            yield self.errors(beats[chosen[start : start + _BLOCK]])
 
     def losses(self, x: torch.Tensor, y: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
         """Mean squared error of each beat, plus the weighted KL divergence for the VAE."""

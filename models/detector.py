@@ -78,16 +78,21 @@ class Boundary:
         return loss / (loss + self.static_threshold)
 
 
-def reconstruct(model: Arrays, beats: np.ndarray, settings: AnoFedSettings) -> np.ndarray:
-    """What a model's autoencoder makes of (n, length) beats."""
+def load(model: Arrays, settings: AnoFedSettings) -> BeatAutoencoder:
+    """A model's autoencoder."""
     network = new_autoencoder(settings)
     network.load(model["weights"])
-    return network.infer(beats)
+    return network
+
+
+def reconstruct(model: Arrays, beats: np.ndarray, settings: AnoFedSettings) -> np.ndarray:
+    """What a model's autoencoder makes of (n, length) beats."""
+    return load(model, settings).infer(beats)
 
 
 def detect(model: Arrays, beats: np.ndarray, settings: AnoFedSettings) -> dict[str, Prediction]:
     """Judge beats by the sphere, naming each flagged one's worst window, and by the static threshold."""
-    errors = beats - reconstruct(model, beats, settings)
+    errors = load(model, settings).errors(beats)
     boundary = Boundary.of(model)
     score = boundary.score(errors, shared_features(settings))
     starts, ends = (

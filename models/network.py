@@ -12,7 +12,7 @@ from torch import nn
 
 from ..common.errors import PayloadError
 
-_INFERENCE_BATCH = 1024
+_INFERENCE_BATCH = 256
 
 
 @contextmanager

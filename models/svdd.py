@@ -6,7 +6,7 @@ features the sphere's centre is one plain vector, which can be sent and averaged
 
 import numpy as np
 
-_BLOCK = 2048
+_BLOCK = 512
 _TOLERANCE = 1e-5
 # Without a margin, negative examples that are already just outside would teach the sphere nothing.
 # In squared distance, 4 is the width of a support vector machine's margin, so C means what it does there.

@@ -1,6 +1,7 @@
 """The one door through which a site's data leaves under differential privacy."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,12 @@ from .policy import Policy, Terms
 from .randomness import SecretRandom
 
 TRAINING = "training"
+
+
+_BLOCK = 128
+# Given the positions of some records, it makes their dense rows. For rows too wide to hold all at once.
+RowMaker = Callable[[np.ndarray], np.ndarray]
+Rows: TypeAlias = np.ndarray | sparse.sparray | RowMaker
 
 
 class Guard:
@@ -57,7 +64,7 @@ class Guard:
     def noisy_sum(
         self,
         purpose: str,
-        rows: np.ndarray | sparse.sparray,
+        rows: Rows,
         units: np.ndarray,
         *,
         bound: float,
@@ -119,15 +126,36 @@ class Guard:
         )
 
 
-def clipped_sum(rows: np.ndarray | sparse.sparray, units: np.ndarray, bound: float) -> np.ndarray:
+def clipped_sum(rows: Rows, units: np.ndarray, bound: float) -> np.ndarray:
     """(size,) which adding or removing one unit changes by `bound` at the most."""
     _, unit, sizes = np.unique(units, return_inverse=True, return_counts=True)
+    if callable(rows):
+        return _clipped_sum_in_blocks(rows, unit, sizes, bound)
+    return _clip_and_add(_unit_means(rows, unit, sizes), bound)
+
+
+def _clipped_sum_in_blocks(rows: RowMaker, unit: np.ndarray, sizes: np.ndarray, bound: float) -> np.ndarray:
+    """Units are taken in order. One that a block's end cuts through is carried into the next block."""
+    order, total, carried = np.argsort(unit, kind="stable"), 0.0, 0.0
+    for start in range(0, max(len(order), 1), _BLOCK):
+        index = order[start : start + _BLOCK]
+        present, own = np.unique(unit[index], return_inverse=True)
+        means = _unit_means(rows(index), own, sizes[present])
+        means[:1] += carried
+        is_cut = start + _BLOCK < len(order) and unit[order[start + _BLOCK]] == present[-1]
+        means, carried = (means[:-1], means[-1]) if is_cut else (means, 0.0)
+        total += _clip_and_add(means, bound)
+    return np.asarray(total)
+
+
+def _unit_means(rows: np.ndarray | sparse.sparray, unit: np.ndarray, sizes: np.ndarray) -> Any:
     if not sparse.issparse(rows):
         rows = np.where(np.isfinite(rows), rows, 0)
-    averaging = sparse.csr_array(
-        (1 / sizes[unit], (unit, np.arange(len(unit)))), shape=(len(sizes), len(unit))
-    )
-    means = averaging @ rows
+    places = unit, np.arange(len(unit))
+    return sparse.csr_array((1 / sizes[unit], places), shape=(len(sizes), len(unit))) @ rows
+
+
+def _clip_and_add(means: Any, bound: float) -> Any:
     lengths = np.sqrt((means * means).sum(axis=1))
     return np.asarray((bound / np.maximum(lengths, bound)) @ means, np.float64)
 

@@ -9,7 +9,7 @@ from vitalfed.common import InputError
 from vitalfed.common.errors import BudgetError, RefusalError
 from vitalfed.common.run_settings import RunSettings, TrainingSettings
 from vitalfed.privacy.accounting import Charge, epsilon_of
-from vitalfed.privacy.guard import Guard
+from vitalfed.privacy.guard import Guard, clipped_sum
 from vitalfed.privacy.ledger import Entry, Ledger, charges_of, read_entries
 from vitalfed.privacy.policy import Policy, Terms
 from vitalfed.privacy.randomness import SecretRandom
@@ -115,3 +115,16 @@ def test_the_coordinator_can_tighten_a_policy_but_not_loosen_it():
         for plain in (TrainingSettings(), RunSettings()):
             with pytest.raises(RefusalError, match="demands differential privacy"):
                 demanding.terms(plain)
+
+
+@pytest.mark.parametrize("people", [0, 1, 3, 700])
+def test_a_sum_in_blocks_clips_each_person_as_a_whole(people):
+    rng = np.random.default_rng(0)
+    rows, units = (
+        rng.normal(1, 2, (700 * bool(people), 5)),
+        rng.integers(people or 1, size=700 * bool(people)),
+    )
+    means = [rows[units == unit].mean(axis=0) for unit in np.unique(units)]
+    expected = sum((mean / max(np.linalg.norm(mean), 1) for mean in means), np.zeros(5))
+    np.testing.assert_allclose(clipped_sum(rows.__getitem__, units, 1), expected)
+    np.testing.assert_allclose(clipped_sum(rows, units, 1), expected)
