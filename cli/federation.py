@@ -58,11 +58,13 @@ def server(
     from ..recipes.catalogue import RECIPES
     from ..recipes.engine.deployment import coordinate
     from ..recipes.engine.plain_app import coordinate_app
+    from ..server.allocator import return_large_blocks
     from ..server.enrolment import Federation
     from ..server.run_folder import RunFolder
     from .terminal import LogProgress, live_page, live_progress, print_summary, show_log
 
     federation = Federation(folder)
+    return_large_blocks()
     show_log()
     if recipe not in RECIPES and Path(recipe).is_dir():
         if resume or data or config or seed is not None or epsilon is not None or live not in (None, "off"):

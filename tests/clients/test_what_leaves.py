@@ -89,7 +89,7 @@ def test_the_search_would_find_one(monkeypatch, what):
     def leaky(self, request):
         reply = honest(self, request)
         reply.centres[1, 30:170] = -0.01 * (
-            self.training.x[3] if what == "beat" else self._errors(self.training)[0][3]
+            self.training.x[3] if what == "beat" else self._network.errors(self.training.x)[3]
         )
         return reply
 

@@ -8,6 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from harness import free_port, metrics_of, rows_of, vitalfed
 from vitalfed.common import InputError
+from vitalfed.common.methods.general import Evaluate
 from vitalfed.common.seeds import generator
 from vitalfed.datasets import Records
 from vitalfed.datasets.splits import hold_out
@@ -74,7 +75,20 @@ def test_alike_clients_get_one_cluster_unless_a_cut_is_given(tmp_path):
         settings=settings.changed(clusters=4, linkage="ward", min_cluster_size=1),
     )
     assert {site.cluster for site in forced.sites} == {1, 2, 3, 4}
-    assert 10 < sum(site.keeps_global for site in forced.sites) < 80
+
+
+def test_a_site_uses_its_clusters_model_only_if_its_validation_records_prefer_it(planted):
+    data, run, _ = planted
+    model, records = RunFolder(run).load_model().arrays, RECIPE.read(data, SHORT)
+    trainer, good = RECIPE.trainer("all", records, SHORT), model["weights"]
+    bad = np.random.default_rng(0).normal(size=good.shape).astype(np.float32)
+
+    def scores(**weights):
+        request = Evaluate(model={"scaling": model["scaling"], **weights}, part="validation", classes=3)
+        return trainer.predict(request, trainer.test)["test"].scores.tolist()
+
+    assert scores(weights=good, cluster=bad) == scores(weights=good) != scores(weights=bad)
+    assert scores(weights=bad, cluster=good) == scores(weights=good)
 
 
 def test_later_labels_never_choose_a_model_and_the_headline_uses_no_label(planted):

@@ -90,7 +90,8 @@ def test_all_that_leaves_a_site_has_passed_through_the_clipping(monkeypatch, nam
     """With every clipped sum set to zero and the noise fixed, different data must give the same replies."""
     from vitalfed.clients.private_training import PrivateLearner
 
-    monkeypatch.setattr(guard, "clipped_sum", lambda rows, units, bound: np.zeros(rows.shape[1]))
+    clipped_sum = guard.clipped_sum
+    monkeypatch.setattr(guard, "clipped_sum", lambda *given: np.zeros(clipped_sum(*given).shape))
     monkeypatch.setattr(
         PrivateLearner, "clipped_gradient", lambda self, *_: np.zeros(len(self._network.weights))
     )
