@@ -65,7 +65,7 @@ class Assembler:
         self._hash = hashlib.sha256()
         self.size = 0
 
-    def add(self, frame: Frame) -> bool:
+    def add(self, frame: Frame, *, expect_large: bool = False) -> bool:
         """Take the next frame, and say whether it ends a message."""
         if not frame.HasField("chunk"):
             raise LinkError("expected a piece of a message")
@@ -73,10 +73,11 @@ class Assembler:
         if self.size + len(data) > self._limit:
             raise LinkError(f"a message is over the limit of {self._limit:,} bytes")
         self._hash.update(data)
-        if self._spool and self.size <= IN_MEMORY_BYTES < self.size + len(data):
+        self.size += len(data)
+        is_large = self.size > IN_MEMORY_BYTES or (expect_large and not frame.chunk.last)
+        if self._spool and is_large and isinstance(self._data, io.BytesIO):
             data, self._data = self._read() + data, tempfile.TemporaryFile(dir=self._spool)  # noqa: SIM115
-            self.size = 0
-        self.size += self._data.write(data)
+        self._data.write(data)
         return bool(frame.chunk.last)
 
     def sha256(self) -> str:

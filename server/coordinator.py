@@ -92,11 +92,12 @@ class Coordinator:
             self.progress.stage("Preparing")
             state = method.start(cohort, sites)
         self.progress.stage(TRAINING, total=method.rounds, done=len(self.rounds))
-        validation = None
+        # A point on the validation curve costs one more exact model for each site.
+        validation, points = None, 1 if job.settings.get("compress") else _CURVE_POINTS
         while len(self.rounds) < method.rounds and not (self.rounds and method.is_done(state)):
             began, number = time.perf_counter(), len(self.rounds) + 1
             state, figures = method.advance(cohort, number, state)
-            if (method.rounds - number) % math.ceil(method.rounds / _CURVE_POINTS) == 0:
+            if (method.rounds - number) % math.ceil(method.rounds / points) == 0:
                 validation = method.evaluate(cohort, state, "validation")
                 figures |= _curve_points(validation)
             self.end_round(cohort, state, figures, seconds=time.perf_counter() - began)

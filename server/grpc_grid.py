@@ -44,6 +44,7 @@ class _Stream:
     serial: str
     wake: asyncio.Event = field(default_factory=asyncio.Event)
     working_on: Metadata | None = None
+    asked_bytes: int = 0
     end: Goodbye | _Abort | None = None
 
     def close(self, end: Goodbye | _Abort) -> None:
@@ -230,21 +231,24 @@ class GrpcGrid(ResidentGrid):
                 await stream.wake.wait()
             elif self._is_welcome(stream):
                 pieces, metadata = flower.encode_pieces(message), message.metadata
-                stream.working_on, size = metadata, sum(map(len, pieces))
+                stream.working_on = metadata
+                stream.asked_bytes = size = sum(map(len, pieces))
                 self.traffic[stream.site].to_site += size
                 self._note(
                     "asked", stream.site, request=metadata.message_id, asked=metadata.message_type, bytes=size
                 )
                 for frame in link.frames(*pieces):
                     await call.write(frame)
-                del message, pieces
+                del message, pieces, frame
         await _say_goodbye(call, stream)
 
     async def _read(self, incoming: AsyncIterator[Frame], stream: _Stream) -> None:
         assembler = link.Assembler(spool=self._audit_folder)
         try:
             async for frame in incoming:
-                if not assembler.add(frame):
+                is_whole = assembler.add(frame, expect_large=stream.asked_bytes > link.IN_MEMORY_BYTES)
+                del frame
+                if not is_whole:
                     continue
                 if assembler.size <= link.IN_MEMORY_BYTES:
                     self._take(stream, assembler)
