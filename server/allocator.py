@@ -1,18 +1,28 @@
-"""Keep a coordinator's memory at what it uses."""
+"""Keep a coordinator's memory at what it uses. Without glibc, these do nothing."""
 
 import ctypes
 import sys
 from contextlib import suppress
 
+LARGE_BYTES = 4 * 2**20
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def return_large_blocks() -> None:
-    """Have glibc give every block of 4 MiB or more back to the system when it is freed.
+    """From now on, give each large block back to the system when it is freed.
 
-    It otherwise keeps freed blocks of up to 32 MiB for each thread, which come to several copies of a model.
+    glibc otherwise keeps blocks of up to 32 MiB for each thread, which come to several copies of a model.
     """
+    _call("mallopt", _M_MMAP_THRESHOLD, LARGE_BYTES)
+    _call("mallopt", _M_TRIM_THRESHOLD, 2 * LARGE_BYTES)
+
+
+def return_small_blocks() -> None:
+    """Give back the small blocks that are free now, such as the buffers of finished uploads."""
+    _call("malloc_trim", 0)
+
+
+def _call(name: str, *arguments: int) -> None:
     if sys.platform == "linux":
         with suppress(AttributeError):
-            for option, size in ((_M_MMAP_THRESHOLD, 4 * 2**20), (_M_TRIM_THRESHOLD, 8 * 2**20)):
-                ctypes.CDLL(None).mallopt(option, size)
+            getattr(ctypes.CDLL(None), name)(*arguments)

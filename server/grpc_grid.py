@@ -16,6 +16,7 @@ from flwr.app import Error, Message, Metadata
 from ..common import audit, flower, link
 from ..common.errors import InputError
 from ..common.link_pb2 import Frame, Goodbye, Welcome
+from .allocator import LARGE_BYTES, return_small_blocks
 from .enrolment import Federation
 from .grid import ResidentGrid
 from .reception import NO_LIST, Call, Reception, caller
@@ -257,6 +258,8 @@ class GrpcGrid(ResidentGrid):
                 async with self._large_reply:
                     while self._streaming and self._replies and not stream.end:
                         await asyncio.sleep(0.001)
+                    if assembler.size >= LARGE_BYTES:
+                        return_small_blocks()
                     self._take(stream, assembler)
         except OSError as error:
             self._failure = InputError(f"{self._audit_folder}: cannot hold a reply: {error.strerror}.")
