@@ -42,7 +42,7 @@ class ResidentGrid(Grid):
         self._online: dict[int, str] = {}
         self._unanswered: dict[int, dict[str, Message]] = {}
         self._replies: dict[str, Message] = {}
-        self._streaming = False
+        self._streaming: Mapping[str, int] = {}
         self.set_run(flower.Run.create_empty(secrets.randbits(63)))
 
     @abstractmethod
@@ -111,7 +111,7 @@ class ResidentGrid(Grid):
         messages = list(messages)
         nodes = (message.metadata.dst_node_id for message in messages)
         asked = dict(zip(self.push_messages(messages), nodes, strict=True))
-        self._streaming = True
+        self._streaming = asked
         try:
             for key in self._arrivals(asked, math.inf if timeout is None else time.monotonic() + timeout):
                 yield self._replies[key]
@@ -119,7 +119,7 @@ class ResidentGrid(Grid):
                     del self._replies[key], asked[key]
         finally:
             with self._changed:
-                self._streaming = False
+                self._streaming = {}
                 for key, node in asked.items():
                     self._unanswered[node].pop(key, None)
                     self._replies.pop(key, None)
@@ -149,6 +149,11 @@ class ResidentGrid(Grid):
                 watched = now
                 self.watch()
                 self._flush()
+
+    def _is_behind(self) -> bool:
+        """Whether `stream` has a reply that its caller is not done with. One left for a pull is none."""
+        with self._changed:
+            return any(key in self._streaming for key in self._replies)
 
     def _next_request(self, node: int) -> Message | None:
         """The oldest message that a node has yet to answer."""

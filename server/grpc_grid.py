@@ -256,7 +256,7 @@ class GrpcGrid(ResidentGrid):
                     continue
                 # Large replies enter memory one at a time, each once the run is done with the last.
                 async with self._large_reply:
-                    while self._streaming and self._replies and not stream.end:
+                    while self._is_behind() and not stream.end:
                         await asyncio.sleep(0.001)
                     if assembler.size >= LARGE_BYTES:
                         return_small_blocks()

@@ -288,3 +288,12 @@ def test_large_replies_enter_memory_one_at_a_time(grid, federation, threads, tmp
         seen.append(sum(own.from_site > 0 for own in grid.traffic.values()))
         np.testing.assert_array_equal(from_record(reply.content["arrays"])["w"], values)
     assert seen == [1, 2, 3, 4]
+
+
+def test_a_reply_that_nobody_has_pulled_holds_up_no_large_one(grid, kit, threads):
+    threads.submit(serve, kit, grid)
+    (node,) = wait_until(grid.get_node_ids)
+    pushed = grid.push_messages([query(node)])
+    large = RecordDict({"arrays": to_record({"w": np.zeros(link.IN_MEMORY_BYTES)})})
+    assert len(grid.send_and_receive([Message(large, node, "query")], timeout=10)) == 1
+    assert len(grid.pull_messages(pushed)) == 1
