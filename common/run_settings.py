@@ -151,6 +151,11 @@ class Job(BaseModel):
         return self.settings.get("epsilon") is not None
 
     @property
+    def compressed(self) -> bool:
+        """Whether the run's training messages are compressed."""
+        return bool(self.settings.get("compress"))
+
+    @property
     def masked(self) -> bool:
         """Whether the run has secure aggregation."""
         return bool(self.settings.get("secure_aggregation"))

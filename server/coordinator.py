@@ -93,7 +93,7 @@ class Coordinator:
             state = method.start(cohort, sites)
         self.progress.stage(TRAINING, total=method.rounds, done=len(self.rounds))
         # A point on the validation curve costs one more exact model for each site.
-        validation, points = None, 1 if job.settings.get("compress") else _CURVE_POINTS
+        validation, points = None, 1 if job.compressed else _CURVE_POINTS
         while len(self.rounds) < method.rounds and not (self.rounds and method.is_done(state)):
             began, number = time.perf_counter(), len(self.rounds) + 1
             state, figures = method.advance(cohort, number, state)

@@ -40,8 +40,8 @@ def train_round(strategy: Strategy, cohort: Cohort, request: Train) -> tuple[np.
     first, number = cohort.only(list(cohort.members.values())[:1]), request.server_round
     weights = request.weights[: 0 if (is_plain := type(strategy) in (FedAvg, FedProx)) else None]
     (message,) = strategy.configure_train(number, to_record({"weights": weights}), ConfigRecord(), first)
-    pull, compress = message.content["config"].get("proximal-mu", 0.0), cohort.job.settings.get("compress")
-    request = request.model_copy(update={"proximal_mu": pull, "compress": bool(compress)})
+    pull = message.content["config"].get("proximal-mu", 0.0)
+    request = request.model_copy(update={"proximal_mu": pull, "compress": cohort.job.compressed})
 
     if isinstance(strategy, FedMedian | FedTrimmedAvg):
         updates = [(update, request.say(update)) for update in cohort.ask(request).values()]
