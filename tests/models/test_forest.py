@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.stats import entropy
 from sklearn.datasets import load_digits, make_classification
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.tree import DecisionTreeClassifier
@@ -65,12 +66,30 @@ def test_extra_trees_are_as_accurate_as_scikit_learns(data):
     assert (forest.class_scores(model, x[1::2]).argmax(axis=1) == y[1::2]).mean() > theirs - 0.025
 
 
-def test_id3_is_scikit_learns_entropy_tree_on_the_same_cuts():
+def test_every_id3_node_is_split_as_well_as_scikit_learn_splits_its_records():
+    # Whole trees cannot be compared: scikit-learn chooses at random between equally good splits.
     x, y = make_classification(3000, 6, n_informative=4, random_state=1)
     state, model = fit(x, y, Plan(0, 6, 1, None, 60))
+    bins, scores = to_bins(x, state["cuts"]), forest.class_scores(model, x)
     coarse = to_bins(x, state["cuts"][:, LEVELS.searchsorted(np.arange(1, 8) / 8)])
-    theirs = DecisionTreeClassifier(criterion="entropy", min_samples_leaf=60).fit(coarse, y)
-    np.testing.assert_allclose(forest.class_scores(model, x), theirs.predict_proba(coarse), atol=1e-6)
+
+    def entropy_left(rows, sides):
+        return sum(
+            (sides == side).mean() * entropy(np.bincount(y[rows][sides == side])) for side in np.unique(sides)
+        )
+
+    waiting = [(0, np.arange(len(x)))]
+    while waiting:
+        node, rows = waiting.pop()
+        stump = DecisionTreeClassifier(criterion="entropy", max_depth=1, min_samples_leaf=60, random_state=0)
+        theirs = stump.fit(coarse[rows], y[rows]).apply(coarse[rows])
+        if model["feature"][node] < 0:
+            ours = np.zeros(len(rows), bool)
+            np.testing.assert_allclose(scores[rows, 1], y[rows].mean(), atol=1e-6)
+        else:
+            ours = bins[rows, model["feature"][node]] > model["cut"][node]
+            waiting += [(model["left"][node], rows[~ours]), (model["left"][node] + 1, rows[ours])]
+        assert entropy_left(rows, ours) == pytest.approx(entropy_left(rows, theirs), abs=1e-12)
 
 
 def test_leaves_keep_their_minimum_and_a_restarted_counter_changes_nothing():
