@@ -23,14 +23,7 @@ from ...common.files import cache_folder
 HOST = "127.0.0.1"
 _START_SECONDS = 120
 _CONNECTION = "vitalfed"
-# Runs a command, and ends its whole process group when standard input closes, as it does if we are killed.
-_TETHER = """
-import os, signal, subprocess, sys, threading
-child = subprocess.Popen(sys.argv[1:], stdin=subprocess.DEVNULL)
-threading.Thread(target=lambda: (sys.stdin.read(), os.killpg(0, signal.SIGKILL))).start()
-child.wait()
-os.killpg(0, signal.SIGKILL)
-"""
+_TETHER = Path(__file__).with_name("tether.py")
 
 
 def free_port() -> int:
@@ -74,7 +67,7 @@ class Engine:
         with (
             (self.folder / log).open("wb") as output,
             subprocess.Popen(
-                [sys.executable, "-I", "-c", _TETHER, *command],
+                [sys.executable, "-P", str(_TETHER), *command],
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
