@@ -37,6 +37,9 @@ class AnoFed(Method):
         weights, loss = train_round(
             self._strategy, cohort, Train(weights=state["weights"], server_round=number)
         )
+        # Spheres need the exact weights twice over, and no later round builds on them.
+        if cohort.job.compressed and number < self.rounds:
+            return {"weights": weights}, loss_figures(loss)
 
         request = FitCentres(weights=weights, bandwidths=bandwidths, features=settings.features)
         sums = total(cohort, request) if settings.strategy == "fedavg" else self._robust_sums(cohort, request)

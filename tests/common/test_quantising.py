@@ -64,3 +64,14 @@ def test_a_compressed_run_sends_far_less_and_learns_as_much(tmp_path):
     assert_same_model(tmp_path / "small", tmp_path / "again")
     with pytest.raises(InputError, match="cannot be compressed"):
         resolve(recipe.settings, assignments=["compress=true", "secure_aggregation=true"])
+
+
+def test_a_compressed_ecg_run_is_four_times_smaller_as_a_whole(tmp_path, beats_folder):
+    recipe, sizes, aucs = get_recipe("ecg-anomaly"), [], []
+    for compress in (False, True):
+        settings = recipe.settings(epochs=1, compress=compress)
+        results = simulate(recipe, beats_folder, out=tmp_path / str(compress), sites=2, settings=settings)
+        sizes.append(results.sites[0].bytes_sent + results.sites[0].bytes_received)
+        aucs.append(results.scores["test"].figures["auc"])
+    assert sizes[0] > 4 * sizes[1]
+    assert aucs[1] == pytest.approx(aucs[0], abs=0.005)
