@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import re
+import statistics
 from collections.abc import Iterator, Sequence
 
 from .numerals import is_numeral
@@ -12,6 +13,8 @@ WHITESPACE = " "
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?)|%|//)")
 _DECLARED = re.compile(r'"?sep=(\\t|.)"?[,;\t ]*', re.IGNORECASE)
 _ONE_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+)?")
+_OPEN_CELL = re.compile(r'(?<![^,;\t| ])"(?:[^"]|"")*+$')
+_TOP_LINES = 10
 _SAMPLE_LINES = 200
 _LINES_IN_A_CELL = 50
 
@@ -29,8 +32,8 @@ def declared_delimiter(line: str) -> str | None:
 
 def find_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that splits most lines. One column gives a tab, which leaves its lines whole."""
-    content = [line for line in lines if line.strip() and not is_comment(line)]
-    sample = content[:: len(content) // _SAMPLE_LINES + 1]
+    content = list(_whole_rows(lines))
+    sample = content[:_TOP_LINES] + content[_TOP_LINES :: len(content) // _SAMPLE_LINES + 1]
 
     def splits(delimiter: str) -> bool:
         split = sum(len(split_line(line, delimiter)) > 1 for line in sample)
@@ -52,15 +55,35 @@ def find_delimiter(lines: Sequence[str]) -> str:
     return next((delimiter for delimiter in (",", WHITESPACE) if splits(delimiter)), "\t")
 
 
+def _whole_rows(lines: Sequence[str]) -> Iterator[str]:
+    """The lines that hold anything, with those of one quoted cell joined, whatever the delimiter is."""
+    end = 0
+    for start, line in enumerate(lines):
+        if start < end or not line.strip() or is_comment(line):
+            continue
+        if line.count('"') % 2 and _OPEN_CELL.search(line):
+            below = enumerate(lines[start + 1 : start + _LINES_IN_A_CELL], start + 2)
+            end = next((after for after, text in below if text.count('"') % 2), start + 1)
+            line = " ".join(lines[start:end])
+        yield line
+
+
 def _are_comma_decimals(words: Sequence[str]) -> bool:
     numerals = [word for word in words[:20] if word.count(",") <= 1 and is_numeral(word)]
     return 2 * len(numerals) > len(words[:20]) and any("," in word for word in numerals)
 
 
 def _only_in_a_text_column(sample: Sequence[str], delimiter: str) -> bool:
-    """Whether commas split the lines alike where `delimiter` does not, or into more than decimals explain."""
-    commas, others = ([len(split_line(line, d)) for line in sample] for d in (",", delimiter))
-    return (min(commas) == max(commas) > 1 and min(others) == 1) or max(commas) > 4 * max(others) + 8
+    """Whether a rival splits rows alike where `delimiter` does not, or commas more than decimals explain."""
+    widths = {mark: [len(split_line(line, mark)) for line in sample] for mark in "\t;|,"}
+    own = widths.pop(delimiter)
+
+    def is_better(rival: list[int]) -> bool:
+        usual, pairs = statistics.mode(rival), set(zip(rival, own, strict=True))
+        alike = usual > 1 and 2 * rival.count(usual) > len(rival)
+        return alike and (usual, 1) in pairs and not any(theirs == 1 < ours for theirs, ours in pairs)
+
+    return any(map(is_better, widths.values())) or max(widths[","]) > 4 * max(own) + 8
 
 
 def split_line(line: str, delimiter: str) -> list[str]:

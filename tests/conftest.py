@@ -11,6 +11,7 @@ from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.recipes import get_recipe, simulate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.register_profile("wide", deadline=None, max_examples=700, database=None)
 settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -80,6 +80,25 @@ def test_lines_are_those_of_the_file_and_odd_rows_are_reported(read):
     assert [line for line, _ in table.left_out] == [5, 6, 8]
 
 
+@pytest.mark.parametrize("times", [3, 500])
+@pytest.mark.parametrize(
+    ("title", "last"), [("", 'b,"x;\ny",2\n'), ("Ward 3\n", ""), ("", "b,2\n"), ("", 'b,"x\n;\n\ny",2\n')]
+)
+def test_semicolons_in_a_text_column_are_no_delimiter(read, title, last, times):
+    table = read(title + "id,drugs,x\n" + "a,aspirin;statin,1\n" * times + last)
+    assert (table.header, table.row(0)) == (("id", "drugs", "x"), ["a", "aspirin;statin", "1"])
+
+
+@pytest.mark.parametrize("times", [3, 500])
+def test_a_comma_in_a_title_and_in_every_row_is_no_delimiter(read, times):
+    table = read("Clinic A, 2024\nid;x;y\n" + "a;0,5;1\n" * times)
+    assert table.numbers([1, 2]).tolist() == [[0.5, 1]] * times
+
+
+def test_tabs_in_a_text_column_are_no_delimiter(read):
+    assert read("note;x\na\tb;1\nc\td;2\n").text(0) == ["a\tb", "c\td"]
+
+
 def test_what_is_not_a_number_is_nan(read):
     values = read("a,b\n1,2\n1_0,3\n,4\n#N/A,5\n6,7\n8,9\n").numbers([0]).ravel()
     np.testing.assert_array_equal(values, [1, np.nan, np.nan, np.nan, 6, 8])
