@@ -6,6 +6,7 @@ import torch
 
 from vitalfed.datasets.images import Backbone
 from vitalfed.models.backbones import FrozenBackbone, WeightsError
+from vitalfed.models.network import seeded
 
 IMAGES = torch.rand(2, 3, 64, 64, generator=torch.Generator().manual_seed(0))
 WIDTHS = dict(zip(get_args(Backbone), (1280, 2048, 256, 512, 512, 1024, 1024, 1280), strict=True))
@@ -36,7 +37,7 @@ def test_each_backbone_builds_frozen(torchvision, name, width):
 
 @pytest.mark.parametrize("name", ["mobilenet_v2", "shufflenet_v2_x1_0", "densenet121"])
 def test_features_are_what_torchvision_gives_its_classifier(torchvision, name):
-    whole = torchvision.models.get_model(name)
+    whole = seeded(lambda: torchvision.models.get_model(name), 0)
     for module in whole.modules():
         module.momentum = 1.0
     with torch.no_grad():

@@ -30,11 +30,13 @@ HERE = Path(__file__).parent
 
 @pytest.mark.parametrize("run", sorted(HERE.glob("format-*/runs/*")), ids=lambda path: path.name)
 def test_a_stored_run_predicts_as_it_did(run, tmp_path):
+    # A copy, since hosts note each prediction in their state folders.
+    run = shutil.copytree(run, tmp_path / run.name)
     scores = [row["score"] for row in predict(run, [run / "input"]).rows()]
     assert scores == pytest.approx(json.loads((run / "scores.json").read_text()), abs=1e-3)
     assert resolve(get_recipe(run.name).settings, config=run / "settings.toml").seed == 5
     if (run / "results.json").exists():
-        assert run.name in write_report(shutil.copytree(run, tmp_path / "run")).read_text()
+        assert run.name in write_report(run).read_text()
 
 
 def test_a_stored_ledger_and_policy_keep_their_meaning():
