@@ -69,7 +69,8 @@ def read_numbers(
 ) -> tuple[np.ndarray, list[int], list[Skipped]]:
     """(rows, columns) values, the columns that hold more words than numbers, and a note of stray words."""
     values = table.numbers(columns)
-    values[~(np.abs(values) <= np.finfo(np.float32).max)] = np.nan
+    with np.errstate(over="ignore"):
+        values[np.isinf(values.astype(np.float32))] = np.nan
     missing = np.isnan(values)
     strays: dict[int, list[tuple[int, str]]] = {}
     for row in np.flatnonzero(missing.any(axis=1)).tolist():

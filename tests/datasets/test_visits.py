@@ -44,6 +44,11 @@ def assert_alike(a, b):
     assert a.subjects.tolist() == b.subjects.tolist()
 
 
+def test_a_number_counts_as_missing_only_past_the_largest_float32(read):
+    records = read("x,label 3.4028235e38,a 3.5e38,b -inf,a 1,b 2,a")
+    np.testing.assert_array_equal(records.x[:3, 0], [np.finfo(np.float32).max, np.nan, np.nan])
+
+
 @pytest.mark.parametrize(
     "ordered",
     [
