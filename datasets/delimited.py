@@ -3,14 +3,16 @@
 import contextlib
 import csv
 import re
-import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
 
 from .numerals import is_numeral
 
 WHITESPACE = " "
 
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?)|%|//)")
+_NUMBERED = re.compile(r"#\d")
 _DECLARED = re.compile(r'"?sep=(\\t|.)"?[,;\t ]*', re.IGNORECASE)
 _ONE_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+)?")
 _OPEN_CELL = re.compile(r'(?<![^,;\t| ])"(?:[^"]|"")*+$')
@@ -24,6 +26,18 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def _comment_test(lines: Sequence[str]) -> Callable[[str], bool]:
+    """`is_comment`, unless the rows begin with ids such as `#12`."""
+    sample = [line for line in _sample(lines) if line.strip()]
+    if 2 * sum(_NUMBERED.match(line) is not None for line in sample) <= len(sample):
+        return is_comment
+    return lambda line: is_comment(line) and not _NUMBERED.match(line)
+
+
+def _sample(lines: Sequence[str]) -> list[str]:
+    return [*lines[:_TOP_LINES], *lines[_TOP_LINES :: len(lines) // _SAMPLE_LINES + 1]]
+
+
 def declared_delimiter(line: str) -> str | None:
     """The delimiter that Excel's `sep=;` line names."""
     match = _DECLARED.fullmatch(line)
@@ -32,8 +46,7 @@ def declared_delimiter(line: str) -> str | None:
 
 def find_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that splits most lines. One column gives a tab, which leaves its lines whole."""
-    content = list(_whole_rows(lines))
-    sample = content[:_TOP_LINES] + content[_TOP_LINES :: len(content) // _SAMPLE_LINES + 1]
+    sample = _sample(list(_whole_rows(lines)))
 
     def splits(delimiter: str) -> bool:
         split = sum(len(split_line(line, delimiter)) > 1 for line in sample)
@@ -57,9 +70,9 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 def _whole_rows(lines: Sequence[str]) -> Iterator[str]:
     """The lines that hold anything, with those of one quoted cell joined, whatever the delimiter is."""
-    end = 0
+    end, commented = 0, _comment_test(lines)
     for start, line in enumerate(lines):
-        if start < end or not line.strip() or is_comment(line):
+        if start < end or not line.strip() or commented(line):
             continue
         if line.count('"') % 2 and _OPEN_CELL.search(line):
             below = enumerate(lines[start + 1 : start + _LINES_IN_A_CELL], start + 2)
@@ -74,16 +87,18 @@ def _are_comma_decimals(words: Sequence[str]) -> bool:
 
 
 def _only_in_a_text_column(sample: Sequence[str], delimiter: str) -> bool:
-    """Whether a rival splits rows alike where `delimiter` does not, or commas more than decimals explain."""
-    widths = {mark: [len(split_line(line, mark)) for line in sample] for mark in "\t;|,"}
+    """Whether a rival splits the lines better than `delimiter`, or commas more than decimals explain."""
+    widths = {mark: np.array([len(split_line(line, mark)) for line in sample]) for mark in "\t;|,"}
     own = widths.pop(delimiter)
+    split = own > 1
 
-    def is_better(rival: list[int]) -> bool:
-        usual, pairs = statistics.mode(rival), set(zip(rival, own, strict=True))
-        alike = usual > 1 and 2 * rival.count(usual) > len(rival)
-        return alike and (usual, 1) in pairs and not any(theirs == 1 < ours for theirs, ours in pairs)
+    def is_better(rival: np.ndarray) -> bool:
+        usual = np.bincount(rival).argmax()
+        alike = (rival == usual) & (usual > 1)
+        as_good = rival[split].min() > 1 and alike[split].sum() >= np.bincount(own[split]).max()
+        return bool(as_good and alike[~split].any() and alike.mean() > 0.5)
 
-    return any(map(is_better, widths.values())) or max(widths[","]) > 4 * max(own) + 8
+    return any(map(is_better, widths.values())) or bool(widths[","][split].min() > 4 * own.max() + 8)
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -101,10 +116,10 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, list[str], bool]]:
     """Yield the line number, the cells and whether it is a comment, for each row that holds anything."""
-    index = 0
+    index, commented = 0, _comment_test(lines)
     while index < len(lines):
         line, used = lines[index], 1
-        comment = is_comment(line)
+        comment = commented(line)
         cells = split_line(line.lstrip(" \t#%/") if comment else line, delimiter)
         if not comment and line.count('"') % 2:
             following = (f"{text}\n" for text in lines[index : index + _LINES_IN_A_CELL])

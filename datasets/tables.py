@@ -137,9 +137,7 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
             kept.append((line, row))
         else:
             left_out.append((line, f"does not have {width} cells like the other rows"))
-    left_out += [
-        (n, "is commented out") for n, row in comments if n > first_line and _count(row) == width > 2
-    ]
+    left_out += [(n, "is commented out") for n, row in comments if n > first_line and _is_row(row, width)]
     if not kept:
         raise InputError(f"{file.path}: no row has the header's {width} cells. Check the header.")
     return Table(
@@ -179,6 +177,11 @@ def _count(row: str) -> int:
 def _filled(row: str) -> int:
     """How many cells a row has up to its last one that is not empty."""
     return _count(row.rstrip(_JOINT))
+
+
+def _is_row(comment: str, width: int) -> bool:
+    """Whether a comment looks like a row. A sentence with one comma has two cells as well."""
+    return _count(comment) == width > 1 and (width > 2 or any(map(is_numeral, comment.split(_JOINT))))
 
 
 def _usual_width(rows: Sequence[str]) -> int:

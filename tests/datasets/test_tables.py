@@ -95,6 +95,23 @@ def test_a_comma_in_a_title_and_in_every_row_is_no_delimiter(read, times):
     assert table.numbers([1, 2]).tolist() == [[0.5, 1]] * times
 
 
+def test_a_comma_in_a_title_and_in_a_name_is_no_delimiter(read):
+    table = read("Clinic A, 2024\nid;bp, sys;kg\na;120;70,5\nb;130;81,5\nc;110,5;60,5\n")
+    assert table.header == ("id", "bp, sys", "kg")
+
+
+@pytest.mark.parametrize("delimiter", "\t;|")
+def test_a_note_with_many_commas_stays_one_cell(read, delimiter):
+    note = ", ".join(["cough"] * 30)
+    assert read(f"note;x\nwell;1\n{note};2\n".replace(";", delimiter)).text(0) == ["well", note]
+
+
+def test_ids_may_begin_with_a_number_sign(read):
+    assert read("# ward 3\nbed,x\n#12,1\n#13,2\n#14,3\n").text(0) == ["#12", "#13", "#14"]
+    table = read("bed,x\n12,1\n#13,2\n# checked, and signed\n14,3\n")
+    assert (table.text(0), table.left_out) == (["12", "14"], ((3, "is commented out"),))
+
+
 def test_tabs_in_a_text_column_are_no_delimiter(read):
     assert read("note;x\na\tb;1\nc\td;2\n").text(0) == ["a\tb", "c\td"]
 
