@@ -13,6 +13,7 @@ import typer
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
 from . import audit, data, doctor, federation, members, models, privacy, training
+from .help import Command
 
 _INTERRUPTED = 130
 
@@ -41,14 +42,12 @@ for command in (
     privacy.privacy,
     audit.audit,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 data_app = _app(
     no_args_is_help=True, help="Get public data, check it, split it into sites, or generate some."
 )
-data_app.command()(data.get)
-data_app.command()(data.check)
-data_app.command()(data.split)
-data_app.command()(data.cohort)
+for data_command in (data.get, data.check, data.split, data.cohort):
+    data_app.command(cls=Command)(data_command)
 app.add_typer(data_app, name="data")
 
 
@@ -95,7 +94,7 @@ def _run(program: typer.Typer) -> None:
 
 def _run_alone(command: Callable[..., None]) -> None:
     program = _app()
-    program.command()(command)
+    program.command(cls=Command)(command)
     _run(program)
 
 

@@ -4,10 +4,13 @@ import subprocess
 import sys
 import tomllib
 
+import click
 import numpy as np
 import pytest
+import typer
 
 from harness import rows_of, vitalfed
+from vitalfed.cli.main import app
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 
 
@@ -21,6 +24,15 @@ def modules_after(*arguments):
     )
     assert done.returncode == 0, done.stderr
     return set(done.stderr.split())
+
+
+def test_help_explains_every_argument():
+    commands = dict(typer.main.get_command(app).commands)
+    commands |= commands.pop("data").commands
+    pages = {name: own.get_help(click.Context(own, terminal_width=200)) for name, own in commands.items()}
+    assert pages["simulate"].count("RECIPE  A name from `vitalfed recipes`.  [required]") == 1
+    assert not [name for name, page in pages.items() if "\\" in page]
+    assert not [p.name for own in commands.values() for p in own.params if not (p.help or p.hidden)]
 
 
 def test_light_commands_stay_light(beats_folder):

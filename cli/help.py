@@ -1,0 +1,20 @@
+"""A command's `--help`, mended for the Typer releases that Flower allows."""
+
+from typing import get_type_hints
+
+import click
+from typer.core import TyperArgument, TyperCommand
+
+
+class Command(TyperCommand):
+    """Typer 0.20 escapes brackets for Rich even in plain help, and Click 8.5 wipes its arguments' help."""
+
+    def get_help(self, ctx: click.Context) -> str:
+        hints = get_type_hints(self.callback, include_extras=True)
+        for param in self.params:
+            if isinstance(param, TyperArgument):
+                param.help = hints[str(param.name)].__metadata__[0].help
+        return super().get_help(ctx).replace("\\[", "[")
+
+    def format_arguments(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Nothing, since Typer lists the arguments itself."""
