@@ -55,6 +55,13 @@ class RunSettings(Waiting):
     secure_aggregation: bool = False
     """Mask all that a site sends, so that the coordinator learns only sums over 3 or more sites."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _epsilon_is_offered(cls, values: Any) -> Any:
+        if isinstance(values, dict) and "epsilon" in values.keys() - cls.model_fields.keys():
+            raise ValueError("This recipe has no differential privacy, so it takes no epsilon")
+        return values
+
 
 class TrainingSettings(RunSettings):
     """Settings of a run that trains a network."""

@@ -82,7 +82,8 @@ class Layout:
 
 def share_out(records: Records, sites: int, seed: int) -> dict[str, Records]:
     """Deal records to `site-1` and so on, keeping each person at one site."""
-    if not 1 <= sites <= (most := unit_count(records)):
+    most = unit_count(records)
+    if not 1 <= sites <= most:
         raise InputError(
             f"--sites {sites}: there are {most} {_units(records)} to deal out, and each site needs one. "
             f"Choose from 1 to {most}."
