@@ -2,8 +2,8 @@
 
     VITALFED_DATA=FOLDER python benchmarks/accuracy.py [CASE ...]
 
-Each figure is the mean and standard deviation of seeds 0 to 4, but for Depresjon's slow cases, which have
-seed 0 alone. With no CASE it runs all.
+Each figure is the mean and standard deviation of seeds 0 to 4, or that of seed 0 where it has no spread.
+With no CASE it runs all.
 """
 
 import os
@@ -124,8 +124,8 @@ def table(names: list[str]) -> None:
 
 OWN_TABLES: dict[str, Callable[[], None]] = {
     "cohort": clusters.table,
-    "depresjon": lambda: trees.table("augmented", seeds=1),
-    "depresjon-baseline": lambda: trees.table("baseline", seeds=1),
+    "depresjon": lambda: trees.table("augmented"),
+    "depresjon-baseline": lambda: trees.table("baseline"),
     "depresjon-search": day_features.table,
     "cinc2016-xgboost": lambda: secureboost.beside_xgboost(secureboost.sounds()),
     "cinc2016-validation": lambda: secureboost.validation(secureboost.sounds()),

@@ -19,7 +19,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
-from figures import spread, workers
+from figures import SEEDS, spread, workers
 from vitalfed.common.metrics import Prediction
 from vitalfed.datasets import Records
 from vitalfed.datasets.day_examples import examples
@@ -36,6 +36,8 @@ POOLED = {
     "tree": "Decision tree",
     "svm": "Linear SVM",
 }
+# Each seed is 55 fits on 5,400 augmented days, so the methods beside the headline and its reference get one.
+SLOW = {"id3", "forest", "xgboost", "tree", "svm"}
 COLUMNS = [
     (unit, figure) for unit in ("test", "test_by_subject") for figure in ("f1_weighted", "accuracy", "mcc")
 ]
@@ -79,12 +81,13 @@ def score(method: str, day_features: str, seed: int) -> dict[str, dict[str, Any]
     return {name: own.figures() for name, own in tallies.items()}
 
 
-def table(kind: str, seeds: int) -> None:
+def table(kind: str) -> None:
     """Print a row for each method, on one kind of record."""
     print("| records | method | F1 | accuracy | MCC | F1 by person | accuracy by person | MCC by person |")
     print("| --- " * 8 + "|")
     with workers() as pool:
-        rows = {own: [pool.submit(score, own, kind, seed) for seed in range(seeds)] for own in OURS | POOLED}
+        seeds = {own: SEEDS[:1] if kind == "augmented" and own in SLOW else SEEDS for own in OURS | POOLED}
+        rows = {own: [pool.submit(score, own, kind, seed) for seed in seeds[own]] for own in seeds}
         for method, futures in rows.items():
             cells = (spread(future.result()[unit][figure] for future in futures) for unit, figure in COLUMNS)
             print(f"| {kind} | {(OURS | POOLED)[method]} | {' | '.join(cells)} |", flush=True)

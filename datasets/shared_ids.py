@@ -32,7 +32,10 @@ def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | N
     else:
         records = _keyed_table(path, read_visits(path, options, features=features))
     if twice := [key for key, count in Counter(records.ids.tolist()).items() if count > 1]:
-        raise InputError(f"{path}: several records have the id '{twice[0]}'. Each needs one of its own.")
+        raise InputError(
+            f"{path}: several records have the id '{twice[0]}'. Each needs one of its own; in a table, the "
+            "setting subject_column names the column of ids."
+        )
     return records
 
 
