@@ -44,5 +44,5 @@ $(BIN)/pip:
 proto:
 	$(PYTHON) -m venv build/protoc
 	build/protoc/bin/pip install grpcio-tools==1.70.0
-	build/protoc/bin/python -m grpc_tools.protoc -Ivitalfed/common=common --python_out=build --pyi_out=build common/link.proto
-	mv build/vitalfed/common/link_pb2.py build/vitalfed/common/link_pb2.pyi common/
+	build/protoc/bin/python -m grpc_tools.protoc -Ivitalfed/protocol=protocol --python_out=build --pyi_out=build protocol/link/link.proto
+	mv build/vitalfed/protocol/link/link_pb2.py build/vitalfed/protocol/link/link_pb2.pyi protocol/link/

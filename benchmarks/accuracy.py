@@ -23,12 +23,12 @@ import trees
 from figures import SEEDS, spread, workers
 from vitalfed.common.files import cache_folder
 from vitalfed.common.progress import Progress
-from vitalfed.common.results import Results
-from vitalfed.common.run_settings import RunSettings
 from vitalfed.common.settings import resolve
 from vitalfed.datasets import Records
+from vitalfed.protocol.run_settings import RunSettings
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.reports.tables import FIGURE_TITLES, score_rows
+from vitalfed.server.results import Results
 
 # Encryption does not change the trees; `secureboost.schedules` checks that.
 PLAIN = "encryption=none"

@@ -14,10 +14,11 @@ from pathlib import Path
 import grpc
 
 from vitalfed.clients.dialling import Dialler
-from vitalfed.common import flower, link
-from vitalfed.common.kit import Kit
-from vitalfed.common.link_pb2 import Frame, Hello
 from vitalfed.datasets import Records
+from vitalfed.protocol import flower
+from vitalfed.protocol.link import framing
+from vitalfed.protocol.link.kit import Kit
+from vitalfed.protocol.link.link_pb2 import Frame, Hello
 from vitalfed.recipes.catalogue import RECIPES
 from vitalfed.recipes.engine.apps import Responder
 from vitalfed.recipes.engine.site import Site
@@ -38,13 +39,13 @@ async def serve(dialler: Dialler, answer: Responder) -> None:
     """Take part in run after run."""
     while True:
         async with grpc.aio.secure_channel(*dialler.channel_arguments()) as channel:
-            method, assembler = f"/{link.SERVICE}/{link.METHOD}", link.Assembler()
+            method, assembler = f"/{framing.SERVICE}/{framing.METHOD}", framing.Assembler()
             call = channel.stream_stream(method, Frame.SerializeToString, Frame.FromString)()
             with suppress(grpc.RpcError, asyncio.InvalidStateError):
-                await call.write(Frame(hello=Hello(protocol=link.PROTOCOL)))
+                await call.write(Frame(hello=Hello(protocol=framing.PROTOCOL)))
                 async for frame in call:
                     if frame.HasField("chunk") and assembler.add(frame):
-                        for own in link.frames(
+                        for own in framing.frames(
                             *flower.encode_pieces(answer(flower.decode(assembler.take())))
                         ):
                             await call.write(own)

@@ -14,12 +14,12 @@ from xgboost import XGBClassifier
 from figures import SEEDS, spread
 from vitalfed.common.files import cache_folder
 from vitalfed.common.progress import Progress
-from vitalfed.common.results import Results
 from vitalfed.common.seeds import generator
 from vitalfed.datasets import Records
 from vitalfed.datasets.splits import hold_out
 from vitalfed.models.boosting import Columns, Trees
 from vitalfed.recipes import get_recipe, simulate
+from vitalfed.server.results import Results
 from vitalfed.server.run_folder import RunFolder
 
 RECIPE = get_recipe("heart-sound")

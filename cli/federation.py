@@ -54,7 +54,7 @@ def server(
     assignments: Assignments = None,
 ) -> None:
     """Coordinate one run with the agents that dial in."""
-    from ..common.flower_project import FlowerProject
+    from ..protocol.flower_project import FlowerProject
     from ..recipes.catalogue import RECIPES
     from ..recipes.engine.deployment import coordinate
     from ..recipes.engine.plain_app import coordinate_app
@@ -118,10 +118,10 @@ def agent(
     from ..clients.heartbeat import keep_beating
     from ..clients.site_audit import SiteAudit
     from ..common.files import default_state
-    from ..common.flower_project import node_values
-    from ..common.kit import Kit
     from ..common.version import VERSION
     from ..privacy.policy import Policy
+    from ..protocol.flower_project import node_values
+    from ..protocol.link.kit import Kit
     from ..recipes.catalogue import RECIPES, check_reading_assignments
     from ..recipes.engine.apps import Responder
     from ..recipes.engine.site import Site

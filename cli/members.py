@@ -20,7 +20,7 @@ def init(
     ],
 ) -> None:
     """Make a federation: a certificate authority and the coordinator's identity."""
-    from ..common.link import join_address
+    from ..protocol.link.framing import join_address
     from ..server.enrolment import Federation
 
     federation = Federation.create(folder, host)
@@ -77,7 +77,7 @@ def renew(
     import grpc
 
     from ..clients.dialling import Dialler
-    from ..common.kit import Kit
+    from ..protocol.link.kit import Kit
     from ..server.enrolment import Federation
 
     if target.is_dir():

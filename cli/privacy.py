@@ -57,9 +57,9 @@ def privacy(
 def _set_policy(data: Path | None, state: Path | None, assignments: list[str] | None) -> Path | None:
     """Store any assignments, and return the state folder that the options name."""
     from ..common.files import default_state, make_folder
-    from ..common.flower_project import FlowerProject
     from ..common.settings import parse_assignments
     from ..privacy.policy import Policy
+    from ..protocol.flower_project import FlowerProject
 
     if data and not state and not data.exists() and not default_state(data).exists():
         raise InputError(f"{data}: there is no such file or folder. Give the same --data as the agent gets.")

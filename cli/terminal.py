@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.table import Table
 
 from ..common.progress import TRAINING, Progress
-from ..common.results import Results
 from ..reports.standard_charts import curve_title
 from ..reports.tables import FIGURE_TITLES, figure, score_rows
+from ..server.results import Results
 
 # Markup is off, so a site or a file named "[red]" is shown as it is.
 output = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

@@ -12,11 +12,12 @@ from itertools import chain
 import grpc
 from flwr.app import Message
 
-from ..common import flower, link
-from ..common.certificates import expires_soon
 from ..common.errors import InputError, RunError
-from ..common.kit import Kit
-from ..common.link_pb2 import Frame, Hello
+from ..protocol import flower
+from ..protocol.link import framing
+from ..protocol.link.certificates import expires_soon
+from ..protocol.link.kit import Kit
+from ..protocol.link.link_pb2 import Frame, Hello
 from .dialling import Dialler
 
 log = logging.getLogger(__name__)
@@ -91,7 +92,7 @@ class Agent:
                 if request.metadata.message_id != answered:
                     data = self._release(request, size, self._answer(request))
                     answered = request.metadata.message_id
-                stream.outbox.put(link.frames(data))
+                stream.outbox.put(framing.frames(data))
         finally:
             self.stop()
         if event:
@@ -130,17 +131,17 @@ class Agent:
             return self._converse()
         except grpc.RpcError as error:
             self._judge(error)
-        except link.LinkError as error:
+        except framing.LinkError as error:
             log.warning("The link was dropped: %s.", error)
         return None
 
     def _converse(self) -> bool:
-        stream, assembler = _Stream(), link.Assembler()
-        stream.outbox.put([Frame(hello=Hello(protocol=link.PROTOCOL))])
+        stream, assembler = _Stream(), framing.Assembler()
+        stream.outbox.put([Frame(hello=Hello(protocol=framing.PROTOCOL))])
         with self._dialler.channel() as channel:
             self._channel = channel
             join = channel.stream_stream(
-                f"/{link.SERVICE}/{link.METHOD}", Frame.SerializeToString, Frame.FromString
+                f"/{framing.SERVICE}/{framing.METHOD}", Frame.SerializeToString, Frame.FromString
             )
             try:
                 for frame in join(chain.from_iterable(iter(stream.outbox.get, None))):
@@ -156,7 +157,7 @@ class Agent:
                 stream.is_open = self._connected = False
                 self._dialled = time.monotonic()
                 stream.outbox.put(None)
-        raise link.LinkError("the coordinator ended the stream without a word")
+        raise framing.LinkError("the coordinator ended the stream without a word")
 
     def _judge(self, error: grpc.RpcError) -> None:
         """Raise if dialling again cannot help."""

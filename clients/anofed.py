@@ -4,14 +4,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..common.errors import RefusalError
-from ..common.methods.anofed import Centres, CountDistances, DistanceCounts, FitCentres
-from ..common.methods.anofed_settings import DISTANCE_BINS, MIN_BEATS, AnoFedSettings
-from ..common.methods.general import Describe, Description, Evaluate, Train, Update
 from ..common.metrics import Prediction
 from ..common.seeds import derive_seed, generator
 from ..datasets.records import Records
 from ..models.detector import detect, new_autoencoder, shared_features
 from ..models.svdd import distance_edges, fit_centre
+from ..protocol.anofed import Centres, CountDistances, DistanceCounts, FitCentres
+from ..protocol.general import Describe, Description, Evaluate, Train, Update
+from ..protocol.settings.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings
 from .trainer import Handlers, Trainer
 from .training import train_locally
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..common.errors import RefusalError
 from ..common.files import Arrays
-from ..common.methods.classifier import Compare, Gain, Probe, Summarise, Sums
-from ..common.methods.classifier_settings import LearnerSettings
-from ..common.methods.general import Describe, Description, Evaluate, Train, Update
 from ..common.metrics import TEST, Prediction
-from ..common.payloads import Reply, Request
 from ..datasets.records import Records
 from ..models.scaling import moments, transform
+from ..protocol.classifier import Compare, Gain, Probe, Summarise, Sums
+from ..protocol.general import Describe, Description, Evaluate, Train, Update
+from ..protocol.payloads import Reply, Request
+from ..protocol.settings.classifier import LearnerSettings
 from .personal import Personal
 from .together import Lesson, train_together
 from .trainer import Handlers, Trainer

@@ -8,10 +8,10 @@ import grpc
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
-from ..common import certificates, link
 from ..common.errors import InputError, RunError, VitalfedError
-from ..common.kit import Kit
-from ..common.link_pb2 import Clock, Hello, Pem
+from ..protocol.link import certificates, framing
+from ..protocol.link.kit import Kit
+from ..protocol.link.link_pb2 import Clock, Hello, Pem
 
 log = logging.getLogger(__name__)
 
@@ -35,9 +35,9 @@ class Dialler:
 
     def __init__(self, kit: Kit, server: str | None = None) -> None:
         self.kit = kit
-        self._certified_host, port = link.split_address(kit.server)
-        self._host, port = link.split_address(server or kit.server, default_port=port)
-        self.address = link.join_address(self._host, port)
+        self._certified_host, port = framing.split_address(kit.server)
+        self._host, port = framing.split_address(server or kit.server, default_port=port)
+        self.address = framing.join_address(self._host, port)
 
     def channel(self) -> grpc.Channel:
         """A channel under mutual TLS, which trusts only the kit's authority."""
@@ -49,12 +49,12 @@ class Dialler:
             self.kit.authority.encode(), self.kit.key.encode(), self.kit.certificate.encode()
         )
         options: list[tuple[str, Any]] = [
-            *link.CHANNEL_OPTIONS,
+            *framing.CHANNEL_OPTIONS,
             ("grpc.ssl_target_name_override", self._certified_host),
             ("grpc.use_local_subchannel_pool", 1),
             ("grpc.service_config_disable_resolution", 1),
             ("grpc.enable_retries", 0),
-            ("grpc.enable_http_proxy", int(not link.is_loopback(self._host))),
+            ("grpc.enable_http_proxy", int(not framing.is_loopback(self._host))),
         ]
         return f"dns:///{self.address}", credentials, options
 
@@ -88,7 +88,7 @@ class Dialler:
         )
         with self.channel() as channel:
             call = channel.unary_unary(
-                f"/{link.SERVICE}/{link.CERTIFY}", Pem.SerializeToString, Pem.FromString
+                f"/{framing.SERVICE}/{framing.CERTIFY}", Pem.SerializeToString, Pem.FromString
             )
             answer = call(Pem(text=request.public_bytes(serialization.Encoding.PEM)), _CERTIFY_SECONDS)
         self.kit = replace(self.kit, certificate=answer.text.decode(), key=key, next_key=None)
@@ -100,9 +100,9 @@ class Dialler:
         """The coordinator's time, if it would let this kit in. An invitation stays unused."""
         with self.channel() as channel:
             call = channel.unary_unary(
-                f"/{link.SERVICE}/{link.CHECK}", Hello.SerializeToString, Clock.FromString
+                f"/{framing.SERVICE}/{framing.CHECK}", Hello.SerializeToString, Clock.FromString
             )
-            return float(call(Hello(protocol=link.PROTOCOL), _CHECK_SECONDS).seconds)
+            return float(call(Hello(protocol=framing.PROTOCOL), _CHECK_SECONDS).seconds)
 
     def verdict(self, error: grpc.RpcError) -> VitalfedError | None:
         """The error in plain words if the coordinator or its certificate is at fault; else None."""

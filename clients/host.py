@@ -7,13 +7,13 @@ from gmpy2 import mpz
 
 from ..common.errors import InputError, PayloadError, RefusalError
 from ..common.files import make_folder, read_json, write_json
-from ..common.methods.general import Describe, Description
-from ..common.methods.vertical import Blinded, Intersect, Keep, Kept, Route, Routed, Work, Worked
-from ..common.methods.vertical_settings import BoostSettings
 from ..datasets.records import Records
 from ..models.boosting import Columns, sends_left, smaller
 from ..privacy.intersection import Blinder, points_of
 from ..privacy.paillier import PublicKey
+from ..protocol.general import Describe, Description
+from ..protocol.secureboost import Blinded, Intersect, Keep, Kept, Route, Routed, Work, Worked
+from ..protocol.settings.secureboost import BoostSettings
 from .trainer import Handlers, SiteHalf
 
 _FORMAT = 1

@@ -4,14 +4,14 @@ import numpy as np
 import torch
 
 from ..common.files import Arrays
-from ..common.methods.classifier_settings import COMMONEST, FEDAVG, LOCAL_ONLY, LearnerSettings
-from ..common.methods.general import Train, Update
 from ..common.metrics import Prediction
 from ..common.registration import Registration
 from ..common.seeds import derive_seed
 from ..datasets.records import Records
 from ..models.classifiers import new_classifier
 from ..models.scaling import Scaling, transform
+from ..protocol.general import Train, Update
+from ..protocol.settings.classifier import COMMONEST, FEDAVG, LOCAL_ONLY, LearnerSettings
 from .training import train_locally
 
 # As many steps as the smallest site takes in the paper's whole schedule.

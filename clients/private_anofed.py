@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.anofed_settings import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
-from ..common.methods.general import Train, Update
 from ..common.metrics import TEST, Prediction
 from ..datasets.records import Records
 from ..models.detector import detect, load, new_autoencoder, shared_features
 from ..privacy.guard import Guard, one_hot
+from ..protocol.general import Train, Update
+from ..protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
 from .private_trainer import PrivateTrainer, Statistic, Statistics
 from .private_training import PrivateLearner
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.classifier import Probe
-from ..common.methods.classifier_settings import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
-from ..common.methods.general import Train, Update
 from ..common.metrics import Prediction
 from ..datasets.records import Records
 from ..models.classifiers import new_classifier
 from ..models.scaling import RANGE_EDGES, transform
 from ..privacy.guard import Guard, one_hot
+from ..protocol.classifier import Probe
+from ..protocol.general import Train, Update
+from ..protocol.settings.classifier import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
 from .personal import Personal
 from .private_trainer import PrivateTrainer, Statistic, Statistics
 from .private_training import PrivateLearner

@@ -7,9 +7,11 @@ from typing import Any
 
 from flwr.app import ArrayRecord, Error, Message
 
-from ..common import audit, flower, link
+from ..common import audit
 from ..common.errors import InputError, PayloadError
-from ..common.run_settings import Job
+from ..protocol import flower
+from ..protocol.link import framing
+from ..protocol.run_settings import Job
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +33,7 @@ class SiteAudit:
 
     def release(self, request: Message, size: int, reply: Message) -> bytes:
         """The reply's bytes once they are on record, or else those of a refusal that holds nothing."""
-        if len(data := flower.encode(reply)) > link.MAX_MESSAGE_BYTES:
+        if len(data := flower.encode(reply)) > framing.MAX_MESSAGE_BYTES:
             reply = Message(Error(0, "its reply is over the size limit"), reply_to=request)
             data = flower.encode(reply)
         try:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from ..common.errors import RefusalError
-from ..common.methods.general import Train, Update
-from ..common.run_settings import TrainingSettings
 from ..models.network import Network, small_model_mode
 from ..models.optimisers import optimiser
+from ..protocol.general import Train, Update
+from ..protocol.run_settings import TrainingSettings
 
 
 @small_model_mode()

@@ -1,7 +1,8 @@
-"""What every other folder shares: errors, settings, metrics, stored files and message payloads."""
+"""What every other folder shares: errors, stored files, settings, seeds, progress, metrics and charts."""
 
 import os
 
+from . import moved
 from .errors import InputError, RunError, VitalfedError
 
 # Flower reads these when it is imported, and child processes inherit them. Every package that
@@ -10,5 +11,7 @@ os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
 os.environ["FLWR_DISABLE_UPDATE_CHECK"] = "1"
 # gRPC's core would print its own lines for what we report in plain words.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+moved.install()
 
 __all__ = ["InputError", "RunError", "VitalfedError"]

@@ -3,9 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from .results import RoundLog
+from pydantic import BaseModel
 
 TRAINING = "Training"
+
+
+class RoundLog(BaseModel):
+    """One round: how long it took, how many sites answered, and a point on each learning curve."""
+
+    seconds: float
+    sites: int
+    figures: dict[str, float]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from urllib.request import HTTPRedirectHandler, ProxyHandler, Request, build_ope
 
 from ..common.errors import InputError, VitalfedError
 from ..common.files import make_folder
-from ..common.link import is_loopback
+from ..protocol.link.framing import is_loopback
 
 MAX_BYTES = 4 * 2**30
 _SILENCE_SECONDS = 30

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.forest_settings import TreeSettings
 from ..common.seeds import derive_seed
+from ..protocol.settings.forest import TreeSettings
 from .cuts import CUTS, LEVELS
 
 # The entries of a forest (see `forest`) that sites get.

@@ -8,8 +8,8 @@ from scipy.special import log_softmax
 from torch import nn
 from torch.nn import functional
 
-from ..common.methods.classifier_settings import LearnerSettings
 from ..common.seeds import derive_seed
+from ..protocol.settings.classifier import LearnerSettings
 from .network import Network, seeded
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.anofed_settings import STATIC, AnoFedSettings
 from ..common.metrics import TEST, Prediction
 from ..common.seeds import derive_seed
+from ..protocol.settings.anofed import STATIC, AnoFedSettings
 from .autoencoder import BeatAutoencoder
 from .network import seeded
 from .svdd import LaplaceFeatures

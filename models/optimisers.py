@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..common.run_settings import TrainingSettings
+from ..protocol.run_settings import TrainingSettings
 
 Step = Callable[[np.ndarray], None]
 

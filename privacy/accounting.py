@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from ..common.run_settings import Unit
+from ..protocol.run_settings import Unit
 
 # Opacus's default orders, and larger ones for small epsilons.
 _ORDERS = [1 + tenths / 10 for tenths in range(1, 100)] + [*range(12, 64), 128, 256, 512, 1024]

@@ -7,8 +7,8 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from ..common.errors import RefusalError
-from ..common.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
 from ..common.settings import Settings, resolve, write_settings
+from ..protocol.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
 from .secure_sum import LEAST_COHORT
 
 _FILE = "policy.toml"

@@ -10,8 +10,6 @@ import numpy as np
 from ..clients.actigraphy import ActigraphyTrainer
 from ..clients.trainer import Trainer
 from ..common.files import Arrays
-from ..common.methods.forest import CountSplits, CountValues, SumHours
-from ..common.methods.forest_settings import TreeSettings
 from ..common.metrics import TEST, Prediction
 from ..common.settings import with_defaults
 from ..datasets.activity import ActivityOptions, read_activity, write_activity
@@ -20,6 +18,8 @@ from ..datasets.discovery import AmbiguousError
 from ..datasets.records import Records
 from ..datasets.splits import unit_count
 from ..models.forest import class_scores
+from ..protocol.forest import CountSplits, CountValues, SumHours
+from ..protocol.settings.forest import TreeSettings
 from ..strategies.actigraphy import ActivityForest
 from ..strategies.method import Method
 from .engine.recipe import Recipe

@@ -8,13 +8,13 @@ import numpy as np
 from ..clients.trainer import SiteHalf, Trainer
 from ..common.charts import Chart, Series
 from ..common.files import Arrays
-from ..common.methods.anofed import CountDistances, FitCentres
-from ..common.methods.anofed_settings import STATIC, AnoFedSettings
-from ..common.methods.general import Train
 from ..common.metrics import TEST, Prediction
 from ..datasets.beats import BEAT_LENGTH, CLASSES, BeatOptions, read_beats, write_beats
 from ..datasets.records import Records
 from ..privacy.guard import Guard
+from ..protocol.anofed import CountDistances, FitCentres
+from ..protocol.general import Train
+from ..protocol.settings.anofed import STATIC, AnoFedSettings
 from ..strategies.method import Method
 from .engine.recipe import Recipe
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..common.methods.vertical_settings import BoostSettings
 from ..common.progress import Progress
 from ..datasets.records import Records
 from ..datasets.shared_ids import SoundOptions, read_keyed, write_keyed
 from ..datasets.table_options import TableOptions
+from ..protocol.settings.secureboost import BoostSettings
 from .engine.vertical import VerticalRecipe
 
 

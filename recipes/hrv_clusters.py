@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..common.methods.classifier_settings import ClassifierSettings
 from ..common.settings import with_defaults
 from ..datasets.hrv import HrvOptions, read_hrv
 from ..datasets.records import Records
 from ..datasets.splits import unit_count
+from ..protocol.settings.classifier import ClassifierSettings
 from .engine.tables import TableRecipe
 
 

@@ -6,12 +6,12 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, model_validator
 
-from ..common.methods.classifier_settings import Design, LearnerSettings
 from ..common.progress import Progress
 from ..common.settings import with_defaults
 from ..datasets.images_options import Backbone, ImageOptions
 from ..datasets.imu import ImuFileOptions, ImuOptions, read_imu, write_imu
 from ..datasets.records import Records
+from ..protocol.settings.classifier import Design, LearnerSettings
 from .engine.classification import ClassifierRecipe
 
 

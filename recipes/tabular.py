@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..common.methods.classifier_settings import ClassifierSettings
 from ..datasets.records import Records
 from ..datasets.visits import TableOptions, read_visits
+from ..protocol.settings.classifier import ClassifierSettings
 from .engine.tables import TableRecipe
 
 

@@ -13,8 +13,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from ..common.charts import Chart
-from ..common.progress import TRAINING, Progress, Status
-from ..common.results import RoundLog
+from ..common.progress import TRAINING, Progress, RoundLog, Status
 from .standard_charts import learning_curves
 from .templates import render
 

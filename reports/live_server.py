@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any
 
 from ..common.errors import InputError
-from ..common.link import is_loopback, join_address, split_address
+from ..protocol.link.framing import is_loopback, join_address, split_address
 from .live import LiveRun
 
 log = logging.getLogger(__name__)

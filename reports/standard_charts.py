@@ -6,7 +6,8 @@ import numpy as np
 
 from ..common.charts import Chart, Series
 from ..common.metrics import BY_SUBJECT, TEST
-from ..common.results import Results, RoundLog
+from ..common.progress import RoundLog
+from ..server.results import Results
 
 _DRAWN_BINS = 50
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..common.metrics import BY_SUBJECT, TEST
-from ..common.results import Results
+from ..server.results import Results
 
 FIGURE_TITLES = {"accuracy": "Accuracy", "uar": "UAR", "f1_weighted": "F1", "mcc": "MCC", "auc": "AUC"}
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from ..common.errors import RunError
-from ..common.methods.general import Description
 from ..datasets.labels import order_classes
 from ..datasets.records import LEVEL_MARK
+from ..protocol.general import Description
 from ..strategies.attendance import listed
 
 

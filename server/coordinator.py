@@ -8,15 +8,14 @@ from dataclasses import dataclass, field
 
 from flwr.serverapp import Grid
 
-from ..common import flower
 from ..common.files import Arrays
-from ..common.methods.general import Describe, Description
-from ..common.methods.private import Account, Spending
 from ..common.metrics import TEST, Tally
-from ..common.progress import TRAINING, Progress
-from ..common.results import RoundLog
-from ..common.run_settings import Job, Waiting
+from ..common.progress import TRAINING, Progress, RoundLog
 from ..datasets.scoring import add_tallies
+from ..protocol import flower
+from ..protocol.general import Describe, Description
+from ..protocol.private import Account, Spending
+from ..protocol.run_settings import Job, Waiting
 from ..strategies.attendance import OFFLINE, Attendance, ShortfallError, listed
 from ..strategies.cohort import Cohort
 from ..strategies.method import Findings, Method

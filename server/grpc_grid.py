@@ -13,9 +13,11 @@ from typing import Any, Self, TypeVar
 import grpc
 from flwr.app import Error, Message, Metadata
 
-from ..common import audit, flower, link
+from ..common import audit
 from ..common.errors import InputError
-from ..common.link_pb2 import Frame, Goodbye, Welcome
+from ..protocol import flower
+from ..protocol.link import framing
+from ..protocol.link.link_pb2 import Frame, Goodbye, Welcome
 from .allocator import LARGE_BYTES, return_small_blocks
 from .enrolment import Federation
 from .grid import ResidentGrid
@@ -134,19 +136,19 @@ class GrpcGrid(ResidentGrid):
             require_client_auth=True,
         )
         methods: dict[str, Any] = {
-            link.METHOD: grpc.stream_stream_rpc_method_handler(
+            framing.METHOD: grpc.stream_stream_rpc_method_handler(
                 self._join, Frame.FromString, Frame.SerializeToString
             ),
             **self._reception.methods(),
         }
-        window = max(_UNREAD_BYTES // max(len(self._federation.sites()), 4), link.CHUNK_BYTES)
+        window = max(_UNREAD_BYTES // max(len(self._federation.sites()), 4), framing.CHUNK_BYTES)
         flow_control = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", window)
         # With port reuse, a second coordinator would quietly take half of the agents.
         server = grpc.aio.server(
-            handlers=[grpc.method_handlers_generic_handler(link.SERVICE, methods)],
-            options=[*link.CHANNEL_OPTIONS, *flow_control, ("grpc.so_reuseport", 0)],
+            handlers=[grpc.method_handlers_generic_handler(framing.SERVICE, methods)],
+            options=[*framing.CHANNEL_OPTIONS, *flow_control, ("grpc.so_reuseport", 0)],
         )
-        address = link.join_address(self._host, self.port)
+        address = framing.join_address(self._host, self.port)
         try:
             self.port = server.add_secure_port(address, credentials)
         except RuntimeError as error:
@@ -238,20 +240,20 @@ class GrpcGrid(ResidentGrid):
                 self._note(
                     "asked", stream.site, request=metadata.message_id, asked=metadata.message_type, bytes=size
                 )
-                for frame in link.frames(*pieces):
+                for frame in framing.frames(*pieces):
                     await call.write(frame)
                 del message, pieces, frame
         await _say_goodbye(call, stream)
 
     async def _read(self, incoming: AsyncIterator[Frame], stream: _Stream) -> None:
-        assembler = link.Assembler(spool=self._audit_folder)
+        assembler = framing.Assembler(spool=self._audit_folder)
         try:
             async for frame in incoming:
-                is_whole = assembler.add(frame, expect_large=stream.asked_bytes > link.IN_MEMORY_BYTES)
+                is_whole = assembler.add(frame, expect_large=stream.asked_bytes > framing.IN_MEMORY_BYTES)
                 del frame
                 if not is_whole:
                     continue
-                if assembler.size <= link.IN_MEMORY_BYTES:
+                if assembler.size <= framing.IN_MEMORY_BYTES:
                     self._take(stream, assembler)
                     continue
                 # Large replies enter memory one at a time, each once the run is done with the last.
@@ -263,7 +265,7 @@ class GrpcGrid(ResidentGrid):
                     self._take(stream, assembler)
         except OSError as error:
             self._failure = InputError(f"{self._audit_folder}: cannot hold a reply: {error.strerror}.")
-        except link.LinkError as error:
+        except framing.LinkError as error:
             log.warning("%s was cut off: %s.", stream.site, error)
             self._note("cut off", stream.site, reason=str(error))
             if stream.working_on and (request := self._next_request(flower.node_id(stream.site))):
@@ -276,7 +278,7 @@ class GrpcGrid(ResidentGrid):
                 assembler.clear()
             stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, "the stream has ended"))
 
-    def _take(self, stream: _Stream, assembler: link.Assembler) -> None:
+    def _take(self, stream: _Stream, assembler: framing.Assembler) -> None:
         if not self._is_welcome(stream):
             assembler.clear()
             return

@@ -11,7 +11,6 @@ from flwr.serverapp import Grid
 from ..common.charts import Chart, Series
 from ..common.errors import InputError, RunError
 from ..common.files import Arrays
-from ..common.methods.vertical_settings import BoostSettings
 from ..common.metrics import TEST, Prediction, Tally
 from ..common.progress import TRAINING
 from ..common.seeds import generator
@@ -19,6 +18,7 @@ from ..datasets.records import UNLABELLED, Records
 from ..datasets.scoring import tally
 from ..datasets.splits import hold_out
 from ..models.boosting import Trees
+from ..protocol.settings.secureboost import BoostSettings
 from ..strategies import joint, pu
 from ..strategies.cohort import ALL_SITES, Cohort
 from ..strategies.method import Findings

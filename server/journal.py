@@ -8,9 +8,9 @@ from pydantic import BaseModel, Field, ValidationError
 
 from ..common.errors import InputError
 from ..common.files import Arrays, make_folder, read_arrays, read_json, write_arrays, write_json
-from ..common.methods.general import Description
-from ..common.results import RoundLog
-from ..common.run_settings import Job
+from ..common.progress import RoundLog
+from ..protocol.general import Description
+from ..protocol.run_settings import Job
 
 _FORMAT = 1
 START_FILE = "run.json"

@@ -5,9 +5,8 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..common.methods.private import Account
-from ..common.progress import SiteStatus, Status
-from ..common.results import RoundLog
+from ..common.progress import RoundLog, SiteStatus, Status
+from ..protocol.private import Account
 from ..strategies.cohort import Cohort
 from .grid import ResidentGrid
 

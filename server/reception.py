@@ -9,9 +9,9 @@ from typing import Any
 import grpc
 from cryptography import x509
 
-from ..common import certificates, link
 from ..common.errors import InputError, RefusalError
-from ..common.link_pb2 import Clock, Hello, Pem
+from ..protocol.link import certificates, framing
+from ..protocol.link.link_pb2 import Clock, Hello, Pem
 from .enrolment import Federation
 
 log = logging.getLogger(__name__)
@@ -40,14 +40,14 @@ class Reception:
         """gRPC's handlers, by name."""
         unary = grpc.unary_unary_rpc_method_handler
         return {
-            link.CERTIFY: unary(self._certify, Pem.FromString, Pem.SerializeToString),
-            link.CHECK: unary(self._check, Hello.FromString, Clock.SerializeToString),
+            framing.CERTIFY: unary(self._certify, Pem.FromString, Pem.SerializeToString),
+            framing.CHECK: unary(self._check, Hello.FromString, Clock.SerializeToString),
         }
 
     async def require_protocol(self, site: str, hello: Hello, call: Call) -> None:
         """End the call unless both ends speak the same."""
-        if hello.protocol != link.PROTOCOL:
-            reason = f"it speaks protocol {hello.protocol} and the coordinator {link.PROTOCOL}"
+        if hello.protocol != framing.PROTOCOL:
+            reason = f"it speaks protocol {hello.protocol} and the coordinator {framing.PROTOCOL}"
             self._refuse(site, reason)
             await call.abort(grpc.StatusCode.FAILED_PRECONDITION, f"{reason}; upgrade the older one")
 

@@ -22,10 +22,10 @@ from ..common.files import (
 )
 from ..common.metrics import BY_SUBJECT, TEST
 from ..common.registration import Registration
-from ..common.results import Results
-from ..common.run_settings import RunSettings, Waiting
 from ..common.settings import write_settings
+from ..protocol.run_settings import RunSettings, Waiting
 from .journal import START_FILE, Journal, Start
+from .results import Results
 
 _FORMAT = 1
 _LOCK = ".lock"

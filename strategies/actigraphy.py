@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.charts import Chart, ChartKind, Series
 from ..common.files import Arrays
-from ..common.methods.forest import SumHours
+from ..protocol.forest import SumHours
 from .cohort import Cohort
 from .forest import Forest
 from .method import Findings

@@ -5,12 +5,12 @@ import numpy as np
 from ..common.charts import Chart, Series
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.anofed import CountDistances, FitCentres
-from ..common.methods.anofed_settings import DISTANCE_BINS, MIN_BEATS, STATIC, AnoFedSettings
-from ..common.methods.general import Description, Train
 from ..common.metrics import TEST
 from ..models.detector import Boundary, new_autoencoder
 from ..models.svdd import distance_edges
+from ..protocol.anofed import CountDistances, FitCentres
+from ..protocol.general import Description, Train
+from ..protocol.settings.anofed import DISTANCE_BINS, MIN_BEATS, STATIC, AnoFedSettings
 from .averaging import loss_figures, robust_average, train_round
 from .cohort import Cohort
 from .method import Findings, Method

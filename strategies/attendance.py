@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ..common.errors import RunError
-from ..common.methods.masking import RESTARTED
+from ..protocol.masking import RESTARTED
 
 log = logging.getLogger(__name__)
 

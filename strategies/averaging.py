@@ -8,9 +8,9 @@ import numpy as np
 from flwr.app import ConfigRecord, Message, MetricRecord
 from flwr.serverapp.strategy import FedAvg, FedMedian, FedProx, FedTrimmedAvg, Strategy
 
-from ..common.array_records import from_record, to_record
 from ..common.errors import RunError
-from ..common.methods.general import Train, Update
+from ..protocol.array_records import from_record, to_record
+from ..protocol.general import Train, Update
 from .cohort import Cohort
 from .totals import total
 

@@ -4,10 +4,10 @@ import numpy as np
 from flwr.serverapp.strategy import FedAdam, FedProx, Strategy
 
 from ..common.files import Arrays
-from ..common.methods.classifier_settings import LearnerSettings
-from ..common.methods.general import Description, Train
 from ..models.classifiers import new_classifier
 from ..models.scaling import Scaling
+from ..protocol.general import Description, Train
+from ..protocol.settings.classifier import LearnerSettings
 from .averaging import loss_figures, robust_average, train_round, weighted_average
 from .cohort import Cohort
 from .method import Findings, Method

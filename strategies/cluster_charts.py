@@ -4,7 +4,7 @@ import numpy as np
 from scipy.cluster import hierarchy
 
 from ..common.charts import Chart, Series
-from ..common.methods.classifier_settings import LearnerSettings
+from ..protocol.settings.classifier import LearnerSettings
 
 _MOST_NAMES = 24
 

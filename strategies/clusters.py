@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common import flower
 from ..common.files import Arrays
-from ..common.methods.classifier import Compare, Gain, Probe
-from ..common.methods.classifier_settings import GAINS, LearnerSettings
-from ..common.methods.general import Description, Part
-from ..common.methods.private import Measure
 from ..common.metrics import Tally
 from ..models.clustering import Gate, best_cut, build_tree, cut
+from ..protocol import flower
+from ..protocol.classifier import Compare, Gain, Probe
+from ..protocol.general import Description, Part
+from ..protocol.private import Measure
+from ..protocol.settings.classifier import GAINS, LearnerSettings
 from .averaging import weighted_average
 from .classifier import GlobalClassifier
 from .cluster_charts import dendrogram, sizes_chart

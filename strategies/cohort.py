@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
-from ..common import flower
 from ..common.errors import BudgetError, PayloadError
-from ..common.payloads import R, Request
-from ..common.run_settings import JOB_KEY, Job
+from ..protocol import flower
+from ..protocol.payloads import R, Request
+from ..protocol.run_settings import JOB_KEY, Job
 from .attendance import LATE, OFFLINE, Attendance
 
 log = logging.getLogger(__name__)

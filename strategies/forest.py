@@ -5,14 +5,14 @@ import numpy as np
 from ..common.charts import Chart, Series
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.forest import CountSplits, CountValues
-from ..common.methods.forest_settings import TreeSettings
-from ..common.methods.general import Description, Part
 from ..common.metrics import Tally
 from ..models import forest
 from ..models.candidates import STRUCTURE, Plan
 from ..models.cuts import quantile_cuts, refine
 from ..models.scaling import RANGE_EDGES, class_weights
+from ..protocol.forest import CountSplits, CountValues
+from ..protocol.general import Description, Part
+from ..protocol.settings.forest import TreeSettings
 from .cohort import Cohort
 from .method import Findings, Method
 from .totals import total

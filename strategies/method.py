@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from ..common.charts import Chart
 from ..common.files import Arrays
-from ..common.methods.general import Description, Evaluate, Part
 from ..common.metrics import BY_SUBJECT, TEST, Tally
+from ..protocol.general import Description, Evaluate, Part
 from .cohort import ALL_SITES, Cohort
 from .private import noisy_tallies
 from .totals import total

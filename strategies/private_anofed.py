@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..common.files import Arrays
-from ..common.methods.anofed_settings import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
-from ..common.methods.general import Description, Train
 from ..common.metrics import histogram_quantile
 from ..models.detector import Boundary, new_autoencoder
+from ..protocol.general import Description, Train
+from ..protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
 from .averaging import loss_figures, robust_average, train_round
 from .cohort import Cohort
 from .method import Findings, Method

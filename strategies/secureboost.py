@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..common.errors import RunError
-from ..common.methods.vertical import Work, Worked
-from ..common.methods.vertical_settings import BoostSettings
 from ..models.boosting import Columns, Packing, Trees, best_split, leaf_value, smaller
 from ..privacy.paillier import PrivateKey
+from ..protocol.secureboost import Work, Worked
+from ..protocol.settings.secureboost import BoostSettings
 from .cohort import Cohort
 
 _NO_SPLIT = np.array([-1, 0, 0])

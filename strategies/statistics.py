@@ -4,9 +4,9 @@ import numpy as np
 
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.classifier import Summarise
-from ..common.methods.classifier_settings import LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
 from ..models.scaling import RANGE_EDGES, Scaling
+from ..protocol.classifier import Summarise
+from ..protocol.settings.classifier import LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
 from .cohort import Cohort
 from .private import noisy_total
 

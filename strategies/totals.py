@@ -10,10 +10,10 @@ from flwr.app import ConfigRecord
 
 from ..common.errors import RunError
 from ..common.files import Arrays
-from ..common.methods.masking import START_KEY, Keys, Mask, Share, Start, Unmask
-from ..common.payloads import R, Request, Summable
 from ..privacy.ring import Ring
 from ..privacy.secure_sum import Graph, PublicKeys, SumError, unmasked_total
+from ..protocol.masking import START_KEY, Keys, Mask, Share, Start, Unmask
+from ..protocol.payloads import R, Request, Summable
 from .attendance import ShortfallError
 from .cohort import Cohort
 

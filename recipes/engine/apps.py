@@ -12,18 +12,18 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from ...clients.plain_apps import PlainApps
-from ...common import flower
 from ...common.errors import BudgetError, PayloadError, RefusalError
-from ...common.flower_project import APP_PREFIX
-from ...common.methods.general import Describe, Evaluate, Train
-from ...common.methods.masking import START_KEY, Start
-from ...common.methods.private import Account, Measure
-from ...common.payloads import Request, Summable
-from ...common.run_settings import Job
 from ...common.seeds import derive_seed
 from ...common.version import VERSION, is_compatible
 from ...datasets.records import Records
 from ...privacy.policy import Policy
+from ...protocol import flower
+from ...protocol.flower_project import APP_PREFIX
+from ...protocol.general import Describe, Evaluate, Train
+from ...protocol.masking import START_KEY, Start
+from ...protocol.payloads import Request, Summable
+from ...protocol.private import Account, Measure
+from ...protocol.run_settings import Job
 from ...server.coordinator import Outcome
 from ...server.local_grid import LocalGrid
 from .recipe import Recipe

@@ -8,15 +8,15 @@ import numpy as np
 from ...clients.trainer import SiteHalf, Trainer
 from ...common.errors import InputError
 from ...common.files import Arrays
-from ...common.methods.classifier import Compare, Probe, Summarise
-from ...common.methods.classifier_settings import COMMONEST, FEDAVG, LABELLED, LOCAL_ONLY, LearnerSettings
-from ...common.methods.general import Train
 from ...common.metrics import TEST, Prediction
-from ...common.payloads import Request
 from ...common.registration import Registration, model_name
 from ...datasets.records import Records
 from ...datasets.splits import latest
 from ...privacy.guard import Guard
+from ...protocol.classifier import Compare, Probe, Summarise
+from ...protocol.general import Train
+from ...protocol.payloads import Request
+from ...protocol.settings.classifier import COMMONEST, FEDAVG, LABELLED, LOCAL_ONLY, LearnerSettings
 from ...strategies.method import Method
 from .recipe import Recipe
 

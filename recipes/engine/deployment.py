@@ -9,14 +9,14 @@ from typing import Any
 from flwr.serverapp import Grid
 
 from ...common.errors import InputError, RunError, VitalfedError
-from ...common.link import is_loopback, join_address, split_address
 from ...common.progress import Progress
-from ...common.results import Results
-from ...common.run_settings import RunSettings
 from ...datasets.scoring import add_tallies
+from ...protocol.link.framing import is_loopback, join_address, split_address
+from ...protocol.run_settings import RunSettings
 from ...server.coordinator import Outcome
 from ...server.enrolment import Federation
 from ...server.grpc_grid import GrpcGrid
+from ...server.results import Results
 from .recipe import Recipe
 from .run import Run
 from .vertical import VerticalRecipe, conduct_guest, guest_records

@@ -10,9 +10,9 @@ from flwr.app import Context, RecordDict
 from ...common import audit
 from ...common.errors import RunError
 from ...common.files import make_empty_folder
-from ...common.flower_project import Config, FlowerProject
 from ...common.progress import Progress
-from ...common.run_settings import Job
+from ...protocol.flower_project import Config, FlowerProject
+from ...protocol.run_settings import Job
 from ...server.coordinator import Coordinator
 from ...server.enrolment import Federation
 from .deployment import listening, sites_needed

@@ -12,12 +12,12 @@ from flwr.serverapp import Grid
 from ...common.charts import Chart
 from ...common.errors import InputError
 from ...common.files import cache_folder
-from ...common.methods.vertical_settings import BoostSettings
 from ...common.metrics import Prediction
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.run_settings import RunSettings
 from ...datasets.records import UNLABELLED, Records
+from ...protocol.run_settings import RunSettings
+from ...protocol.settings.secureboost import BoostSettings
 from ...server.enrolment import Federation
 from ...server.run_folder import RunFolder, StoredModel
 from ..catalogue import get_recipe

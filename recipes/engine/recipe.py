@@ -12,13 +12,13 @@ from ...common.charts import Chart
 from ...common.errors import InputError, RefusalError
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
-from ...common.payloads import Request
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.run_settings import Job, RunSettings, Waiting
 from ...common.settings import Settings, names_a_place, parse_assignments, validate
 from ...datasets.records import RECORDS_SUFFIX, Records
 from ...privacy.guard import Guard
+from ...protocol.payloads import Request
+from ...protocol.run_settings import Job, RunSettings, Waiting
 from ...strategies.method import Method
 from .layout import share_out
 

@@ -18,11 +18,11 @@ from ...common.charts import Chart
 from ...common.metrics import POOLED, STANDALONE, TEST, Tally
 from ...common.progress import Progress
 from ...common.registration import Registration
-from ...common.results import Results, Score, SiteResult
-from ...common.run_settings import RunSettings
 from ...datasets.records import Skipped
+from ...protocol.run_settings import RunSettings
 from ...server.coordinator import Coordinator, Outcome
 from ...server.grid import Traffic
+from ...server.results import Results, Score, SiteResult
 from ...server.run_folder import RunFolder, StoredModel
 from .apps import server_app
 from .recipe import Recipe

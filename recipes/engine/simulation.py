@@ -12,13 +12,13 @@ from pydantic import BaseModel
 from ...common.errors import InputError
 from ...common.files import cache_folder
 from ...common.progress import Progress
-from ...common.results import Results
-from ...common.run_settings import RunSettings
 from ...common.settings import validate
 from ...datasets.labels import order_classes
 from ...datasets.records import Records
 from ...datasets.splits import unit_count
 from ...privacy.policy import Policy
+from ...protocol.run_settings import RunSettings
+from ...server.results import Results
 from .agents import Sites, loopback_grid
 from .layout import Layout
 from .recipe import Recipe

@@ -15,14 +15,14 @@ from ...clients.masking import Masker
 from ...clients.trainer import SiteHalf
 from ...common.errors import InputError, RefusalError
 from ...common.files import cache_folder
-from ...common.payloads import Reply, Request, Summable
 from ...common.progress import Progress
-from ...common.run_settings import Job, RunSettings
 from ...datasets.records import Records
 from ...privacy.guard import Guard
 from ...privacy.ledger import Ledger
 from ...privacy.policy import Policy
 from ...privacy.randomness import SecretRandom
+from ...protocol.payloads import Reply, Request, Summable
+from ...protocol.run_settings import Job, RunSettings
 from .recipe import Recipe
 
 log = logging.getLogger(__name__)

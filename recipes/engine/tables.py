@@ -6,12 +6,12 @@ from typing import TypeVar
 from ...clients.forest import ForestTrainer
 from ...clients.trainer import Trainer
 from ...common.files import Arrays
-from ...common.methods.classifier_settings import ClassifierSettings
-from ...common.methods.forest import CountSplits, CountValues
 from ...common.metrics import TEST, Prediction
 from ...datasets.records import Records
 from ...datasets.visits import write_visits
 from ...models.forest import class_scores
+from ...protocol.forest import CountSplits, CountValues
+from ...protocol.settings.classifier import ClassifierSettings
 from ...strategies.forest import Forest
 from ...strategies.method import Method
 from .classification import ClassifierRecipe

@@ -7,11 +7,11 @@ from functools import partial
 from ...common.errors import InputError, RunError
 from ...common.files import Arrays
 from ...common.metrics import POOLED, STANDALONE, TEST, Tally
-from ...common.run_settings import RunSettings, TrainingSettings
 from ...datasets.records import Records
 from ...datasets.scoring import add_tallies, tally
 from ...datasets.splits import unit_count
 from ...privacy.policy import Policy
+from ...protocol.run_settings import RunSettings, TrainingSettings
 from ...server.coordinator import Outcome
 from .agents import Sites
 from .apps import local_grid

@@ -13,15 +13,15 @@ import numpy as np
 from flwr.serverapp import Grid
 
 from ...clients.trainer import SiteHalf
-from ...common import flower
 from ...common.errors import InputError
 from ...common.files import Arrays, cache_folder
-from ...common.methods.vertical import Intersect, Keep, Route, Work
-from ...common.methods.vertical_settings import SAFE_KEY_BITS, BoostSettings
 from ...common.metrics import Prediction
 from ...common.progress import Progress
-from ...common.results import Results
 from ...datasets.records import UNLABELLED, Records, Skipped
+from ...protocol import flower
+from ...protocol.secureboost import Intersect, Keep, Route, Work
+from ...protocol.settings.secureboost import SAFE_KEY_BITS, BoostSettings
+from ...server.results import Results
 from ...strategies.cohort import ALL_SITES, Cohort
 from ...strategies.method import Method
 from .agents import Sites

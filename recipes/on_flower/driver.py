@@ -12,8 +12,8 @@ import numpy as np
 from ...common.errors import InputError, RunError
 from ...common.files import write_atomic
 from ...common.progress import Progress
-from ...common.results import Results
 from ...datasets.records import Records
+from ...server.results import Results
 from ..engine.run import Run
 from ..engine.simulation import Plan
 from ..engine.vertical import VerticalRecipe

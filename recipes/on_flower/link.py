@@ -11,14 +11,14 @@ from pathlib import Path
 from flwr.app import Context, Message, RecordDict, UserConfig
 from flwr.serverapp import Grid, ServerApp
 
-from ...common import flower
 from ...common.errors import InputError
 from ...common.files import read_bytes, write_atomic
 from ...common.progress import Progress
-from ...common.run_settings import Job
 from ...common.settings import resolve, validate
 from ...datasets.records import RECORDS_SUFFIX, Records
 from ...privacy.policy import Policy
+from ...protocol import flower
+from ...protocol.run_settings import Job
 from ...server.run_folder import RunFolder
 from ...strategies.cohort import Cohort
 from ..catalogue import get_recipe

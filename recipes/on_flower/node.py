@@ -9,8 +9,8 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from ...clients.site_audit import SiteAudit
-from ...common import flower
 from ...common.files import default_state
+from ...protocol import flower
 from ..catalogue import RECIPES
 from ..engine.apps import Responder
 from ..engine.site import Site

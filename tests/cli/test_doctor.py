@@ -5,7 +5,7 @@ import pytest
 
 from harness import free_port, vitalfed
 from vitalfed.clients import checkup
-from vitalfed.common.kit import Kit
+from vitalfed.protocol.link.kit import Kit
 from vitalfed.server.enrolment import Federation
 from vitalfed.server.grpc_grid import GrpcGrid
 

@@ -6,15 +6,15 @@ from opacus.optimizers import DPOptimizer
 from opacus.validators import ModuleValidator
 
 from vitalfed.clients.private_training import PrivateLearner
-from vitalfed.common.methods.anofed_settings import AnoFedSettings
-from vitalfed.common.methods.classifier_settings import ClassifierSettings
-from vitalfed.common.methods.general import Train
 from vitalfed.models.classifiers import new_classifier
 from vitalfed.models.detector import new_autoencoder
 from vitalfed.privacy.guard import Guard
 from vitalfed.privacy.ledger import Ledger
 from vitalfed.privacy.policy import Policy, Terms
 from vitalfed.privacy.randomness import SecretRandom
+from vitalfed.protocol.general import Train
+from vitalfed.protocol.settings.anofed import AnoFedSettings
+from vitalfed.protocol.settings.classifier import ClassifierSettings
 from vitalfed.recipes.imu_balance import ImuSettings
 
 NETWORKS = {

@@ -5,9 +5,9 @@ import torch
 from vitalfed.clients.together import Lesson, train_together
 from vitalfed.clients.training import train_locally
 from vitalfed.common.errors import RefusalError
-from vitalfed.common.methods.classifier_settings import ClassifierSettings
-from vitalfed.common.methods.general import Train
 from vitalfed.models.classifiers import new_classifier
+from vitalfed.protocol.general import Train
+from vitalfed.protocol.settings.classifier import ClassifierSettings
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(12, 30)).astype(np.float32), RNG.integers(0, 3, 12)

@@ -5,13 +5,13 @@ import pytest
 
 from harness import cohort_of
 from vitalfed.clients.anofed import AnoFedTrainer
-from vitalfed.common import flower
-from vitalfed.common.array_records import from_record
-from vitalfed.common.methods.anofed import FitCentres
-from vitalfed.common.methods.general import Describe, Train
 from vitalfed.datasets import Records
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.models.detector import new_autoencoder
+from vitalfed.protocol import flower
+from vitalfed.protocol.anofed import FitCentres
+from vitalfed.protocol.array_records import from_record
+from vitalfed.protocol.general import Describe, Train
 from vitalfed.recipes import get_recipe
 from vitalfed.server.coordinator import Coordinator
 

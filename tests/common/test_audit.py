@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vitalfed.clients.site_audit import SiteAudit
-from vitalfed.common import RunError, audit, flower
+from vitalfed.common import RunError, audit
+from vitalfed.protocol import flower
 from vitalfed.reports.audit_summary import summarise
 
 

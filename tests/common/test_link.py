@@ -8,13 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from vitalfed.common import InputError, flower, link
-from vitalfed.common.array_records import from_record
+from vitalfed.common import InputError
 from vitalfed.common.errors import PayloadError
-from vitalfed.common.methods.general import Update
+from vitalfed.protocol import flower
+from vitalfed.protocol.array_records import from_record
+from vitalfed.protocol.general import Update
+from vitalfed.protocol.link import framing
 
 SIZES = st.sampled_from(
-    [0, 1, link.CHUNK_BYTES - 1, link.CHUNK_BYTES, link.CHUNK_BYTES + 1, link.IN_MEMORY_BYTES]
+    [0, 1, framing.CHUNK_BYTES - 1, framing.CHUNK_BYTES, framing.CHUNK_BYTES + 1, framing.IN_MEMORY_BYTES]
 )
 NAMES = st.text(max_size=3)
 
@@ -22,9 +24,9 @@ NAMES = st.text(max_size=3)
 @given(sizes=st.lists(st.lists(SIZES, max_size=3), max_size=3))
 def test_messages_survive_being_cut_into_frames(tmp_path_factory, sizes):
     messages = [[np.random.default_rng(size).bytes(size) for size in own] for own in sizes]
-    assembler = link.Assembler(spool=tmp_path_factory.getbasetemp())
-    frames = [frame for pieces in messages for frame in link.frames(*pieces)]
-    assert all(len(frame.chunk.data) <= link.CHUNK_BYTES for frame in frames)
+    assembler = framing.Assembler(spool=tmp_path_factory.getbasetemp())
+    frames = [frame for pieces in messages for frame in framing.frames(*pieces)]
+    assert all(len(frame.chunk.data) <= framing.CHUNK_BYTES for frame in frames)
     whole = [(assembler.sha256(), assembler.take()) for frame in frames if assembler.add(frame)]
     assert whole == [(hashlib.sha256(data).hexdigest(), data) for data in map(b"".join, messages)]
 
@@ -48,9 +50,12 @@ def test_our_encoder_writes_flowers_bytes(records):
 
 
 def test_a_message_over_the_limit_is_refused_at_the_frame_that_passes_it():
-    assembler, frames = link.Assembler(limit=link.CHUNK_BYTES), link.frames(bytes(5 * link.CHUNK_BYTES))
+    assembler, frames = (
+        framing.Assembler(limit=framing.CHUNK_BYTES),
+        framing.frames(bytes(5 * framing.CHUNK_BYTES)),
+    )
     assert assembler.add(next(frames)) is False
-    with pytest.raises(link.LinkError, match="over the limit"):
+    with pytest.raises(framing.LinkError, match="over the limit"):
         assembler.add(next(frames))
 
 
@@ -58,7 +63,7 @@ def test_a_message_over_the_limit_is_refused_at_the_frame_that_passes_it():
 def test_any_bytes_decode_or_raise_a_link_error(data):
     try:
         message = flower.decode(data)
-    except link.LinkError as error:
+    except framing.LinkError as error:
         assert "cannot be decoded" in str(error)
     else:
         assert message.has_content() != message.has_error()
@@ -66,14 +71,14 @@ def test_any_bytes_decode_or_raise_a_link_error(data):
 
 @given(st.sampled_from(["a.example", "127.0.0.1", "::1", "fe80::1"]), st.integers(0, 65535))
 def test_addresses_round_trip(host, port):
-    assert link.split_address(link.join_address(host, port)) == (host, port)
-    assert link.split_address(host) == (host, link.DEFAULT_PORT)
+    assert framing.split_address(framing.join_address(host, port)) == (host, port)
+    assert framing.split_address(host) == (host, framing.DEFAULT_PORT)
 
 
 @pytest.mark.parametrize("text", ["", ":1", "a:", "a:x", "a:70000", "https://a:1", "a b", "unix:/tmp/socket"])
 def test_other_text_is_no_address(text):
     with pytest.raises(InputError, match="not an address"):
-        link.split_address(text)
+        framing.split_address(text)
 
 
 @given(

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from harness import assert_same_model
 from vitalfed.common import InputError
 from vitalfed.common.errors import PayloadError
-from vitalfed.common.methods.general import Train, Update
-from vitalfed.common.quantising import pack, unpack
 from vitalfed.common.settings import resolve
 from vitalfed.datasets.synthetic_cohort import write_cohort
+from vitalfed.protocol.general import Train, Update
+from vitalfed.protocol.quantising import pack, unpack
 from vitalfed.recipes import get_recipe, simulate
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from vitalfed.common.methods.anofed_settings import AnoFedSettings
 from vitalfed.models.autoencoder import augment
 from vitalfed.models.detector import new_autoencoder, worst_windows
+from vitalfed.protocol.settings.anofed import AnoFedSettings
 
 BEATS = np.random.default_rng(0).normal(size=(64, 140)).astype(np.float32)
 

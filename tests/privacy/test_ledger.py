@@ -7,12 +7,12 @@ import pytest
 
 from vitalfed.common import InputError
 from vitalfed.common.errors import BudgetError, RefusalError
-from vitalfed.common.run_settings import RunSettings, TrainingSettings
 from vitalfed.privacy.accounting import Charge, epsilon_of
 from vitalfed.privacy.guard import Guard, clipped_sum
 from vitalfed.privacy.ledger import Entry, Ledger, charges_of, read_entries
 from vitalfed.privacy.policy import Policy, Terms
 from vitalfed.privacy.randomness import SecretRandom
+from vitalfed.protocol.run_settings import RunSettings, TrainingSettings
 
 ENTRY = Entry(run="r", recipe="x", purpose="training", charge=Charge(unit="record", noise=3))
 

@@ -4,7 +4,7 @@ import torch
 
 from harness import cohort_of, free_port, metrics_of, rows_of, vitalfed
 from vitalfed.common import InputError
-from vitalfed.common.methods.general import Describe
+from vitalfed.protocol.general import Describe
 from vitalfed.recipes import get_recipe, predict, simulate
 from vitalfed.server.run_folder import RunFolder
 

@@ -9,16 +9,17 @@ import pytest
 from sklearn.datasets import make_classification
 
 from harness import cohort_of, free_port, independent_epsilon, metrics_of, vitalfed, wait_until
-from vitalfed.common import RunError, flower
-from vitalfed.common.array_records import from_record
-from vitalfed.common.methods.anofed import CountDistances, FitCentres
-from vitalfed.common.methods.classifier import Summarise
-from vitalfed.common.methods.general import Describe, Evaluate, Train, Update
+from vitalfed.common import RunError
 from vitalfed.datasets import Records
 from vitalfed.datasets.splits import fixed_draws
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.privacy import guard
 from vitalfed.privacy.randomness import SecretRandom
+from vitalfed.protocol import flower
+from vitalfed.protocol.anofed import CountDistances, FitCentres
+from vitalfed.protocol.array_records import from_record
+from vitalfed.protocol.classifier import Summarise
+from vitalfed.protocol.general import Describe, Evaluate, Train, Update
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.run_folder import RunFolder

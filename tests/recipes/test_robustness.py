@@ -8,12 +8,12 @@ from pydantic import AnyUrl, ImportString
 from sklearn.datasets import load_breast_cancer
 
 from harness import cohort_of
-from vitalfed.common import flower
-from vitalfed.common.array_records import from_record, to_record
-from vitalfed.common.methods.general import Describe
 from vitalfed.datasets import Records
 from vitalfed.datasets.scoring import add_tallies
 from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.protocol import flower
+from vitalfed.protocol.array_records import from_record, to_record
+from vitalfed.protocol.general import Describe
 from vitalfed.recipes import Tabular, TabularSettings, get_recipe
 from vitalfed.recipes.catalogue import RECIPES
 from vitalfed.recipes.engine.layout import share_out

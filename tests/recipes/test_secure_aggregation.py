@@ -7,12 +7,13 @@ from sklearn.datasets import load_breast_cancer
 
 from harness import cohort_of, metrics_of
 from vitalfed.clients.masking import Masker
-from vitalfed.common import InputError, RunError, flower
+from vitalfed.common import InputError, RunError
 from vitalfed.common.errors import RefusalError
-from vitalfed.common.methods.classifier import Summarise
 from vitalfed.datasets import Records
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.privacy.policy import Policy
+from vitalfed.protocol import flower
+from vitalfed.protocol.classifier import Summarise
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.recipes.engine.layout import share_out
 from vitalfed.server.coordinator import Coordinator

@@ -12,10 +12,11 @@ from cryptography.x509.verification import PolicyBuilder, Store
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vitalfed.common import InputError, certificates
-from vitalfed.common import kit as kit_module
+from vitalfed.common import InputError
 from vitalfed.common.errors import RefusalError
-from vitalfed.common.kit import Kit
+from vitalfed.protocol.link import certificates
+from vitalfed.protocol.link import kit as kit_module
+from vitalfed.protocol.link.kit import Kit
 from vitalfed.server import authority as authority_module
 from vitalfed.server.enrolment import Federation
 

@@ -16,9 +16,11 @@ from flwr.app import Message, RecordDict
 from harness import wait_until
 from vitalfed.clients.agent import Agent
 from vitalfed.clients.dialling import Dialler
-from vitalfed.common import InputError, RunError, flower, link
-from vitalfed.common.array_records import from_record, to_record
-from vitalfed.common.link_pb2 import Frame, Hello
+from vitalfed.common import InputError, RunError
+from vitalfed.protocol import flower
+from vitalfed.protocol.array_records import from_record, to_record
+from vitalfed.protocol.link import framing
+from vitalfed.protocol.link.link_pb2 import Frame, Hello
 from vitalfed.server import authority
 from vitalfed.server.enrolment import Federation
 from vitalfed.server.grpc_grid import GrpcGrid
@@ -76,7 +78,7 @@ def serve(kit, grid, answer=echo):
     Agent(kit, answer, server=f"127.0.0.1:{grid.port}").serve(once=True)
 
 
-def first_frame(grid, credentials, protocol=link.PROTOCOL):
+def first_frame(grid, credentials, protocol=framing.PROTOCOL):
     address, options = f"127.0.0.1:{grid.port}", [("grpc.enable_http_proxy", 0)]
     if credentials is None:
         channel = grpc.insecure_channel(address, options)
@@ -173,7 +175,7 @@ def test_training_that_outlasts_many_keepalives_keeps_the_link_and_a_frozen_site
         "grpc.keepalive_timeout_ms": 1500,
         "grpc.http2.ping_timeout_ms": 1500,
     }
-    monkeypatch.setattr(link, "CHANNEL_OPTIONS", tuple((dict(link.CHANNEL_OPTIONS) | quick).items()))
+    monkeypatch.setattr(framing, "CHANNEL_OPTIONS", tuple((dict(framing.CHANNEL_OPTIONS) | quick).items()))
     federation.invite("a", tmp_path / "a.kit")
     with GrpcGrid(federation, host="127.0.0.1", port=0) as grid:
         agent = start("-c", BUSY_AGENT, tmp_path / "a.kit", f"127.0.0.1:{grid.port}", program="python")
@@ -189,10 +191,10 @@ def test_a_repeated_reply_and_one_for_another_site_are_not_counted(grid, kit, fe
     (theirs,) = grid.push_messages([forged := query(flower.node_id("other"))])
 
     def frames(incoming):
-        yield Frame(hello=Hello(protocol=link.PROTOCOL))
+        yield Frame(hello=Hello(protocol=framing.PROTOCOL))
         request = incoming.get()
         for reply in (echo(forged), echo(request), echo(request)):
-            yield from link.frames(flower.encode(reply))
+            yield from framing.frames(flower.encode(reply))
         incoming.get()
 
     incoming = queue.SimpleQueue()
@@ -212,12 +214,12 @@ def test_a_repeated_reply_and_one_for_another_site_are_not_counted(grid, kit, fe
 
 
 def test_a_reply_over_the_size_limit_is_that_sites_fault(grid, kit, threads, monkeypatch):
-    monkeypatch.setattr(link, "Assembler", partial(link.Assembler, limit=2 * link.CHUNK_BYTES))
-    large = RecordDict({"arrays": to_record({"w": np.zeros(link.CHUNK_BYTES)})})
+    monkeypatch.setattr(framing, "Assembler", partial(framing.Assembler, limit=2 * framing.CHUNK_BYTES))
+    large = RecordDict({"arrays": to_record({"w": np.zeros(framing.CHUNK_BYTES)})})
     threads.submit(serve, kit, grid, lambda request: Message(large, reply_to=request))
     (node,) = wait_until(grid.get_node_ids)
     (reply,) = grid.send_and_receive([query(node)], timeout=60)
-    assert f"over the limit of {2 * link.CHUNK_BYTES:,} bytes" in reply.error.reason
+    assert f"over the limit of {2 * framing.CHUNK_BYTES:,} bytes" in reply.error.reason
     wait_until(
         lambda: (
             grid.get_nodes()
@@ -281,7 +283,7 @@ def test_large_replies_enter_memory_one_at_a_time(grid, federation, threads, tmp
     for name in "abcd":
         threads.submit(serve, enrolled(federation.invite(name, tmp_path / f"{name}.kit"), grid), grid)
     wait_until(lambda: len(grid.get_node_ids()) == 4)
-    values = np.arange(link.IN_MEMORY_BYTES, dtype=float)
+    values = np.arange(framing.IN_MEMORY_BYTES, dtype=float)
     content, seen = RecordDict({"arrays": to_record({"w": values})}), []
     for reply in grid.stream([Message(content, node, "query") for node in grid.get_node_ids()], timeout=60):
         time.sleep(0.3)
@@ -294,6 +296,6 @@ def test_a_reply_that_nobody_has_pulled_holds_up_no_large_one(grid, kit, threads
     threads.submit(serve, kit, grid)
     (node,) = wait_until(grid.get_node_ids)
     pushed = grid.push_messages([query(node)])
-    large = RecordDict({"arrays": to_record({"w": np.zeros(link.IN_MEMORY_BYTES)})})
+    large = RecordDict({"arrays": to_record({"w": np.zeros(framing.IN_MEMORY_BYTES)})})
     assert len(grid.send_and_receive([Message(large, node, "query")], timeout=10)) == 1
     assert len(grid.pull_messages(pushed)) == 1

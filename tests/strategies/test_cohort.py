@@ -4,11 +4,12 @@ from flwr.app import Message
 from flwr.serverapp.strategy import FedAvg
 
 from harness import cohort_of
-from vitalfed.common import RunError, flower
-from vitalfed.common.array_records import from_record, to_record
-from vitalfed.common.methods.general import Describe, Train, Update
+from vitalfed.common import RunError
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.models.detector import new_autoencoder
+from vitalfed.protocol import flower
+from vitalfed.protocol.array_records import from_record, to_record
+from vitalfed.protocol.general import Describe, Train, Update
 from vitalfed.strategies import averaging
 from vitalfed.strategies.averaging import train_round, weighted_average
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vitalfed.common import flower
+from vitalfed.protocol import flower
 from vitalfed.recipes import get_recipe
 from vitalfed.recipes.engine.apps import Responder
 from vitalfed.recipes.engine.site import Site

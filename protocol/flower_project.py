@@ -8,9 +8,9 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from .errors import InputError
-from .files import read_bytes
-from .settings import nearest
+from ..common.errors import InputError
+from ..common.files import read_bytes
+from ..common.settings import nearest
 
 # In a job, this and an app's name and version stand in place of a recipe's name.
 APP_PREFIX = "flower:"

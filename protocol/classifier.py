@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..files import Arrays
-from ..payloads import Reply, Request, Shapes, Summable, expect_counts, expect_examples, expect_shape
+from ..common.files import Arrays
 from .general import Train
+from .payloads import Reply, Request, Shapes, Summable, expect_counts, expect_examples, expect_shape
 
 
 class Sums(Reply):

@@ -7,8 +7,8 @@ and replies with `Keys`. Then come `Share`, `Mask` and `Unmask`.
 import numpy as np
 from pydantic import BaseModel, Field
 
-from ..errors import PayloadError
-from ..payloads import Reply, Request, expect_shape
+from ..common.errors import PayloadError
+from .payloads import Reply, Request, expect_shape
 
 START_KEY = "vitalfed-masking"
 KEY_BYTES = 32

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..files import Arrays
-from ..payloads import Reply, Shapes, Summable, expect_counts
+from ..common.files import Arrays
+from .payloads import Reply, Shapes, Summable, expect_counts
 
 
 class Counts(Reply):

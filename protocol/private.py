@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import Field
 
-from ..files import Arrays
-from ..payloads import Reply, Request, Shapes, Summable, expect_shape
-from ..run_settings import Unit
+from ..common.files import Arrays
+from .payloads import Reply, Request, Shapes, Summable, expect_shape
+from .run_settings import Unit
 
 SIZES = "sizes"
 TEST_COUNTS = "test counts"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from .errors import InputError
+from ...common.errors import InputError
 from .link_pb2 import Chunk, Frame
 
 PROTOCOL = 1

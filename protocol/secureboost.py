@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import Field
 
-from ..payloads import Reply, Request, expect_shape
+from .payloads import Reply, Request, expect_shape
 
 MODEL_ID = r"^[0-9a-f]{32}$"
 

@@ -12,9 +12,9 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from ..common.errors import PayloadError
+from ..common.files import Arrays
 from .array_records import from_record, to_record
-from .errors import PayloadError
-from .files import Arrays
 
 _SINGLE_ARRAYS = "arrays"
 

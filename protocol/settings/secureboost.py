@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ...common.settings import with_defaults
 from ..run_settings import RunSettings
-from ..settings import with_defaults
 
 Importance = Literal["gain", "total_gain", "cover", "total_cover", "weight", "shap"]
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ...common.settings import with_defaults
 from ..run_settings import TrainingSettings
-from ..settings import with_defaults
-from .forest_settings import TreeSettings
+from .forest import TreeSettings
 
 # The sum and the sum of squares of two values give away both, so no setting goes lower than this.
 LEAST_COUNT = 3

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .errors import PayloadError
-from .files import Arrays
+from ..common.errors import PayloadError
+from ..common.files import Arrays
 
 # Entries that share a scale, so that one large weight coarsens only its neighbours.
 _BLOCK = 256

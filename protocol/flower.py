@@ -13,7 +13,7 @@ from flwr.supercore.object_ref import load_app
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-from .link import LinkError
+from .link.framing import LinkError
 
 __all__ = [
     "NodeInfo",

@@ -11,8 +11,8 @@ import numpy as np
 from flwr.app import Array, ArrayRecord
 from numpy.lib import format as npy
 
-from .errors import PayloadError
-from .files import Arrays
+from ..common.errors import PayloadError
+from ..common.files import Arrays
 
 _STYPE = "numpy.ndarray"
 

@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import Field
 
-from ..files import Arrays
-from ..payloads import Reply, Shapes, Summable, expect_counts, expect_examples, expect_shape
-from .anofed_settings import DISTANCE_BINS
+from ..common.files import Arrays
+from .payloads import Reply, Shapes, Summable, expect_counts, expect_examples, expect_shape
+from .settings.anofed import DISTANCE_BINS
 
 
 class Centres(Reply):

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...common.settings import with_defaults
 from ..run_settings import TrainingSettings
-from ..settings import with_defaults
 
 STATIC = "static_threshold"
 DISTANCE_BINS = 1000

@@ -4,10 +4,11 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from .charts import Chart
-from .methods.general import Description
-from .methods.private import Spending
-from .metrics import Tally
+from ..common.charts import Chart
+from ..common.metrics import Tally
+from ..common.progress import RoundLog
+from ..protocol.general import Description
+from ..protocol.private import Spending
 
 _STORED_BINS = 200
 
@@ -32,14 +33,6 @@ class Score(BaseModel):
             confusion=tally.confusion.tolist(),
             histograms=coarse.tolist(),
         )
-
-
-class RoundLog(BaseModel):
-    """One round: how long it took, how many sites answered, and a point on each learning curve."""
-
-    seconds: float
-    sites: int
-    figures: dict[str, float]
 
 
 class SiteResult(BaseModel):

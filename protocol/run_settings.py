@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from .errors import PayloadError
-from .settings import Settings
-from .version import VERSION
+from ..common.errors import PayloadError
+from ..common.settings import Settings
+from ..common.version import VERSION
 
 if TYPE_CHECKING:
     from flwr.app import Message

@@ -6,10 +6,10 @@ import numpy as np
 from flwr.app import RecordDict
 from pydantic import Field
 
-from ..errors import PayloadError
-from ..files import Arrays
-from ..metrics import Tally
-from ..payloads import (
+from ..common.errors import PayloadError
+from ..common.files import Arrays
+from ..common.metrics import Tally
+from .payloads import (
     Reply,
     Request,
     Shapes,
@@ -19,7 +19,7 @@ from ..payloads import (
     expect_shape,
     fields_of,
 )
-from ..quantising import pack, unpack
+from .quantising import pack, unpack
 
 SITE_SCORE_BINS = 100
 _LARGEST_WEIGHT = 1024

@@ -7,9 +7,9 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
+from ...common.errors import InputError
+from ...common.files import read_json, write_json
 from . import certificates
-from .errors import InputError
-from .files import read_json, write_json
 
 _FORMAT = 1
 _PARTS = ("server", "authority", "certificate", "key")

@@ -1,0 +1,94 @@
+"""Where each module and name of an earlier release is now. The old place gives the same object."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import ModuleType
+from typing import Any
+
+_ROOT = "vitalfed."
+
+# `old.module` gives `new.module`, and `old.module:name` gives `new.module:name`.
+MOVED: dict[str, str] = {
+    "common.array_records": "protocol.array_records",
+    "common.certificates": "protocol.link.certificates",
+    "common.flower": "protocol.flower",
+    "common.flower_project": "protocol.flower_project",
+    "common.kit": "protocol.link.kit",
+    "common.link": "protocol.link.framing",
+    "common.link_pb2": "protocol.link.link_pb2",
+    "common.methods.anofed": "protocol.anofed",
+    "common.methods.anofed_settings": "protocol.settings.anofed",
+    "common.methods.classifier": "protocol.classifier",
+    "common.methods.classifier_settings": "protocol.settings.classifier",
+    "common.methods.forest": "protocol.forest",
+    "common.methods.forest_settings": "protocol.settings.forest",
+    "common.methods.general": "protocol.general",
+    "common.methods.masking": "protocol.masking",
+    "common.methods.private": "protocol.private",
+    "common.methods.vertical": "protocol.secureboost",
+    "common.methods.vertical_settings": "protocol.settings.secureboost",
+    "common.payloads": "protocol.payloads",
+    "common.quantising": "protocol.quantising",
+    "common.results": "server.results",
+    "common.run_settings": "protocol.run_settings",
+}
+
+
+def _lookup(module: str, name: str) -> Any:
+    """A name that has left `module`, or that belonged to the file which a folder of its name replaced."""
+    for old in (module, *(old for old, new in MOVED.items() if new == module)):
+        if place := MOVED.get(f"{old}:{name}"):
+            home, _, name = place.partition(":")
+            return getattr(import_module(_ROOT + home), name)
+    if module in MOVED and not name.startswith("__"):
+        return getattr(import_module(_ROOT + MOVED[module]), name)
+    raise AttributeError(f"module '{_ROOT}{module}' has no attribute '{name}'")
+
+
+class _Forwarding(SourceFileLoader):
+    """Loads a module that has lost names, and lets it look them up."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        vars(module)["__getattr__"] = partial(_lookup, self.name.removeprefix(_ROOT))
+
+
+class _Finder:
+    """Python asks it first for every module, and it answers only for those that the table concerns."""
+
+    def __init__(self) -> None:
+        losers = {old.partition(":")[0] for old in MOVED}
+        self._forwarding = losers | {MOVED[old.partition(":")[0]] for old in MOVED if _is_renamed(old)}
+        self._folders = {old.rpartition(".")[0] for old in losers}
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        own = name.removeprefix(_ROOT)
+        if own == name or "." not in own or not (own in self._forwarding or own in self._folders):
+            return None
+        # An upgrade can leave a moved folder behind with only its bytecode, which has no `origin`.
+        if (spec := PathFinder.find_spec(name, path)) and spec.origin:
+            if own in self._forwarding:
+                spec.loader = _Forwarding(name, spec.origin)
+            return spec
+        return ModuleSpec(name, self if own in MOVED else None, is_package=own not in MOVED)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(_ROOT + MOVED[module.__name__.removeprefix(_ROOT)])
+
+
+def _is_renamed(old: str) -> bool:
+    """Whether an entry is for a name whose module has moved too."""
+    return ":" in old and old.partition(":")[0] in MOVED
+
+
+def install() -> None:
+    """Make the old places importable."""
+    sys.meta_path.insert(0, _Finder())
