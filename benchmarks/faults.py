@@ -24,7 +24,7 @@ from vitalfed.recipes.engine.apps import local_grid
 from vitalfed.recipes.engine.deployment import deploy
 from vitalfed.recipes.engine.run import Run
 from vitalfed.reports.audit_summary import summarise
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.run_folder import RunFolder
 
 RECIPE = get_recipe("tabular")

@@ -27,7 +27,7 @@ from vitalfed.recipes.engine.apps import local_grid
 from vitalfed.recipes.engine.deployment import deploy
 from vitalfed.recipes.engine.run import Run
 from vitalfed.recipes.on_flower.engine import HOST, Engine, free_port
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.run_folder import RunFolder
 
 SMALL: dict[str, tuple[str, dict[str, Any]]] = {

@@ -58,9 +58,9 @@ def server(
     from ..recipes.catalogue import RECIPES
     from ..recipes.engine.deployment import coordinate
     from ..recipes.engine.plain_app import coordinate_app
-    from ..server.allocator import return_large_blocks
-    from ..server.enrolment import Federation
+    from ..server.federation.enrolment import Federation
     from ..server.run_folder import RunFolder
+    from ..server.transport.allocator import return_large_blocks
     from .terminal import LogProgress, live_page, live_progress, print_summary, show_log
 
     federation = Federation(folder)

@@ -21,7 +21,7 @@ def init(
 ) -> None:
     """Make a federation: a certificate authority and the coordinator's identity."""
     from ..protocol.link.framing import join_address
-    from ..server.enrolment import Federation
+    from ..server.federation.enrolment import Federation
 
     federation = Federation.create(folder, host)
     typer.echo(f"Made a federation for {join_address(federation.host, federation.port)} in {folder}.")
@@ -37,7 +37,7 @@ def invite(
     days: Annotated[float, typer.Option(metavar="N", help="How long the invitation lasts.")] = 14,
 ) -> None:
     """Write the one file that a site needs to join."""
-    from ..server.enrolment import Federation
+    from ..server.federation.enrolment import Federation
 
     kit = Federation(folder).invite(site, out, days=days)
     typer.echo(
@@ -49,7 +49,7 @@ def invite(
 
 def revoke(folder: Folder, site: SiteName) -> None:
     """Shut a site out, at once if it is connected."""
-    from ..server.enrolment import Federation
+    from ..server.federation.enrolment import Federation
 
     Federation(folder).revoke(site)
     typer.echo(f"{site} is revoked. Only a new invitation lets it in again.")
@@ -57,7 +57,7 @@ def revoke(folder: Folder, site: SiteName) -> None:
 
 def sites(folder: Folder) -> None:
     """List a federation's sites, and when their kits expire."""
-    from ..server.enrolment import Federation
+    from ..server.federation.enrolment import Federation
 
     federation = Federation(folder)
     for site, own in federation.standing().items():
@@ -78,7 +78,7 @@ def renew(
 
     from ..clients.dialling import Dialler
     from ..protocol.link.kit import Kit
-    from ..server.enrolment import Federation
+    from ..server.federation.enrolment import Federation
 
     if target.is_dir():
         typer.echo(

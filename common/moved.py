@@ -34,6 +34,17 @@ MOVED: dict[str, str] = {
     "common.quantising": "protocol.quantising",
     "common.results": "server.results",
     "common.run_settings": "protocol.run_settings",
+    "server.allocator": "server.transport.allocator",
+    "server.authority": "server.federation.authority",
+    "server.enrolment": "server.federation.enrolment",
+    "server.grid": "server.transport.grid",
+    "server.grpc_grid": "server.transport.grpc_grid",
+    "server.local_grid": "server.transport.local_grid",
+    "server.lookout": "server.live_status",
+    "server.lookout:Lookout": "server.live_status:LiveStatus",
+    "server.members": "server.federation.members",
+    "server.reception": "server.transport.kit_calls",
+    "server.reception:Reception": "server.transport.kit_calls:KitCalls",
 }
 
 

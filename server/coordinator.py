@@ -20,9 +20,9 @@ from ..strategies.attendance import OFFLINE, Attendance, ShortfallError, listed
 from ..strategies.cohort import Cohort
 from ..strategies.method import Findings, Method
 from .agreement import agree, class_notes
-from .grid import ResidentGrid, Traffic
 from .journal import Checkpoint, Journal, Roster
-from .lookout import Lookout
+from .live_status import LiveStatus
+from .transport.grid import ResidentGrid, Traffic
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ class Coordinator:
     journal: Journal | None = None
     rounds: list[RoundLog] = field(default_factory=list)
     traffic: dict[str, Traffic] = field(default_factory=dict)
-    _lookout: Lookout = field(default_factory=Lookout)
+    _live: LiveStatus = field(default_factory=LiveStatus)
 
     def conduct(self, method: Method, grid: Grid) -> Outcome:
         """Gather the sites, run the rounds, and have the sites score the final model."""
@@ -128,8 +128,8 @@ class Coordinator:
         """The sites of a new run, with which `settle` agrees its terms, or those of a resumed one."""
         if isinstance(grid, ResidentGrid):
             grid.patience, self.traffic = self.waiting.offline_wait, grid.traffic
-        self._lookout = Lookout(grid if isinstance(grid, ResidentGrid) else None, self.invited, self.rounds)
-        self.progress.follow(self._lookout.status)
+        self._live = LiveStatus(grid if isinstance(grid, ResidentGrid) else None, self.invited, self.rounds)
+        self.progress.follow(self._live.status)
         if roster := self.journal and self.journal.start.roster:
             needed = self._quorum(len(roster.sites))
             cohort = self.gather(grid, needed, roster.sites, grace=self.waiting.offline_wait, closed=True)
@@ -141,7 +141,7 @@ class Coordinator:
         cohort.attendance = Attendance(len(cohort), self._quorum(len(cohort)), self.waiting.quorum_wait)
         cohort.attendance.absent = {site: why for site, why in away.items() if site in roster.sites}
         cohort.sizes = {site: data.records for site, data in roster.sites.items()}
-        self._lookout.cohort, self._lookout.left_out = cohort, roster.left_out
+        self._live.cohort, self._live.left_out = cohort, roster.left_out
         return cohort, roster
 
     def gather(
@@ -204,7 +204,7 @@ class Coordinator:
             )
             self.journal.add(checkpoint, state)
         if self.progress.shows_epsilon:
-            self._lookout.ask_for_epsilon()
+            self._live.ask_for_epsilon()
         self.progress.step(figures)
 
     def _enlist(self, cohort: Cohort, settle: Callable[[Job, dict[str, Description]], Roster]) -> Roster:

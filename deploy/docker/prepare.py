@@ -21,7 +21,7 @@ from vitalfed.datasets.ecg5000 import demo_beats
 from vitalfed.recipes import get_recipe
 from vitalfed.recipes.engine.recipe import Recipe
 from vitalfed.recipes.engine.vertical import GUEST, VerticalRecipe
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 
 
 def read(recipe: Recipe[Any], settings: Any, data: Path) -> Records:

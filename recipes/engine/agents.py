@@ -13,8 +13,8 @@ from ...common.errors import InputError, RunError
 from ...common.files import make_folder
 from ...datasets.records import RECORDS_SUFFIX, Records
 from ...privacy.policy import Policy
-from ...server.enrolment import Federation
-from ...server.grpc_grid import GrpcGrid
+from ...server.federation.enrolment import Federation
+from ...server.transport.grpc_grid import GrpcGrid
 
 # Gives each share a site, with its policy and, if they are to be kept, a place for the state folders.
 Sites = Callable[[Mapping[str, Records], Mapping[str, Policy], Path | None], AbstractContextManager[Grid]]

@@ -25,7 +25,7 @@ from ...protocol.payloads import Request, Summable
 from ...protocol.private import Account, Measure
 from ...protocol.run_settings import Job
 from ...server.coordinator import Outcome
-from ...server.local_grid import LocalGrid
+from ...server.transport.local_grid import LocalGrid
 from .recipe import Recipe
 from .site import Site
 

@@ -14,9 +14,9 @@ from ...datasets.scoring import add_tallies
 from ...protocol.link.framing import is_loopback, join_address, split_address
 from ...protocol.run_settings import RunSettings
 from ...server.coordinator import Outcome
-from ...server.enrolment import Federation
-from ...server.grpc_grid import GrpcGrid
+from ...server.federation.enrolment import Federation
 from ...server.results import Results
+from ...server.transport.grpc_grid import GrpcGrid
 from .recipe import Recipe
 from .run import Run
 from .vertical import VerticalRecipe, conduct_guest, guest_records

@@ -14,7 +14,7 @@ from ...common.progress import Progress
 from ...protocol.flower_project import Config, FlowerProject
 from ...protocol.run_settings import Job
 from ...server.coordinator import Coordinator
-from ...server.enrolment import Federation
+from ...server.federation.enrolment import Federation
 from .deployment import listening, sites_needed
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from ...common.registration import Registration
 from ...datasets.records import UNLABELLED, Records
 from ...protocol.run_settings import RunSettings
 from ...protocol.settings.secureboost import BoostSettings
-from ...server.enrolment import Federation
+from ...server.federation.enrolment import Federation
 from ...server.run_folder import RunFolder, StoredModel
 from ..catalogue import get_recipe
 from .apps import local_grid

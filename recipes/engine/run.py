@@ -21,9 +21,9 @@ from ...common.registration import Registration
 from ...datasets.records import Skipped
 from ...protocol.run_settings import RunSettings
 from ...server.coordinator import Coordinator, Outcome
-from ...server.grid import Traffic
 from ...server.results import Results, Score, SiteResult
 from ...server.run_folder import RunFolder, StoredModel
+from ...server.transport.grid import Traffic
 from .apps import server_app
 from .recipe import Recipe
 

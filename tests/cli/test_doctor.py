@@ -6,8 +6,8 @@ import pytest
 from harness import free_port, vitalfed
 from vitalfed.clients import checkup
 from vitalfed.protocol.link.kit import Kit
-from vitalfed.server.enrolment import Federation
-from vitalfed.server.grpc_grid import GrpcGrid
+from vitalfed.server.federation.enrolment import Federation
+from vitalfed.server.transport.grpc_grid import GrpcGrid
 
 
 @pytest.fixture

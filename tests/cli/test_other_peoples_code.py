@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from harness import ROOT, free_port, metrics_of, rows_of, vitalfed
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 
 
 def test_a_plain_flower_app_runs_unchanged_where_the_policy_allows_it(tmp_path, start):

@@ -7,7 +7,7 @@ import pytest
 
 from harness import BIN, ROOT, free_port, metrics_of
 from vitalfed.datasets.synthetic_cohort import write_cohort
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 
 
 def unit(role, home):

@@ -8,7 +8,7 @@ from sklearn.datasets import load_breast_cancer
 from harness import ROOT, free_port
 from vitalfed.datasets import Records
 from vitalfed.recipes import get_recipe
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 
 
 class Hospitals:

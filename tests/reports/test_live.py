@@ -14,7 +14,7 @@ from vitalfed.common.progress import Progress
 from vitalfed.datasets.synthetic_cohort import write_cohort
 from vitalfed.reports.live import LiveRun
 from vitalfed.reports.live_server import serving
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 
 NAMES = ["<script>", '=1+1 "\\']
 

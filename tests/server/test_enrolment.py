@@ -17,8 +17,8 @@ from vitalfed.common.errors import RefusalError
 from vitalfed.protocol.link import certificates
 from vitalfed.protocol.link import kit as kit_module
 from vitalfed.protocol.link.kit import Kit
-from vitalfed.server import authority as authority_module
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation import authority as authority_module
+from vitalfed.server.federation.enrolment import Federation
 
 
 @pytest.fixture

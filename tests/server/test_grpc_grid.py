@@ -21,9 +21,9 @@ from vitalfed.protocol import flower
 from vitalfed.protocol.array_records import from_record, to_record
 from vitalfed.protocol.link import framing
 from vitalfed.protocol.link.link_pb2 import Frame, Hello
-from vitalfed.server import authority
-from vitalfed.server.enrolment import Federation
-from vitalfed.server.grpc_grid import GrpcGrid
+from vitalfed.server.federation import authority
+from vitalfed.server.federation.enrolment import Federation
+from vitalfed.server.transport.grpc_grid import GrpcGrid
 from wire import Wire
 
 BUSY_AGENT = """

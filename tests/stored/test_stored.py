@@ -22,7 +22,7 @@ from vitalfed.recipes.engine.apps import local_grid
 from vitalfed.recipes.engine.deployment import deploy
 from vitalfed.recipes.engine.run import Run
 from vitalfed.reports import write_report
-from vitalfed.server.enrolment import Federation
+from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.run_folder import RunFolder
 
 HERE = Path(__file__).parent

@@ -16,8 +16,8 @@ from vitalfed.protocol import flower
 from vitalfed.recipes import get_recipe
 from vitalfed.recipes.engine.apps import Responder
 from vitalfed.recipes.engine.site import Site
-from vitalfed.server.local_grid import LocalGrid
 from vitalfed.server.run_folder import RunFolder
+from vitalfed.server.transport.local_grid import LocalGrid
 from vitalfed.strategies.cohort import Cohort
 
 BIN = Path(sys.executable).parent

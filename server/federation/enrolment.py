@@ -8,13 +8,13 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ..common import audit
-from ..common.errors import InputError, RefusalError
-from ..common.files import make_empty_folder, read_bytes, write_atomic
-from ..common.settings import nearest
-from ..protocol.link.certificates import certificate_pem, expires_soon, key_pem, new_key, read_key, serial
-from ..protocol.link.framing import join_address, split_address
-from ..protocol.link.kit import Kit
+from ...common import audit
+from ...common.errors import InputError, RefusalError
+from ...common.files import make_empty_folder, read_bytes, write_atomic
+from ...common.settings import nearest
+from ...protocol.link.certificates import certificate_pem, expires_soon, key_pem, new_key, read_key, serial
+from ...protocol.link.framing import join_address, split_address
+from ...protocol.link.kit import Kit
 from .authority import Authority, host_name
 from .members import INDEX, Credential, Index, Members
 

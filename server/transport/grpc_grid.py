@@ -13,15 +13,15 @@ from typing import Any, Self, TypeVar
 import grpc
 from flwr.app import Error, Message, Metadata
 
-from ..common import audit
-from ..common.errors import InputError
-from ..protocol import flower
-from ..protocol.link import framing
-from ..protocol.link.link_pb2 import Frame, Goodbye, Welcome
+from ...common import audit
+from ...common.errors import InputError
+from ...protocol import flower
+from ...protocol.link import framing
+from ...protocol.link.link_pb2 import Frame, Goodbye, Welcome
+from ..federation.enrolment import Federation
 from .allocator import LARGE_BYTES, return_small_blocks
-from .enrolment import Federation
 from .grid import ResidentGrid
-from .reception import NO_LIST, Call, Reception, caller
+from .kit_calls import NO_LIST, Call, KitCalls, caller
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class GrpcGrid(ResidentGrid):
         self.port = port
         self._host = host
         self._federation = federation
-        self._reception = Reception(federation, self._refuse)
+        self._kit_calls = KitCalls(federation, self._refuse)
         self._audit_folder = audit_folder or federation.folder
         self._entries: list[audit.Entry] = []
         self._streams: dict[int, _Stream] = {}
@@ -139,7 +139,7 @@ class GrpcGrid(ResidentGrid):
             framing.METHOD: grpc.stream_stream_rpc_method_handler(
                 self._join, Frame.FromString, Frame.SerializeToString
             ),
-            **self._reception.methods(),
+            **self._kit_calls.methods(),
         }
         window = max(_UNREAD_BYTES // max(len(self._federation.sites()), 4), framing.CHUNK_BYTES)
         flow_control = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", window)
@@ -203,7 +203,7 @@ class GrpcGrid(ResidentGrid):
     async def _join(self, incoming: AsyncIterator[Frame], call: Call) -> None:
         stream = _Stream(*caller(call))
         site, first = stream.site, await anext(incoming, Frame())
-        await self._reception.require_protocol(site, first.hello, call)
+        await self._kit_calls.require_protocol(site, first.hello, call)
         if not self._is_welcome(stream):
             return await _say_goodbye(call, stream)
         node = self._admit(site)

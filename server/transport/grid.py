@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
-from ..protocol import flower
+from ...protocol import flower
 
 _WATCH_SECONDS = 0.5
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from pydantic import AwareDatetime, BaseModel, Field, ValidationError
 from pydantic_core import to_json
 
-from ..common.errors import InputError
-from ..common.files import locked, read_json, write_atomic
+from ...common.errors import InputError
+from ...common.files import locked, read_json, write_atomic
 
 _FORMAT = 1
 INDEX = "federation.json"

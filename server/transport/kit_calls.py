@@ -9,10 +9,10 @@ from typing import Any
 import grpc
 from cryptography import x509
 
-from ..common.errors import InputError, RefusalError
-from ..protocol.link import certificates, framing
-from ..protocol.link.link_pb2 import Clock, Hello, Pem
-from .enrolment import Federation
+from ...common.errors import InputError, RefusalError
+from ...protocol.link import certificates, framing
+from ...protocol.link.link_pb2 import Clock, Hello, Pem
+from ..federation.enrolment import Federation
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ def caller(call: Call) -> tuple[str, str]:
     return certificates.site_name(certificate), certificates.serial(certificate)
 
 
-class Reception:
+class KitCalls:
     """Answers those calls.
 
     Args:

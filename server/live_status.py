@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from ..common.progress import RoundLog, SiteStatus, Status
 from ..protocol.private import Account
 from ..strategies.cohort import Cohort
-from .grid import ResidentGrid
+from .transport.grid import ResidentGrid
 
 _SECONDS_BETWEEN_ACCOUNTS = 2.0
 
 
 @dataclass
-class Lookout:
+class LiveStatus:
     """It holds the run's own objects, and only ever copies from them.
 
     Attributes:

@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ..common.errors import InputError
-from ..protocol.link.certificates import INVITATION, new_key
+from ...common.errors import InputError
+from ...protocol.link.certificates import INVITATION, new_key
 
 _AUTHORITY_LIFE = timedelta(days=3650)
 CERTIFICATE_LIFE = timedelta(days=825)

@@ -1,0 +1,1 @@
+"""Who belongs: the certificate authority, the list of members, and enrolment."""
