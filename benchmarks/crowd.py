@@ -13,7 +13,7 @@ from pathlib import Path
 
 import grpc
 
-from vitalfed.clients.dialling import Dialler
+from vitalfed.clients.agent.dialling import Dialler
 from vitalfed.datasets import Records
 from vitalfed.protocol import flower
 from vitalfed.protocol.link import framing

@@ -10,7 +10,7 @@ from ..common.errors import InputError
 from .options import ReadingAssignments, Server, State
 
 if TYPE_CHECKING:
-    from ..clients.checkup import Finding
+    from ..clients.agent.checks import Finding
 
 
 def doctor(
@@ -25,14 +25,14 @@ def doctor(
     assignments: ReadingAssignments = None,
 ) -> None:
     """Check this machine, a kit, the connection and the data, and say how to mend what is wrong."""
-    from ..clients import checkup
+    from ..clients.agent import checks
     from ..recipes import get_recipe
 
     def findings() -> Iterator["Finding"]:
-        yield checkup.check_system()
-        yield checkup.check_memory()
-        yield checkup.check_torch()
-        yield from checkup.check_link(kit, server)
+        yield checks.check_system()
+        yield checks.check_memory()
+        yield checks.check_torch()
+        yield from checks.check_link(kit, server)
         yield _check_data(data, recipe, state, assignments or [])
 
     if recipe:
@@ -45,7 +45,7 @@ def doctor(
 
 
 def _check_data(data: Path | None, wanted: str | None, state: Path | None, reading: list[str]) -> "Finding":
-    from ..clients.checkup import Finding
+    from ..clients.agent.checks import Finding
     from ..common.errors import RefusalError
     from ..common.files import default_state
     from ..privacy.policy import Policy

@@ -114,9 +114,9 @@ def agent(
     if tethered:
         threading.Thread(target=_exit_when_input_closes, daemon=True).start()
 
-    from ..clients.agent import Agent
-    from ..clients.heartbeat import keep_beating
-    from ..clients.site_audit import SiteAudit
+    from ..clients.agent.audit import SiteAudit
+    from ..clients.agent.heartbeat import keep_beating
+    from ..clients.agent.link import Agent
     from ..common.files import default_state
     from ..common.version import VERSION
     from ..privacy.policy import Policy

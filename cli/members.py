@@ -76,7 +76,7 @@ def renew(
     """Renew the coordinator's certificate, or give a site a new key and certificate."""
     import grpc
 
-    from ..clients.dialling import Dialler
+    from ..clients.agent.dialling import Dialler
     from ..protocol.link.kit import Kit
     from ..server.federation.enrolment import Federation
 

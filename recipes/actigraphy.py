@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from ..clients.actigraphy import ActigraphyTrainer
-from ..clients.trainer import Trainer
+from ..clients.trainers.actigraphy import ActigraphyTrainer
+from ..clients.trainers.trainer import Trainer
 from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
 from ..common.settings import with_defaults

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clients.trainer import SiteHalf, Trainer
+from ..clients.trainers.trainer import SiteHalf, Trainer
 from ..common.charts import Chart, Series
 from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
@@ -60,12 +60,12 @@ class EcgAnomaly(Recipe[EcgSettings]):
         return AnoFed(settings) if settings.epsilon is None else PrivateAnoFed(settings)
 
     def private_trainer(self, site: str, records: Records, settings: EcgSettings, guard: Guard) -> SiteHalf:
-        from ..clients.private_anofed import PrivateAnoFedTrainer
+        from ..clients.trainers.private.anofed import PrivateAnoFedTrainer
 
         return PrivateAnoFedTrainer(site, records, settings, guard)
 
     def trainer(self, site: str, records: Records, settings: EcgSettings) -> Trainer:
-        from ..clients.anofed import AnoFedTrainer
+        from ..clients.trainers.anofed import AnoFedTrainer
 
         return AnoFedTrainer(site, records, settings)
 

@@ -36,6 +36,6 @@ class HeartSound(VerticalRecipe[HeartSoundSettings]):
     def prepare(
         self, records: Records, settings: HeartSoundSettings, *, cache: Path, progress: Progress
     ) -> Records:
-        from ..clients.sound_columns import extract
+        from ..clients.features.sounds import extract
 
         return extract(records, settings.feature_set, cache=cache, progress=progress)

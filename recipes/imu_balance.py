@@ -73,7 +73,7 @@ class ImuBalance(ClassifierRecipe[ImuSettings]):
         write_imu(records, folder)
 
     def prepare(self, records: Records, settings: ImuSettings, *, cache: Path, progress: Progress) -> Records:
-        from ..clients.embeddings import embed
+        from ..clients.features.embeddings import embed
 
         if records.x.ndim == 2:
             return records

@@ -11,7 +11,7 @@ from flwr.app import Context, Error, Message, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
-from ...clients.plain_apps import PlainApps
+from ...clients.agent.plain_apps import PlainApps
 from ...common.errors import BudgetError, PayloadError, RefusalError
 from ...common.seeds import derive_seed
 from ...common.version import VERSION, is_compatible

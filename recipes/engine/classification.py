@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
-from ...clients.trainer import SiteHalf, Trainer
+from ...clients.trainers.trainer import SiteHalf, Trainer
 from ...common.errors import InputError
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
@@ -21,7 +21,7 @@ from ...strategies.method import Method
 from .recipe import Recipe
 
 if TYPE_CHECKING:
-    from ...clients.personal import Personal
+    from ...clients.trainers.personal_model import Personal
 
 C = TypeVar("C", bound=LearnerSettings)
 
@@ -40,12 +40,12 @@ class ClassifierRecipe(Recipe[C]):
         return Clusters(settings) if settings.strategy == "clusters" else GlobalClassifier(settings)
 
     def trainer(self, site: str, records: Records, settings: C) -> Trainer:
-        from ...clients.classifier import ClassifierTrainer
+        from ...clients.trainers.classifier import ClassifierTrainer
 
         return ClassifierTrainer(site, records, settings)
 
     def private_trainer(self, site: str, records: Records, settings: C, guard: Guard) -> SiteHalf:
-        from ...clients.private_classifier import PrivateClassifierTrainer
+        from ...clients.trainers.private.classifier import PrivateClassifierTrainer
 
         return PrivateClassifierTrainer(site, records, settings, guard)
 
@@ -112,7 +112,7 @@ class ClassifierRecipe(Recipe[C]):
 
 
 def _personal(model: Arrays, records: Records, settings: LearnerSettings) -> "Personal":
-    from ...clients.personal import Personal
+    from ...clients.trainers.personal_model import Personal
 
     return Personal(settings, model, features=records.x.shape[1])
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from ...clients.trainer import SiteHalf
+from ...clients.trainers.trainer import SiteHalf
 from ...common.charts import Chart
 from ...common.errors import InputError, RefusalError
 from ...common.files import Arrays

@@ -10,9 +10,9 @@ from typing import Any
 
 from flwr.app import Message
 
-from ...clients.kept_replies import answer_once
-from ...clients.masking import Masker
-from ...clients.trainer import SiteHalf
+from ...clients.agent.kept_replies import answer_once
+from ...clients.agent.masking import Masker
+from ...clients.trainers.trainer import SiteHalf
 from ...common.errors import InputError, RefusalError
 from ...common.files import cache_folder
 from ...common.progress import Progress

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TypeVar
 
-from ...clients.forest import ForestTrainer
-from ...clients.trainer import Trainer
+from ...clients.trainers.forest import ForestTrainer
+from ...clients.trainers.trainer import Trainer
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
 from ...datasets.records import Records

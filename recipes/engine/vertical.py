@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from flwr.serverapp import Grid
 
-from ...clients.trainer import SiteHalf
+from ...clients.trainers.trainer import SiteHalf
 from ...common.errors import InputError
 from ...common.files import Arrays, cache_folder
 from ...common.metrics import Prediction
@@ -42,7 +42,7 @@ class VerticalRecipe(Recipe[B]):
 
     def trainer(self, site: str, records: Records, settings: B) -> SiteHalf:
         _require_gmpy2()
-        from ...clients.host import Host
+        from ...clients.trainers.secureboost import Host
 
         return Host(site, records, settings)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from ...clients.site_audit import SiteAudit
+from ...clients.agent.audit import SiteAudit
 from ...common.files import default_state
 from ...protocol import flower
 from ..catalogue import RECIPES

@@ -4,7 +4,7 @@ import time
 import pytest
 
 from harness import free_port, vitalfed
-from vitalfed.clients import checkup
+from vitalfed.clients.agent import checks
 from vitalfed.protocol.link.kit import Kit
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.transport.grpc_grid import GrpcGrid
@@ -22,7 +22,7 @@ def listening(federation):
 
 
 def link(kit, server=None):
-    return {finding.check: finding for finding in checkup.check_link(kit, server)}
+    return {finding.check: finding for finding in checks.check_link(kit, server)}
 
 
 def test_a_ready_site_passes_and_keeps_its_invitation(tmp_path, federation, beats_folder):
@@ -59,8 +59,8 @@ def test_the_causes_of_a_failed_connection_are_told_apart(tmp_path, federation):
 
 
 def test_a_clock_is_judged_by_the_coordinators():
-    assert checkup.check_clock(time.time() - 20).level == "ok"
-    late = checkup.check_clock(time.time() + 3600)
+    assert checks.check_clock(time.time() - 20).level == "ok"
+    late = checks.check_clock(time.time() + 3600)
     assert (late.level, "3,600 s behind" in late.text) == ("warning", True)
 
 
@@ -78,9 +78,9 @@ def test_memory(tmp_path, total, free, limit, level):
         (tmp_path / folder).mkdir(parents=True)
     (tmp_path / "proc/meminfo").write_text(f"MemTotal: {total * 1024} kB\nMemAvailable: {free * 1024} kB\n")
     (tmp_path / "sys/fs/cgroup/memory.max").write_text(f"{limit}\n")
-    assert checkup.check_memory(tmp_path).level == level
+    assert checks.check_memory(tmp_path).level == level
 
 
 def test_a_32_bit_system_fails(monkeypatch):
-    monkeypatch.setattr(checkup.struct, "calcsize", lambda code: 4)
-    assert "install the 64-bit OS" in checkup.check_system().text
+    monkeypatch.setattr(checks.struct, "calcsize", lambda code: 4)
+    assert "install the 64-bit OS" in checks.check_system().text

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from vitalfed.clients import embeddings
+from vitalfed.clients.features import embeddings
 from vitalfed.common.errors import InputError
 from vitalfed.common.progress import Progress
 from vitalfed.datasets.images import ImageOptions

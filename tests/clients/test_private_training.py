@@ -5,7 +5,7 @@ from opacus import GradSampleModule
 from opacus.optimizers import DPOptimizer
 from opacus.validators import ModuleValidator
 
-from vitalfed.clients.private_training import PrivateLearner
+from vitalfed.clients.trainers.private.dp_sgd import PrivateLearner
 from vitalfed.models.classifiers import new_classifier
 from vitalfed.models.detector import new_autoencoder
 from vitalfed.privacy.guard import Guard

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from vitalfed.clients.together import Lesson, train_together
-from vitalfed.clients.training import train_locally
+from vitalfed.clients.trainers.batched_training import Lesson, train_together
+from vitalfed.clients.trainers.local_training import train_locally
 from vitalfed.common.errors import RefusalError
 from vitalfed.models.classifiers import new_classifier
 from vitalfed.protocol.general import Train

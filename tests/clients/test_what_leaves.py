@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from harness import cohort_of
-from vitalfed.clients.anofed import AnoFedTrainer
+from vitalfed.clients.trainers.anofed import AnoFedTrainer
 from vitalfed.datasets import Records
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.models.detector import new_autoencoder

@@ -8,7 +8,7 @@ from flwr.app import Message, RecordDict
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vitalfed.clients.site_audit import SiteAudit
+from vitalfed.clients.agent.audit import SiteAudit
 from vitalfed.common import RunError, audit
 from vitalfed.protocol import flower
 from vitalfed.reports.audit_summary import summarise

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from vitalfed.clients import sound_columns
+from vitalfed.clients.features import sounds as sound_columns
 from vitalfed.common import InputError
 from vitalfed.common.progress import Progress
 from vitalfed.datasets import acoustics

@@ -89,7 +89,7 @@ def test_ecg5000_at_epsilon_8(tmp_path, real_data):
 )
 def test_all_that_leaves_a_site_has_passed_through_the_clipping(monkeypatch, name, values):
     """With every clipped sum set to zero and the noise fixed, different data must give the same replies."""
-    from vitalfed.clients.private_training import PrivateLearner
+    from vitalfed.clients.trainers.private.dp_sgd import PrivateLearner
 
     clipped_sum = guard.clipped_sum
     monkeypatch.setattr(guard, "clipped_sum", lambda *given: np.zeros(clipped_sum(*given).shape))

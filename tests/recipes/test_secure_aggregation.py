@@ -6,7 +6,7 @@ from flwr.app import Error, Message
 from sklearn.datasets import load_breast_cancer
 
 from harness import cohort_of, metrics_of
-from vitalfed.clients.masking import Masker
+from vitalfed.clients.agent.masking import Masker
 from vitalfed.common import InputError, RunError
 from vitalfed.common.errors import RefusalError
 from vitalfed.datasets import Records

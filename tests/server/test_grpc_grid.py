@@ -14,8 +14,8 @@ import pytest
 from flwr.app import Message, RecordDict
 
 from harness import wait_until
-from vitalfed.clients.agent import Agent
-from vitalfed.clients.dialling import Dialler
+from vitalfed.clients.agent.dialling import Dialler
+from vitalfed.clients.agent.link import Agent
 from vitalfed.common import InputError, RunError
 from vitalfed.protocol import flower
 from vitalfed.protocol.array_records import from_record, to_record

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from vitalfed.cli.main import main
-from vitalfed.clients.classifier import ClassifierTrainer
+from vitalfed.clients.trainers.classifier import ClassifierTrainer
 from vitalfed.common import version
 
 honest = ClassifierTrainer.train

@@ -3,16 +3,16 @@
 import numpy as np
 import torch
 
-from ..common.files import Arrays
-from ..common.metrics import Prediction
-from ..common.registration import Registration
-from ..common.seeds import derive_seed
-from ..datasets.records import Records
-from ..models.classifiers import new_classifier
-from ..models.scaling import Scaling, transform
-from ..protocol.general import Train, Update
-from ..protocol.settings.classifier import COMMONEST, FEDAVG, LOCAL_ONLY, LearnerSettings
-from .training import train_locally
+from ...common.files import Arrays
+from ...common.metrics import Prediction
+from ...common.registration import Registration
+from ...common.seeds import derive_seed
+from ...datasets.records import Records
+from ...models.classifiers import new_classifier
+from ...models.scaling import Scaling, transform
+from ...protocol.general import Train, Update
+from ...protocol.settings.classifier import COMMONEST, FEDAVG, LOCAL_ONLY, LearnerSettings
+from .local_training import train_locally
 
 # As many steps as the smallest site takes in the paper's whole schedule.
 _LOCAL_ONLY_STEPS = 70
@@ -62,7 +62,7 @@ class Personal:
 
     def register(self, model: Arrays, records: Records, *, use_labels: bool) -> Registration:
         """Choose a model for a client that took no part in the run, from its records in order of time."""
-        from ..models.clustering import Gate, nearest_cluster
+        from ...models.clustering import Gate, nearest_cluster
 
         labelled = records.labelled()
         if not (use_labels and len(labelled)):

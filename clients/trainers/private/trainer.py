@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common.errors import PayloadError, RefusalError
-from ..common.files import Arrays
-from ..common.metrics import Prediction
-from ..common.seeds import derive_seed
-from ..datasets.records import Records
-from ..datasets.splits import fixed_draws, unit_ids
-from ..privacy.guard import Guard, Rows, one_hot
-from ..protocol.general import Describe, Description, Train, Update
-from ..protocol.private import NOISY_SCORE_BINS, SIZES, TEST_COUNTS, Account, Measure, NoisySum, Spending
-from ..protocol.run_settings import TrainingSettings
-from .trainer import Handlers, SiteHalf
+from ....common.errors import PayloadError, RefusalError
+from ....common.files import Arrays
+from ....common.metrics import Prediction
+from ....common.seeds import derive_seed
+from ....datasets.records import Records
+from ....datasets.splits import fixed_draws, unit_ids
+from ....privacy.guard import Guard, Rows, one_hot
+from ....protocol.general import Describe, Description, Train, Update
+from ....protocol.private import NOISY_SCORE_BINS, SIZES, TEST_COUNTS, Account, Measure, NoisySum, Spending
+from ....protocol.run_settings import TrainingSettings
+from ..trainer import Handlers, SiteHalf
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from itertools import chain
 import grpc
 from flwr.app import Message
 
-from ..common.errors import InputError, RunError
-from ..protocol import flower
-from ..protocol.link import framing
-from ..protocol.link.certificates import expires_soon
-from ..protocol.link.kit import Kit
-from ..protocol.link.link_pb2 import Frame, Hello
+from ...common.errors import InputError, RunError
+from ...protocol import flower
+from ...protocol.link import framing
+from ...protocol.link.certificates import expires_soon
+from ...protocol.link.kit import Kit
+from ...protocol.link.link_pb2 import Frame, Hello
 from .dialling import Dialler
 
 log = logging.getLogger(__name__)

@@ -5,17 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..common.errors import RefusalError
-from ..common.files import Arrays
-from ..common.metrics import TEST, Prediction
-from ..datasets.records import Records
-from ..models.scaling import moments, transform
-from ..protocol.classifier import Compare, Gain, Probe, Summarise, Sums
-from ..protocol.general import Describe, Description, Evaluate, Train, Update
-from ..protocol.payloads import Reply, Request
-from ..protocol.settings.classifier import LearnerSettings
-from .personal import Personal
-from .together import Lesson, train_together
+from ...common.errors import RefusalError
+from ...common.files import Arrays
+from ...common.metrics import TEST, Prediction
+from ...datasets.records import Records
+from ...models.scaling import moments, transform
+from ...protocol.classifier import Compare, Gain, Probe, Summarise, Sums
+from ...protocol.general import Describe, Description, Evaluate, Train, Update
+from ...protocol.payloads import Reply, Request
+from ...protocol.settings.classifier import LearnerSettings
+from .batched_training import Lesson, train_together
+from .personal_model import Personal
 from .trainer import Handlers, Trainer
 
 # Training together pads every site to the largest, and gains nothing once sites are large.

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..common.files import read_bytes
-from ..common.progress import Progress
-from ..datasets import acoustics
-from ..datasets.audio_files import load_sound
-from ..datasets.records import Records, Skipped
-from .embedding_cache import EmbeddingCache
+from ...common.errors import InputError
+from ...common.files import read_bytes
+from ...common.progress import Progress
+from ...datasets import acoustics
+from ...datasets.audio_files import load_sound
+from ...datasets.records import Records, Skipped
+from .cache import EmbeddingCache
 
 _BATCH = 64
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..datasets.day_examples import hourly_means
-from ..protocol.forest import Hours, SumHours
+from ...datasets.day_examples import hourly_means
+from ...protocol.forest import Hours, SumHours
 from .forest import ForestTrainer
 from .trainer import Handlers
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ..common.errors import InputError
+from ...common.errors import InputError
 
 _SECONDS = 5
 

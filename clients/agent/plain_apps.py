@@ -6,12 +6,12 @@ from collections.abc import Callable
 from flwr.app import Context, Error, Message, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
 
-from ..common.errors import InputError, RefusalError
-from ..privacy.ledger import Ledger
-from ..privacy.policy import Policy
-from ..protocol import flower
-from ..protocol.flower_project import FlowerProject
-from ..protocol.run_settings import JOB_KEY, Job
+from ...common.errors import InputError, RefusalError
+from ...privacy.ledger import Ledger
+from ...privacy.policy import Policy
+from ...protocol import flower
+from ...protocol.flower_project import FlowerProject
+from ...protocol.run_settings import JOB_KEY, Job
 
 log = logging.getLogger(__name__)
 

@@ -16,9 +16,9 @@ from typing import Literal
 
 import grpc
 
-from ..common.errors import InputError
-from ..protocol.link.certificates import expires_soon
-from ..protocol.link.kit import Kit
+from ...common.errors import InputError
+from ...protocol.link.certificates import expires_soon
+from ...protocol.link.kit import Kit
 from .dialling import Dialler
 
 # An ecg-anomaly agent with CPU torch and differential privacy stays under this.

@@ -8,10 +8,10 @@ import grpc
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
-from ..common.errors import InputError, RunError, VitalfedError
-from ..protocol.link import certificates, framing
-from ..protocol.link.kit import Kit
-from ..protocol.link.link_pb2 import Clock, Hello, Pem
+from ...common.errors import InputError, RunError, VitalfedError
+from ...protocol.link import certificates, framing
+from ...protocol.link.kit import Kit
+from ...protocol.link.link_pb2 import Clock, Hello, Pem
 
 log = logging.getLogger(__name__)
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..common.files import Arrays
-from ..common.metrics import TEST, Prediction
-from ..datasets.records import Records
-from ..models.detector import detect, load, new_autoencoder, shared_features
-from ..privacy.guard import Guard, one_hot
-from ..protocol.general import Train, Update
-from ..protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
-from .private_trainer import PrivateTrainer, Statistic, Statistics
-from .private_training import PrivateLearner
+from ....common.files import Arrays
+from ....common.metrics import TEST, Prediction
+from ....datasets.records import Records
+from ....models.detector import detect, load, new_autoencoder, shared_features
+from ....privacy.guard import Guard, one_hot
+from ....protocol.general import Train, Update
+from ....protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
+from .dp_sgd import PrivateLearner
+from .trainer import PrivateTrainer, Statistic, Statistics
 
 
 class PrivateAnoFedTrainer(PrivateTrainer):

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from opacus import GradSampleModuleFastGradientClipping
 
-from ..models.network import Network, small_model_mode
-from ..models.optimisers import optimiser
-from ..privacy.guard import Guard
-from ..protocol.general import Train, Update
-from ..protocol.run_settings import TrainingSettings
+from ....models.network import Network, small_model_mode
+from ....models.optimisers import optimiser
+from ....privacy.guard import Guard
+from ....protocol.general import Train, Update
+from ....protocol.run_settings import TrainingSettings
 
 _CHUNK = 64
 # Lengths are measured in single precision, so they are taken as a little longer.

@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 from gmpy2 import mpz
 
-from ..common.errors import InputError, PayloadError, RefusalError
-from ..common.files import make_folder, read_json, write_json
-from ..datasets.records import Records
-from ..models.boosting import Columns, sends_left, smaller
-from ..privacy.intersection import Blinder, points_of
-from ..privacy.paillier import PublicKey
-from ..protocol.general import Describe, Description
-from ..protocol.secureboost import Blinded, Intersect, Keep, Kept, Route, Routed, Work, Worked
-from ..protocol.settings.secureboost import BoostSettings
+from ...common.errors import InputError, PayloadError, RefusalError
+from ...common.files import make_folder, read_json, write_json
+from ...datasets.records import Records
+from ...models.boosting import Columns, sends_left, smaller
+from ...privacy.intersection import Blinder, points_of
+from ...privacy.paillier import PublicKey
+from ...protocol.general import Describe, Description
+from ...protocol.secureboost import Blinded, Intersect, Keep, Kept, Route, Routed, Work, Worked
+from ...protocol.settings.secureboost import BoostSettings
 from .trainer import Handlers, SiteHalf
 
 _FORMAT = 1

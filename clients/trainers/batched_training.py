@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from ..models.classifiers import Classifier
-from ..models.network import small_model_mode
-from ..models.optimisers import optimiser
-from ..protocol.general import Train, Update
-from ..protocol.run_settings import TrainingSettings
+from ...models.classifiers import Classifier
+from ...models.network import small_model_mode
+from ...models.optimisers import optimiser
+from ...protocol.general import Train, Update
+from ...protocol.run_settings import TrainingSettings
 
 
 @dataclass(frozen=True)

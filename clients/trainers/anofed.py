@@ -3,17 +3,17 @@
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..common.errors import RefusalError
-from ..common.metrics import Prediction
-from ..common.seeds import derive_seed, generator
-from ..datasets.records import Records
-from ..models.detector import detect, new_autoencoder, shared_features
-from ..models.svdd import distance_edges, fit_centre
-from ..protocol.anofed import Centres, CountDistances, DistanceCounts, FitCentres
-from ..protocol.general import Describe, Description, Evaluate, Train, Update
-from ..protocol.settings.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings
+from ...common.errors import RefusalError
+from ...common.metrics import Prediction
+from ...common.seeds import derive_seed, generator
+from ...datasets.records import Records
+from ...models.detector import detect, new_autoencoder, shared_features
+from ...models.svdd import distance_edges, fit_centre
+from ...protocol.anofed import Centres, CountDistances, DistanceCounts, FitCentres
+from ...protocol.general import Describe, Description, Evaluate, Train, Update
+from ...protocol.settings.anofed import DISTANCE_BINS, MIN_BEATS, AnoFedSettings
+from .local_training import train_locally
 from .trainer import Handlers, Trainer
-from .training import train_locally
 
 # SVDD's cost grows with the square of this, which has to fit a Raspberry Pi.
 _MAX_SVDD_BEATS = 1500

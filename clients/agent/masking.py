@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import RefusalError
-from ..privacy.ring import Ring
-from ..privacy.secure_sum import Participant, PublicKeys, SumError
-from ..protocol.masking import RESTARTED, Keys, Mask, Masked, Parcels, Share, Start, Unmask
-from ..protocol.payloads import Reply, Summable
-from .trainer import Handlers
+from ...common.errors import RefusalError
+from ...privacy.ring import Ring
+from ...privacy.secure_sum import Participant, PublicKeys, SumError
+from ...protocol.masking import RESTARTED, Keys, Mask, Masked, Parcels, Share, Start, Unmask
+from ...protocol.payloads import Reply, Summable
+from ..trainers.trainer import Handlers
 
 
 class Masker:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import torch
 
-from ..common.errors import InputError
-from ..common.files import read_bytes
-from ..models.backbones import backbone_tensors, torchvision_models
+from ...common.errors import InputError
+from ...common.files import read_bytes
+from ...models.backbones import backbone_tensors, torchvision_models
 
 # Not torchvision's DEFAULT, which may differ between the releases that two sites have.
 _RELEASE = "IMAGENET1K_V1"

@@ -7,15 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..common.errors import RefusalError
-from ..common.metrics import Prediction
-from ..common.seeds import generator
-from ..datasets.records import UNLABELLED, Records
-from ..datasets.scoring import tally
-from ..datasets.splits import hold_out, latest, unit_count
-from ..protocol.general import SITE_SCORE_BINS, Describe, Description, Evaluate, Split, Tallies
-from ..protocol.payloads import Reply, Request
-from ..protocol.run_settings import RunSettings
+from ...common.errors import RefusalError
+from ...common.metrics import Prediction
+from ...common.seeds import generator
+from ...datasets.records import UNLABELLED, Records
+from ...datasets.scoring import tally
+from ...datasets.splits import hold_out, latest, unit_count
+from ...protocol.general import SITE_SCORE_BINS, Describe, Description, Evaluate, Split, Tallies
+from ...protocol.payloads import Reply, Request
+from ...protocol.run_settings import RunSettings
 
 Handlers = dict[type[Request[Any]], Callable[[Any], Reply]]
 

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..common.errors import PayloadError, RefusalError
-from ..common.metrics import TEST, Prediction
-from ..datasets.records import Records
-from ..models.candidates import Plan
-from ..models.cuts import count_values
-from ..models.forest import Counter, class_scores
-from ..protocol.forest import Counts, CountSplits, CountValues
-from ..protocol.general import Describe, Description, Evaluate
-from ..protocol.settings.forest import TreeSettings
+from ...common.errors import PayloadError, RefusalError
+from ...common.metrics import TEST, Prediction
+from ...datasets.records import Records
+from ...models.candidates import Plan
+from ...models.cuts import count_values
+from ...models.forest import Counter, class_scores
+from ...protocol.forest import Counts, CountSplits, CountValues
+from ...protocol.general import Describe, Description, Evaluate
+from ...protocol.settings.forest import TreeSettings
 from .trainer import Handlers, Trainer
 
 

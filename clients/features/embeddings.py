@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..common.progress import Progress
-from ..datasets.images import ImageOptions, to_images
-from ..datasets.records import Records
-from .embedding_cache import EmbeddingCache, window_key
+from ...common.errors import InputError
+from ...common.progress import Progress
+from ...datasets.images import ImageOptions, to_images
+from ...datasets.records import Records
+from .cache import EmbeddingCache, window_key
 
 if TYPE_CHECKING:
     import torch
@@ -78,7 +78,7 @@ def _encoder(
 ) -> Callable[[np.ndarray], np.ndarray]:
     import torch
 
-    from ..models.backbones import FrozenBackbone, WeightsError
+    from ...models.backbones import FrozenBackbone, WeightsError
 
     try:
         network = FrozenBackbone(backbone, state)

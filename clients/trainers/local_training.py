@@ -5,11 +5,11 @@ import math
 import numpy as np
 import torch
 
-from ..common.errors import RefusalError
-from ..models.network import Network, small_model_mode
-from ..models.optimisers import optimiser
-from ..protocol.general import Train, Update
-from ..protocol.run_settings import TrainingSettings
+from ...common.errors import RefusalError
+from ...models.network import Network, small_model_mode
+from ...models.optimisers import optimiser
+from ...protocol.general import Train, Update
+from ...protocol.run_settings import TrainingSettings
 
 
 @small_model_mode()

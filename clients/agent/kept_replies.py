@@ -7,9 +7,9 @@ from typing import Any
 
 from flwr.app import ArrayRecord, Message
 
-from ..common.files import make_folder, read_bytes, write_atomic
-from ..protocol import flower
-from ..protocol.payloads import Reply, Request
+from ...common.files import make_folder, read_bytes, write_atomic
+from ...protocol import flower
+from ...protocol.payloads import Reply, Request
 
 # More than any method asks for between two checkpoints.
 _KEPT = 8

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from ..common.files import Arrays
-from ..common.metrics import Prediction
-from ..datasets.records import Records
-from ..models.classifiers import new_classifier
-from ..models.scaling import RANGE_EDGES, transform
-from ..privacy.guard import Guard, one_hot
-from ..protocol.classifier import Probe
-from ..protocol.general import Train, Update
-from ..protocol.settings.classifier import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
-from .personal import Personal
-from .private_trainer import PrivateTrainer, Statistic, Statistics
-from .private_training import PrivateLearner
-from .trainer import Handlers
+from ....common.files import Arrays
+from ....common.metrics import Prediction
+from ....datasets.records import Records
+from ....models.classifiers import new_classifier
+from ....models.scaling import RANGE_EDGES, transform
+from ....privacy.guard import Guard, one_hot
+from ....protocol.classifier import Probe
+from ....protocol.general import Train, Update
+from ....protocol.settings.classifier import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
+from ..personal_model import Personal
+from ..trainer import Handlers
+from .dp_sgd import PrivateLearner
+from .trainer import PrivateTrainer, Statistic, Statistics
 
 
 class PrivateClassifierTrainer(PrivateTrainer):

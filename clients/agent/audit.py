@@ -7,11 +7,11 @@ from typing import Any
 
 from flwr.app import ArrayRecord, Error, Message
 
-from ..common import audit
-from ..common.errors import InputError, PayloadError
-from ..protocol import flower
-from ..protocol.link import framing
-from ..protocol.run_settings import Job
+from ...common import audit
+from ...common.errors import InputError, PayloadError
+from ...protocol import flower
+from ...protocol.link import framing
+from ...protocol.run_settings import Job
 
 log = logging.getLogger(__name__)
 

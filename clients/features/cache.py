@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..common.files import read_arrays, write_arrays
+from ...common.errors import InputError
+from ...common.files import read_arrays, write_arrays
 
 _FORMAT = 1
 _KEY_BYTES = 16

@@ -1,0 +1,1 @@
+"""Features that are slow to compute, and the cache that keeps them between runs."""

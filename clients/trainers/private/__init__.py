@@ -1,0 +1,1 @@
+"""The same halves under differential privacy. They release nothing but through a `Guard`."""
