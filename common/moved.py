@@ -70,6 +70,17 @@ MOVED: dict[str, str] = {
     "server.members": "server.federation.members",
     "server.reception": "server.transport.kit_calls",
     "server.reception:Reception": "server.transport.kit_calls:KitCalls",
+    "strategies.actigraphy": "strategies.trees.actigraphy",
+    "strategies.attendance": "strategies.cohort.quorum",
+    "strategies.averaging": "strategies.cohort.averaging",
+    "strategies.cohort": "strategies.cohort.cohort",
+    "strategies.forest": "strategies.trees.forest",
+    "strategies.joint": "strategies.trees.split_model",
+    "strategies.private": "strategies.cohort.noisy_sums",
+    "strategies.pu": "strategies.trees.positive_unlabelled",
+    "strategies.secureboost": "strategies.trees.secureboost",
+    "strategies.statistics": "strategies.scaling",
+    "strategies.totals": "strategies.cohort.sums",
 }
 
 

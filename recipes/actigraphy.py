@@ -20,8 +20,8 @@ from ..datasets.splits import unit_count
 from ..models.forest import class_scores
 from ..protocol.forest import CountSplits, CountValues, SumHours
 from ..protocol.settings.forest import TreeSettings
-from ..strategies.actigraphy import ActivityForest
 from ..strategies.method import Method
+from ..strategies.trees.actigraphy import ActivityForest
 from .engine.recipe import Recipe
 
 

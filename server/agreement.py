@@ -6,7 +6,7 @@ from ..common.errors import RunError
 from ..datasets.labels import order_classes
 from ..datasets.records import LEVEL_MARK
 from ..protocol.general import Description
-from ..strategies.attendance import listed
+from ..strategies.cohort.quorum import listed
 
 
 def agree(sites: dict[str, Description]) -> dict[str, Any]:

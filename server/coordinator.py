@@ -16,8 +16,8 @@ from ..protocol import flower
 from ..protocol.general import Describe, Description
 from ..protocol.private import Account, Spending
 from ..protocol.run_settings import Job, Waiting
-from ..strategies.attendance import OFFLINE, Attendance, ShortfallError, listed
-from ..strategies.cohort import Cohort
+from ..strategies.cohort.cohort import Cohort
+from ..strategies.cohort.quorum import OFFLINE, Attendance, ShortfallError, listed
 from ..strategies.method import Findings, Method
 from .agreement import agree, class_notes
 from .journal import Checkpoint, Journal, Roster

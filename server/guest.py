@@ -19,10 +19,10 @@ from ..datasets.scoring import tally
 from ..datasets.splits import hold_out
 from ..models.boosting import Trees
 from ..protocol.settings.secureboost import BoostSettings
-from ..strategies import joint, pu
-from ..strategies.cohort import ALL_SITES, Cohort
+from ..strategies.cohort.cohort import ALL_SITES, Cohort
 from ..strategies.method import Findings
-from ..strategies.secureboost import Grower
+from ..strategies.trees import positive_unlabelled, split_model
+from ..strategies.trees.secureboost import Grower
 from .coordinator import Coordinator, Outcome
 from .journal import Roster
 
@@ -56,7 +56,7 @@ class Guest:
         hosts, progress = roster.sites, coordinator.progress
         cohort.attendance.quorum = len(cohort)
         progress.stage("Finding the common records")
-        common = self.records.take(joint.common_records(cohort, self.records.ids.tolist()))
+        common = self.records.take(split_model.common_records(cohort, self.records.ids.tolist()))
         if not len(common):
             raise RunError("The guest and the hosts have no id in common. Check that all write ids alike.")
         # The guest's own order may follow the labels, and hosts see this one.
@@ -71,7 +71,11 @@ class Guest:
         )
         on_tree = _resume(coordinator, grower, _fingerprint(training, y))
         choosing = self.settings.trees * int(grower.starts[-1] > self.settings.top_k)
-        progress.stage(TRAINING, total=pu.planned_trees(self.settings) + choosing, done=len(grower.grown))
+        progress.stage(
+            TRAINING,
+            total=positive_unlabelled.planned_trees(self.settings) + choosing,
+            done=len(grower.grown),
+        )
         fitted, model = self._train(grower, training, y, on_tree)
         progress.stage("Evaluating")
         return Outcome(
@@ -122,21 +126,23 @@ class Guest:
         return known
 
     def _train(
-        self, grower: Grower, training: Records, y: np.ndarray, on_tree: pu.OnTree
-    ) -> tuple[pu.Fit, Arrays]:
+        self, grower: Grower, training: Records, y: np.ndarray, on_tree: positive_unlabelled.OnTree
+    ) -> tuple[positive_unlabelled.Fit, Arrays]:
         settings = self.settings
-        learner = pu.Learner(grower, settings, np.arange(grower.starts[-1]), on_tree)
+        learner = positive_unlabelled.Learner(grower, settings, np.arange(grower.starts[-1]), on_tree)
         if len(learner.features) > settings.top_k:
             first, _ = learner.boost(y, settings.trees)
-            learner = pu.narrowed(learner, joint.importance(grower, first, training.x, settings.importance))
-        fitted = pu.fit(learner, y)
-        return fitted, joint.store(grower, fitted.trees, fitted.threshold)
+            learner = positive_unlabelled.narrowed(
+                learner, split_model.importance(grower, first, training.x, settings.importance)
+            )
+        fitted = positive_unlabelled.fit(learner, y)
+        return fitted, split_model.store(grower, fitted.trees, fitted.threshold)
 
     def _test(
         self, cohort: Cohort, model: Arrays, training: Records, y: np.ndarray, test: Records
     ) -> dict[str, Tally]:
         def answer(parties: Cohort, own: Arrays) -> Prediction:
-            return Prediction.of_two(joint.scores(parties, own, test.ids.tolist(), test.x))
+            return Prediction.of_two(split_model.scores(parties, own, test.ids.tolist(), test.x))
 
         self.titles = {TEST: "All parties' columns", GUEST_ALONE: "The guest's columns alone"}
         answers, nobody = {TEST: answer(cohort, model)}, cohort.only([])
@@ -161,7 +167,7 @@ class Guest:
         return tallies
 
     def _findings(
-        self, grower: Grower, fitted: pu.Fit, training: Records, y: np.ndarray, common: int
+        self, grower: Grower, fitted: positive_unlabelled.Fit, training: Records, y: np.ndarray, common: int
     ) -> Findings:
         settings = self.settings
         facts = {
@@ -186,7 +192,7 @@ class Guest:
                 for n in range(width)
             ),
         ]
-        gains = joint.importance(grower, fitted.trees, training.x, "total_gain")
+        gains = split_model.importance(grower, fitted.trees, training.x, "total_gain")
         top = np.argsort(-gains, kind="stable")[:_SHOWN_FEATURES]
         chart = Chart(
             kind="bars",
@@ -204,7 +210,7 @@ class Guest:
         return Findings(facts=facts, charts=[chart], notes=[caveat] * (len(set(_sources(training))) > 1))
 
 
-def _resume(coordinator: Coordinator, grower: Grower, fingerprint: np.ndarray) -> pu.OnTree:
+def _resume(coordinator: Coordinator, grower: Grower, fingerprint: np.ndarray) -> positive_unlabelled.OnTree:
     """Hand the grower the stored trees, and return what stores each new one."""
     for state in coordinator.replay(grower.cohort):
         if not np.array_equal(state["records"], fingerprint):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from ..common.progress import RoundLog, SiteStatus, Status
 from ..protocol.private import Account
-from ..strategies.cohort import Cohort
+from ..strategies.cohort.cohort import Cohort
 from .transport.grid import ResidentGrid
 
 _SECONDS_BETWEEN_ACCOUNTS = 2.0

@@ -11,11 +11,11 @@ from ..models.svdd import distance_edges
 from ..protocol.anofed import CountDistances, FitCentres
 from ..protocol.general import Description, Train
 from ..protocol.settings.anofed import DISTANCE_BINS, MIN_BEATS, STATIC, AnoFedSettings
-from .averaging import loss_figures, robust_average, train_round
-from .cohort import Cohort
+from .cohort.averaging import loss_figures, robust_average, train_round
+from .cohort.cohort import Cohort
+from .cohort.sums import total
 from .method import Findings, Method
 from .radius import Candidate, choose_labelled, choose_one_class
-from .totals import total
 
 
 class AnoFed(Method):

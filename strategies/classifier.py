@@ -8,11 +8,11 @@ from ..models.classifiers import new_classifier
 from ..models.scaling import Scaling
 from ..protocol.general import Description, Train
 from ..protocol.settings.classifier import LearnerSettings
-from .averaging import loss_figures, robust_average, train_round, weighted_average
-from .cohort import Cohort
+from .cohort.averaging import loss_figures, robust_average, train_round, weighted_average
+from .cohort.cohort import Cohort
+from .cohort.sums import total
 from .method import Findings, Method
-from .statistics import exact_scaling, noisy_scaling, summarise
-from .totals import total
+from .scaling import exact_scaling, noisy_scaling, summarise
 
 
 class GlobalClassifier(Method):

@@ -13,12 +13,12 @@ from ..protocol.classifier import Compare, Gain, Probe
 from ..protocol.general import Description, Part
 from ..protocol.private import Measure
 from ..protocol.settings.classifier import GAINS, LearnerSettings
-from .averaging import weighted_average
 from .classifier import GlobalClassifier
 from .cluster_charts import dendrogram, sizes_chart
-from .cohort import Cohort
+from .cohort.averaging import weighted_average
+from .cohort.cohort import Cohort
 from .method import Findings, tally_at
-from .statistics import exact_scaling, summarise
+from .scaling import exact_scaling, summarise
 
 # Clusters are kept if they lower the validation loss by this much, and by this many standard errors.
 _LEAST_GAIN = 0.01

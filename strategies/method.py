@@ -7,9 +7,9 @@ from ..common.charts import Chart
 from ..common.files import Arrays
 from ..common.metrics import BY_SUBJECT, TEST, Tally
 from ..protocol.general import Description, Evaluate, Part
-from .cohort import ALL_SITES, Cohort
-from .private import noisy_tallies
-from .totals import total
+from .cohort.cohort import ALL_SITES, Cohort
+from .cohort.noisy_sums import noisy_tallies
+from .cohort.sums import total
 
 
 @dataclass(frozen=True)

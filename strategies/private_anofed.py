@@ -7,10 +7,10 @@ from ..common.metrics import histogram_quantile
 from ..models.detector import Boundary, new_autoencoder
 from ..protocol.general import Description, Train
 from ..protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
-from .averaging import loss_figures, robust_average, train_round
-from .cohort import Cohort
+from .cohort.averaging import loss_figures, robust_average, train_round
+from .cohort.cohort import Cohort
+from .cohort.noisy_sums import noisy_total
 from .method import Findings, Method
-from .private import noisy_total
 from .radius import Candidate, choose_labelled
 
 # A count under this many deviations of its noise is taken as none.

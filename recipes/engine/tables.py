@@ -12,8 +12,8 @@ from ...datasets.visits import write_visits
 from ...models.forest import class_scores
 from ...protocol.forest import CountSplits, CountValues
 from ...protocol.settings.classifier import ClassifierSettings
-from ...strategies.forest import Forest
 from ...strategies.method import Method
+from ...strategies.trees.forest import Forest
 from .classification import ClassifierRecipe
 
 T = TypeVar("T", bound=ClassifierSettings)

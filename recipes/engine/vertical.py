@@ -22,7 +22,7 @@ from ...protocol import flower
 from ...protocol.secureboost import Intersect, Keep, Route, Work
 from ...protocol.settings.secureboost import SAFE_KEY_BITS, BoostSettings
 from ...server.results import Results
-from ...strategies.cohort import ALL_SITES, Cohort
+from ...strategies.cohort.cohort import ALL_SITES, Cohort
 from ...strategies.method import Method
 from .agents import Sites
 from .recipe import Recipe
@@ -134,9 +134,9 @@ def predict_jointly(
     progress: Progress,
 ) -> tuple[Records, Prediction]:
     """Wait for the model's hosts, and predict the guest's records that they all have."""
-    from ...strategies import joint
+    from ...strategies.trees import split_model
 
-    hosts = {flower.node_id(name): name for name in joint.hosts_of(model)}
+    hosts = {flower.node_id(name): name for name in split_model.hosts_of(model)}
     with grid as opened:
         progress.stage(f"Waiting for {', '.join(hosts.values())}")
         while hosts.keys() - set(opened.get_node_ids()):
@@ -144,7 +144,7 @@ def predict_jointly(
         cohort = Cohort(
             opened, recipe.job(settings, run=secrets.token_hex(8)), hosts, timeout=settings.round_timeout
         )
-        common = joint.common_records(cohort, records.ids.tolist())
+        common = split_model.common_records(cohort, records.ids.tolist())
         if not common.any():
             raise InputError(
                 f"{records.sources[0]}: the hosts have none of these ids. Give their agents the new data."
@@ -155,16 +155,16 @@ def predict_jointly(
         ]
         records = replace(records.take(common), skipped=(*records.skipped, *lost))
         order, scores = np.argsort(records.ids), np.empty(len(records))
-        scores[order] = joint.scores(cohort, model, records.ids[order].tolist(), records.x[order])
+        scores[order] = split_model.scores(cohort, model, records.ids[order].tolist(), records.x[order])
     return records, Prediction.of_two(scores, {"id": records.ids.tolist()})
 
 
 def model_hosts(model: Arrays) -> list[str]:
     """The hosts that hold the other parts of a model."""
     _require_gmpy2()
-    from ...strategies import joint
+    from ...strategies.trees import split_model
 
-    return joint.hosts_of(model)
+    return split_model.hosts_of(model)
 
 
 def _require_gmpy2() -> None:

@@ -20,7 +20,7 @@ from ...privacy.policy import Policy
 from ...protocol import flower
 from ...protocol.run_settings import Job
 from ...server.run_folder import RunFolder
-from ...strategies.cohort import Cohort
+from ...strategies.cohort.cohort import Cohort
 from ..catalogue import get_recipe
 from ..engine.agents import furnish
 from ..engine.deployment import deploy

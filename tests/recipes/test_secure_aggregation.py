@@ -18,7 +18,7 @@ from vitalfed.recipes import get_recipe, simulate
 from vitalfed.recipes.engine.layout import share_out
 from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.run_folder import RunFolder
-from vitalfed.strategies.totals import total
+from vitalfed.strategies.cohort.sums import total
 
 CANCER = load_breast_cancer()
 TABLE = Records.of(CANCER.data, CANCER.target, classes=("a", "b"), features=CANCER.feature_names.tolist())

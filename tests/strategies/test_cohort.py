@@ -10,8 +10,8 @@ from vitalfed.models.detector import new_autoencoder
 from vitalfed.protocol import flower
 from vitalfed.protocol.array_records import from_record, to_record
 from vitalfed.protocol.general import Describe, Train, Update
-from vitalfed.strategies import averaging
-from vitalfed.strategies.averaging import train_round, weighted_average
+from vitalfed.strategies.cohort import averaging
+from vitalfed.strategies.cohort.averaging import train_round, weighted_average
 
 SHARES = {"big": synthetic_beats(200, 0), "small": synthetic_beats(50, 1)}
 

@@ -7,8 +7,8 @@ from sklearn.datasets import make_classification
 from harness import cohort_of
 from vitalfed.datasets import Records
 from vitalfed.models.boosting import LEAF
-from vitalfed.strategies import joint, pu
-from vitalfed.strategies.secureboost import Grower
+from vitalfed.strategies.trees import positive_unlabelled, split_model
+from vitalfed.strategies.trees.secureboost import Grower
 
 RAW, Y = make_classification(500, 9, n_informative=6, n_redundant=0, flip_y=0.1, random_state=0)
 # Few distinct values, so that XGBoost has the same splits to choose from.
@@ -28,7 +28,7 @@ def learner_of(tmp_path, hosts, *, tap=None, x=X, **values):
         "heart-sound", shares, tap=tap, states=tmp_path, **({"encryption": "none"} | values)
     )
     grower = Grower(cohort, IDS, own, [part.shape[1] for part in others], settings)
-    return pu.Learner(grower, settings, np.arange(x.shape[1]), lambda *_: None), own
+    return positive_unlabelled.Learner(grower, settings, np.arange(x.shape[1]), lambda *_: None), own
 
 
 @pytest.fixture(scope="module")
@@ -50,9 +50,9 @@ def test_the_parties_trees_predict_as_pooled_xgboost(tmp_path, pooled, hosts):
     trees, margins = learner.boost(Y == 1, 6)
     assert set(trees.party.ravel()) == {LEAF, *range(hosts + 1)}
     np.testing.assert_allclose(margins, pooled.predict(xgboost.DMatrix(X), output_margin=True), atol=2e-3)
-    model = joint.store(learner.grower, trees)
+    model = split_model.store(learner.grower, trees)
     np.testing.assert_allclose(
-        joint.scores(learner.grower.cohort, model, IDS, own), expit(margins), atol=1e-9
+        split_model.scores(learner.grower.cohort, model, IDS, own), expit(margins), atol=1e-9
     )
     assert not model["cut"][trees.party > 0].any()
 
@@ -60,7 +60,7 @@ def test_the_parties_trees_predict_as_pooled_xgboost(tmp_path, pooled, hosts):
 @pytest.mark.parametrize("kind", ["weight", "gain", "total_gain", "cover", "total_cover", "shap"])
 def test_all_six_importances_are_xgboosts(tmp_path, pooled, kind):
     learner, own = learner_of(tmp_path, 2)
-    ours = joint.importance(learner.grower, learner.boost(Y == 1, 6)[0], own, kind)
+    ours = split_model.importance(learner.grower, learner.boost(Y == 1, 6)[0], own, kind)
     if kind == "shap":
         theirs = np.abs(pooled.predict(xgboost.DMatrix(X), pred_contribs=True)[:, :-1]).mean(axis=0)
     else:
@@ -73,7 +73,9 @@ def test_all_six_importances_are_xgboosts(tmp_path, pooled, kind):
 )
 def test_encrypted_and_plain_runs_grow_identical_trees(tmp_path, hosts, values):
     plain, encrypted = (
-        pu.fit(learner_of(tmp_path, hosts, encryption=kind, key_bits=1024, **values)[0], Y == 1)
+        positive_unlabelled.fit(
+            learner_of(tmp_path, hosts, encryption=kind, key_bits=1024, **values)[0], Y == 1
+        )
         for kind in ("none", "paillier")
     )
     assert (encrypted.trees.party > 0).any()
@@ -95,7 +97,7 @@ def test_a_host_sees_ciphertexts_once_a_level_and_shows_no_value_or_name(tmp_pat
     work = Grower._work
     monkeypatch.setattr(Grower, "_work", lambda *arguments: requests.append(work(*arguments)) or requests[-1])
     trees, _ = learner.boost(Y == 1, 1)
-    joint.store(learner.grower, trees)
+    split_model.store(learner.grower, trees)
     assert sum(request.wanted.any() for request in requests) == 3 >= len(requests) - 1
     gradients = requests[0].gradients
     assert len({gradients[start : start + 256] for start in range(0, len(gradients), 256)}) == 500
@@ -112,7 +114,7 @@ def test_the_intersection_is_of_all_parties_and_shows_no_id():
     }
     sent = []
     cohort, _ = cohort_of("heart-sound", shares, tap=lambda site, data: sent.append(data) or data)
-    assert joint.common_records(cohort, ["id-3", "id-2", "id-7", "id-1"]).tolist() == [
+    assert split_model.common_records(cohort, ["id-3", "id-2", "id-7", "id-1"]).tolist() == [
         False,
         True,
         False,
@@ -126,4 +128,4 @@ def test_the_prior_is_estimated_where_the_classes_separate(prior):
     rng = np.random.default_rng(0)
     positive = rng.random(20_000) < prior
     known = positive & (rng.random(20_000) < 0.3)
-    assert pu.elkan_noto(rng.normal(6 * positive), known) == pytest.approx(prior, abs=0.03)
+    assert positive_unlabelled.elkan_noto(rng.normal(6 * positive), known) == pytest.approx(prior, abs=0.03)

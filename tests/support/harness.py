@@ -18,7 +18,7 @@ from vitalfed.recipes.engine.apps import Responder
 from vitalfed.recipes.engine.site import Site
 from vitalfed.server.run_folder import RunFolder
 from vitalfed.server.transport.local_grid import LocalGrid
-from vitalfed.strategies.cohort import Cohort
+from vitalfed.strategies.cohort.cohort import Cohort
 
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[2]

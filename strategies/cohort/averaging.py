@@ -8,11 +8,11 @@ import numpy as np
 from flwr.app import ConfigRecord, Message, MetricRecord
 from flwr.serverapp.strategy import FedAvg, FedMedian, FedProx, FedTrimmedAvg, Strategy
 
-from ..common.errors import RunError
-from ..protocol.array_records import from_record, to_record
-from ..protocol.general import Train, Update
+from ...common.errors import RunError
+from ...protocol.array_records import from_record, to_record
+from ...protocol.general import Train, Update
 from .cohort import Cohort
-from .totals import total
+from .sums import total
 
 # Weights are summed in slices of this many, which stay in the processor's cache.
 _SLICE = 2**15

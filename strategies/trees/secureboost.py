@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..common.errors import RunError
-from ..models.boosting import Columns, Packing, Trees, best_split, leaf_value, smaller
-from ..privacy.paillier import PrivateKey
-from ..protocol.secureboost import Work, Worked
-from ..protocol.settings.secureboost import BoostSettings
-from .cohort import Cohort
+from ...common.errors import RunError
+from ...models.boosting import Columns, Packing, Trees, best_split, leaf_value, smaller
+from ...privacy.paillier import PrivateKey
+from ...protocol.secureboost import Work, Worked
+from ...protocol.settings.secureboost import BoostSettings
+from ..cohort.cohort import Cohort
 
 _NO_SPLIT = np.array([-1, 0, 0])
 

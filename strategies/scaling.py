@@ -7,8 +7,8 @@ from ..common.files import Arrays
 from ..models.scaling import RANGE_EDGES, Scaling
 from ..protocol.classifier import Summarise
 from ..protocol.settings.classifier import LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
-from .cohort import Cohort
-from .private import noisy_total
+from .cohort.cohort import Cohort
+from .cohort.noisy_sums import noisy_total
 
 
 def summarise(cohort: Cohort) -> Summarise:

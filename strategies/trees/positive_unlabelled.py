@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from ..common.seeds import generator
-from ..models.boosting import Trees
-from ..protocol.settings.secureboost import BoostSettings
+from ...common.seeds import generator
+from ...models.boosting import Trees
+from ...protocol.settings.secureboost import BoostSettings
 from .secureboost import Grower
 
 OnTree = Callable[[Trees, np.ndarray, dict[str, float]], None]

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from flwr.app import ConfigRecord
 
-from ..common.errors import RunError
-from ..common.files import Arrays
-from ..privacy.ring import Ring
-from ..privacy.secure_sum import Graph, PublicKeys, SumError, unmasked_total
-from ..protocol.masking import START_KEY, Keys, Mask, Share, Start, Unmask
-from ..protocol.payloads import R, Request, Summable
-from .attendance import ShortfallError
+from ...common.errors import RunError
+from ...common.files import Arrays
+from ...privacy.ring import Ring
+from ...privacy.secure_sum import Graph, PublicKeys, SumError, unmasked_total
+from ...protocol.masking import START_KEY, Keys, Mask, Share, Start, Unmask
+from ...protocol.payloads import R, Request, Summable
 from .cohort import Cohort
+from .quorum import ShortfallError
 
 
 def total(cohort: Cohort, request: Summable[Any]) -> Arrays:

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from ..common.charts import Chart, Series
-from ..common.errors import RunError
-from ..common.files import Arrays
-from ..common.metrics import Tally
-from ..models import forest
-from ..models.candidates import STRUCTURE, Plan
-from ..models.cuts import quantile_cuts, refine
-from ..models.scaling import RANGE_EDGES, class_weights
-from ..protocol.forest import CountSplits, CountValues
-from ..protocol.general import Description, Part
-from ..protocol.settings.forest import TreeSettings
-from .cohort import Cohort
-from .method import Findings, Method
-from .totals import total
+from ...common.charts import Chart, Series
+from ...common.errors import RunError
+from ...common.files import Arrays
+from ...common.metrics import Tally
+from ...models import forest
+from ...models.candidates import STRUCTURE, Plan
+from ...models.cuts import quantile_cuts, refine
+from ...models.scaling import RANGE_EDGES, class_weights
+from ...protocol.forest import CountSplits, CountValues
+from ...protocol.general import Description, Part
+from ...protocol.settings.forest import TreeSettings
+from ..cohort.cohort import Cohort
+from ..cohort.sums import total
+from ..method import Findings, Method
 
 _REFINEMENTS = 2
 _SHOWN_FEATURES = 12

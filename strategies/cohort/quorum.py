@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from ..common.errors import RunError
-from ..protocol.masking import RESTARTED
+from ...common.errors import RunError
+from ...protocol.masking import RESTARTED
 
 log = logging.getLogger(__name__)
 

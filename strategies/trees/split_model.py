@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from ..common.files import Arrays
-from ..models.boosting import LEAF, Trees, margins, sends_left
-from ..models.importance import shap_values, split_importance
-from ..privacy.intersection import Blinder, points_of
-from ..protocol.secureboost import Intersect, Keep, Route
-from .cohort import Cohort
+from ...common.files import Arrays
+from ...models.boosting import LEAF, Trees, margins, sends_left
+from ...models.importance import shap_values, split_importance
+from ...privacy.intersection import Blinder, points_of
+from ...protocol.secureboost import Intersect, Keep, Route
+from ..cohort.cohort import Cohort
 from .secureboost import Grower
 
 

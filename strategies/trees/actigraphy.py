@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common.charts import Chart, ChartKind, Series
-from ..common.files import Arrays
-from ..protocol.forest import SumHours
-from .cohort import Cohort
+from ...common.charts import Chart, ChartKind, Series
+from ...common.files import Arrays
+from ...protocol.forest import SumHours
+from ..cohort.cohort import Cohort
+from ..cohort.sums import total
+from ..method import Findings
 from .forest import Forest
-from .method import Findings
-from .totals import total
 
 _HOURS = range(24)
 _SMALLEST_GROUP = 3

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..common.errors import RunError
-from ..common.files import Arrays
-from ..common.metrics import TEST, Tally
-from ..protocol.general import Part
-from ..protocol.private import NOISY_SCORE_BINS, TEST_COUNTS, Measure
+from ...common.errors import RunError
+from ...common.files import Arrays
+from ...common.metrics import TEST, Tally
+from ...protocol.general import Part
+from ...protocol.private import NOISY_SCORE_BINS, TEST_COUNTS, Measure
 from .cohort import ALL_SITES, Cohort
-from .totals import total
+from .sums import total
 
 
 def noisy_total(

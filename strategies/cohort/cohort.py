@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
-from ..common.errors import BudgetError, PayloadError
-from ..protocol import flower
-from ..protocol.payloads import R, Request
-from ..protocol.run_settings import JOB_KEY, Job
-from .attendance import LATE, OFFLINE, Attendance
+from ...common.errors import BudgetError, PayloadError
+from ...protocol import flower
+from ...protocol.payloads import R, Request
+from ...protocol.run_settings import JOB_KEY, Job
+from .quorum import LATE, OFFLINE, Attendance
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""A run's sites as a method sees them: asking them, their quorum, and open, masked or noisy sums."""
