@@ -20,8 +20,8 @@ from vitalfed.protocol.link import framing
 from vitalfed.protocol.link.kit import Kit
 from vitalfed.protocol.link.link_pb2 import Frame, Hello
 from vitalfed.recipes.catalogue import RECIPES
-from vitalfed.recipes.engine.apps import Responder
-from vitalfed.recipes.engine.site import Site
+from vitalfed.runtime.apps import Responder
+from vitalfed.runtime.site import Site
 
 
 def enrol(kit: Path) -> Dialler:

@@ -20,10 +20,10 @@ from stock_flower import same_model
 from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.recipes import get_recipe
-from vitalfed.recipes.engine.apps import local_grid
-from vitalfed.recipes.engine.deployment import deploy
-from vitalfed.recipes.engine.run import Run
 from vitalfed.reports.audit_summary import summarise
+from vitalfed.runtime.apps import local_grid
+from vitalfed.runtime.deployment import deploy
+from vitalfed.runtime.run import Run
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.run_folder import RunFolder
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from vitalfed.datasets import Records
 from vitalfed.datasets.records import RECORDS_SUFFIX
-from vitalfed.recipes.on_flower.engine import HOST, free_port
+from vitalfed.runtime.flower.engine import HOST, free_port
 from vitalfed.server.federation.enrolment import Federation
 
 VITALFED = ("-P", "-m", "vitalfed.cli")

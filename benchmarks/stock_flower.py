@@ -23,10 +23,10 @@ from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.records import RECORDS_SUFFIX
 from vitalfed.recipes import get_recipe, simulate
-from vitalfed.recipes.engine.apps import local_grid
-from vitalfed.recipes.engine.deployment import deploy
-from vitalfed.recipes.engine.run import Run
-from vitalfed.recipes.on_flower.engine import HOST, Engine, free_port
+from vitalfed.runtime.apps import local_grid
+from vitalfed.runtime.deployment import deploy
+from vitalfed.runtime.flower.engine import HOST, Engine, free_port
+from vitalfed.runtime.run import Run
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.run_folder import RunFolder
 

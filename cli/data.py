@@ -85,7 +85,7 @@ def split(
 ) -> None:
     """Deal one data set into a folder for each site, keeping each person at one site."""
     from ..common.files import cache_folder, make_empty_folder
-    from ..recipes.engine.vertical import VerticalRecipe
+    from ..runtime.bases.vertical import VerticalRecipe
     from .terminal import LogProgress
 
     chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)

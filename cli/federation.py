@@ -56,8 +56,8 @@ def server(
     """Coordinate one run with the agents that dial in."""
     from ..protocol.flower_project import FlowerProject
     from ..recipes.catalogue import RECIPES
-    from ..recipes.engine.deployment import coordinate
-    from ..recipes.engine.plain_app import coordinate_app
+    from ..runtime.deployment import coordinate
+    from ..runtime.plain_app import coordinate_app
     from ..server.federation.enrolment import Federation
     from ..server.run_folder import RunFolder
     from ..server.transport.allocator import return_large_blocks
@@ -123,8 +123,8 @@ def agent(
     from ..protocol.flower_project import node_values
     from ..protocol.link.kit import Kit
     from ..recipes.catalogue import RECIPES, check_reading_assignments
-    from ..recipes.engine.apps import Responder
-    from ..recipes.engine.site import Site
+    from ..runtime.apps import Responder
+    from ..runtime.site import Site
     from .terminal import LogProgress, show_log
 
     credentials = Kit.load(kit)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -59,6 +60,32 @@ MOVED: dict[str, str] = {
     "common.quantising": "protocol.quantising",
     "common.results": "server.results",
     "common.run_settings": "protocol.run_settings",
+    "recipes.engine.agents": "runtime.simulation.loopback_agents",
+    "recipes.engine.agents:Sites": "runtime.apps:Sites",
+    "recipes.engine.apps": "runtime.apps",
+    "recipes.engine.classification": "runtime.bases.classifier",
+    "recipes.engine.deployment": "runtime.deployment",
+    "recipes.engine.layout": "datasets.dealing",
+    "recipes.engine.plain_app": "runtime.plain_app",
+    "recipes.engine.prediction": "runtime.prediction",
+    "recipes.engine.prediction:predict": "recipes:predict",
+    "recipes.engine.prediction:register": "recipes:register",
+    "recipes.engine.recipe": "runtime.recipe",
+    "recipes.engine.run": "runtime.run",
+    "recipes.engine.simulation": "runtime.simulate",
+    "recipes.engine.site": "runtime.site",
+    "recipes.engine.tables": "runtime.bases.table",
+    "recipes.engine.trials": "runtime.simulation.trials",
+    "recipes.engine.vertical": "runtime.vertical",
+    "recipes.engine.vertical:VerticalRecipe": "runtime.bases.vertical:VerticalRecipe",
+    "recipes.on_flower.driver": "runtime.flower.submission",
+    "recipes.on_flower.engine": "runtime.flower.engine",
+    "recipes.on_flower.link": "runtime.flower.server_app",
+    "recipes.on_flower.link:app": "deploy.flower.vitalfed_app:server_app",
+    "recipes.on_flower.node": "runtime.flower.client_app",
+    "recipes.on_flower.node:app": "deploy.flower.vitalfed_app:client_app",
+    "recipes.on_flower.relay": "runtime.flower.progress_relay",
+    "recipes.on_flower.tether": "runtime.flower.kill_on_exit",
     "server.allocator": "server.transport.allocator",
     "server.authority": "server.federation.authority",
     "server.enrolment": "server.federation.enrolment",
@@ -90,7 +117,7 @@ def _lookup(module: str, name: str) -> Any:
         if place := MOVED.get(f"{old}:{name}"):
             home, _, name = place.partition(":")
             return getattr(import_module(_ROOT + home), name)
-    if module in MOVED and not name.startswith("__"):
+    if module in MOVED and not name.startswith("__") and not find_spec(f"{_ROOT}{module}.{name}"):
         return getattr(import_module(_ROOT + MOVED[module]), name)
     raise AttributeError(f"module '{_ROOT}{module}' has no attribute '{name}'")
 

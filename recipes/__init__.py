@@ -1,10 +1,12 @@
-"""The recipes, and the functions that run them."""
+"""One file for each task, the `catalogue` of them, and the functions that run any of them."""
 
-from .. import common as _common  # noqa: F401 - turns Flower's telemetry off before Flower loads
+from ..runtime.prediction import Predictor
+from ..runtime.recipe import Recipe
+from ..runtime.simulate import simulate
 from .catalogue import get_recipe
-from .engine.prediction import predict, register
-from .engine.recipe import Recipe
-from .engine.simulation import simulate
 from .tabular import Tabular, TabularSettings
+
+predict = Predictor(get_recipe).predict
+register = Predictor(get_recipe).register
 
 __all__ = ["Recipe", "Tabular", "TabularSettings", "get_recipe", "predict", "register", "simulate"]

@@ -20,9 +20,9 @@ from ..datasets.splits import unit_count
 from ..models.forest import class_scores
 from ..protocol.forest import CountSplits, CountValues, SumHours
 from ..protocol.settings.forest import TreeSettings
+from ..runtime.recipe import Recipe
 from ..strategies.method import Method
 from ..strategies.trees.actigraphy import ActivityForest
-from .engine.recipe import Recipe
 
 
 @with_defaults(secure_aggregation=True)

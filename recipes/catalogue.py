@@ -7,9 +7,9 @@ from typing import Any
 
 from ..common.errors import InputError
 from ..common.settings import Settings, nearest, parse_assignments
+from ..runtime.recipe import Recipe
 from .actigraphy import Actigraphy
 from .ecg_anomaly import EcgAnomaly
-from .engine.recipe import Recipe
 from .heart_sound import HeartSound
 from .hrv_clusters import HrvClusters
 from .imu_balance import ImuBalance

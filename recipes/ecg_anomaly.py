@@ -15,8 +15,8 @@ from ..privacy.guard import Guard
 from ..protocol.anofed import CountDistances, FitCentres
 from ..protocol.general import Train
 from ..protocol.settings.anofed import STATIC, AnoFedSettings
+from ..runtime.recipe import Recipe
 from ..strategies.method import Method
-from .engine.recipe import Recipe
 
 _MOST_PERSON_SITES = 16
 

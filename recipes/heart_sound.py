@@ -8,7 +8,7 @@ from ..datasets.records import Records
 from ..datasets.shared_ids import SoundOptions, read_keyed, write_keyed
 from ..datasets.table_options import TableOptions
 from ..protocol.settings.secureboost import BoostSettings
-from .engine.vertical import VerticalRecipe
+from ..runtime.bases.vertical import VerticalRecipe
 
 
 class HeartSoundSettings(SoundOptions, BoostSettings):

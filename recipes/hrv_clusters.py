@@ -8,7 +8,7 @@ from ..datasets.hrv import HrvOptions, read_hrv
 from ..datasets.records import Records
 from ..datasets.splits import unit_count
 from ..protocol.settings.classifier import ClassifierSettings
-from .engine.tables import TableRecipe
+from ..runtime.bases.table import TableRecipe
 
 
 @with_defaults(strategy="clusters", rounds=50, batch_size=128, log_features=True)

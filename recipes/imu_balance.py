@@ -12,7 +12,7 @@ from ..datasets.images_options import Backbone, ImageOptions
 from ..datasets.imu import ImuFileOptions, ImuOptions, read_imu, write_imu
 from ..datasets.records import Records
 from ..protocol.settings.classifier import Design, LearnerSettings
-from .engine.classification import ClassifierRecipe
+from ..runtime.bases.classifier import ClassifierRecipe
 
 
 class ImuReading(ImuFileOptions):

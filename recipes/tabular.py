@@ -6,7 +6,7 @@ from pathlib import Path
 from ..datasets.records import Records
 from ..datasets.visits import TableOptions, read_visits
 from ..protocol.settings.classifier import ClassifierSettings
-from .engine.tables import TableRecipe
+from ..runtime.bases.table import TableRecipe
 
 
 class TabularSettings(TableOptions, ClassifierSettings):

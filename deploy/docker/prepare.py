@@ -19,8 +19,8 @@ from vitalfed.common.settings import resolve
 from vitalfed.datasets import Records
 from vitalfed.datasets.ecg5000 import demo_beats
 from vitalfed.recipes import get_recipe
-from vitalfed.recipes.engine.recipe import Recipe
-from vitalfed.recipes.engine.vertical import GUEST, VerticalRecipe
+from vitalfed.runtime.bases.vertical import GUEST, VerticalRecipe
+from vitalfed.runtime.recipe import Recipe
 from vitalfed.server.federation.enrolment import Federation
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from vitalfed.clients.features import sounds as sound_columns
+from vitalfed.clients.features import sounds
 from vitalfed.common import InputError
 from vitalfed.common.progress import Progress
 from vitalfed.datasets import acoustics
@@ -17,9 +17,7 @@ def beats(rate, seconds=8):
 
 
 def columns(folder, cache, feature_set="builtin"):
-    return sound_columns.extract(
-        read_keyed(folder, SoundOptions()), feature_set, cache=cache, progress=Progress()
-    )
+    return sounds.extract(read_keyed(folder, SoundOptions()), feature_set, cache=cache, progress=Progress())
 
 
 def test_the_rhythm_is_found_at_any_rate_width_and_channel_count(tmp_path):
@@ -56,7 +54,7 @@ def test_labels_skips_and_the_cache(tmp_path, monkeypatch):
     reasons = " ".join(item.reason for item in records.skipped)
     assert all(words in reasons for words in ("lasts 0.2 s", "cannot be read", "'gone'"))
 
-    monkeypatch.setattr(sound_columns, "load_sound", None)
+    monkeypatch.setattr(sounds, "load_sound", None)
     np.testing.assert_array_equal(columns(folder, tmp_path).x, records.x)
     (share := tmp_path / "share").mkdir()
     write_keyed(records, share)

@@ -11,7 +11,7 @@ from vitalfed.common.settings import resolve
 from vitalfed.datasets.splits import hold_out
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.recipes import get_recipe, predict, simulate
-from vitalfed.recipes.engine import apps
+from vitalfed.runtime import apps
 from vitalfed.server.run_folder import RunFolder
 
 RECIPE = get_recipe("ecg-anomaly")

@@ -14,7 +14,7 @@ from vitalfed.datasets.splits import hold_out
 from vitalfed.datasets.synthetic_cohort import write_cohort
 from vitalfed.protocol.general import Evaluate
 from vitalfed.recipes import get_recipe, predict, register, simulate
-from vitalfed.recipes.engine import apps
+from vitalfed.runtime import apps
 from vitalfed.server.run_folder import RunFolder
 
 RECIPE = get_recipe("hrv-clusters")

@@ -11,12 +11,12 @@ from harness import cohort_of
 from vitalfed import reports
 from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
+from vitalfed.datasets.dealing import share_out
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.datasets.synthetic_cohort import write_cohort
 from vitalfed.recipes import get_recipe
-from vitalfed.recipes.engine.deployment import deploy
-from vitalfed.recipes.engine.layout import share_out
-from vitalfed.recipes.engine.run import Run
+from vitalfed.runtime.deployment import deploy
+from vitalfed.runtime.run import Run
 from vitalfed.server.run_folder import RunFolder
 
 X, Y = make_classification(150, 6, random_state=0)

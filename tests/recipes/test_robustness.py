@@ -9,6 +9,7 @@ from sklearn.datasets import load_breast_cancer
 
 from harness import cohort_of
 from vitalfed.datasets import Records
+from vitalfed.datasets.dealing import share_out
 from vitalfed.datasets.scoring import add_tallies
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.protocol import flower
@@ -16,7 +17,6 @@ from vitalfed.protocol.array_records import from_record, to_record
 from vitalfed.protocol.general import Describe
 from vitalfed.recipes import Tabular, TabularSettings, get_recipe
 from vitalfed.recipes.catalogue import RECIPES
-from vitalfed.recipes.engine.layout import share_out
 from vitalfed.server.coordinator import Coordinator
 
 CANCER = load_breast_cancer()

@@ -10,12 +10,12 @@ from vitalfed.clients.agent.masking import Masker
 from vitalfed.common import InputError, RunError
 from vitalfed.common.errors import RefusalError
 from vitalfed.datasets import Records
+from vitalfed.datasets.dealing import share_out
 from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.privacy.policy import Policy
 from vitalfed.protocol import flower
 from vitalfed.protocol.classifier import Summarise
 from vitalfed.recipes import get_recipe, simulate
-from vitalfed.recipes.engine.layout import share_out
 from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.run_folder import RunFolder
 from vitalfed.strategies.cohort.sums import total

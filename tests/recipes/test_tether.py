@@ -22,7 +22,7 @@ time.sleep(300)
 OWNER = """
 import sys
 from pathlib import Path
-from vitalfed.recipes.on_flower.engine import Engine
+from vitalfed.runtime.flower.engine import Engine
 with Engine(Path(sys.argv[1])).program([sys.executable, "service.py", "2"], "service.log"):
     sys.stdin.read()
 """

@@ -18,10 +18,10 @@ from vitalfed.privacy.accounting import epsilon_of
 from vitalfed.privacy.ledger import charges_of, read_entries
 from vitalfed.privacy.policy import Policy
 from vitalfed.recipes import get_recipe, predict
-from vitalfed.recipes.engine.apps import local_grid
-from vitalfed.recipes.engine.deployment import deploy
-from vitalfed.recipes.engine.run import Run
 from vitalfed.reports import write_report
+from vitalfed.runtime.apps import local_grid
+from vitalfed.runtime.deployment import deploy
+from vitalfed.runtime.run import Run
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.run_folder import RunFolder
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from vitalfed.protocol import flower
 from vitalfed.recipes import get_recipe
-from vitalfed.recipes.engine.apps import Responder
-from vitalfed.recipes.engine.site import Site
+from vitalfed.runtime.apps import Responder
+from vitalfed.runtime.site import Site
 from vitalfed.server.run_folder import RunFolder
 from vitalfed.server.transport.local_grid import LocalGrid
 from vitalfed.strategies.cohort.cohort import Cohort

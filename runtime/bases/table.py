@@ -14,7 +14,7 @@ from ...protocol.forest import CountSplits, CountValues
 from ...protocol.settings.classifier import ClassifierSettings
 from ...strategies.method import Method
 from ...strategies.trees.forest import Forest
-from .classification import ClassifierRecipe
+from .classifier import ClassifierRecipe
 
 T = TypeVar("T", bound=ClassifierSettings)
 

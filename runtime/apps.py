@@ -11,25 +11,28 @@ from flwr.app import Context, Error, Message, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
-from ...clients.agent.plain_apps import PlainApps
-from ...common.errors import BudgetError, PayloadError, RefusalError
-from ...common.seeds import derive_seed
-from ...common.version import VERSION, is_compatible
-from ...datasets.records import Records
-from ...privacy.policy import Policy
-from ...protocol import flower
-from ...protocol.flower_project import APP_PREFIX
-from ...protocol.general import Describe, Evaluate, Train
-from ...protocol.masking import START_KEY, Start
-from ...protocol.payloads import Request, Summable
-from ...protocol.private import Account, Measure
-from ...protocol.run_settings import Job
-from ...server.coordinator import Outcome
-from ...server.transport.local_grid import LocalGrid
+from ..clients.agent.plain_apps import PlainApps
+from ..common.errors import BudgetError, PayloadError, RefusalError
+from ..common.seeds import derive_seed
+from ..common.version import VERSION, is_compatible
+from ..datasets.records import Records
+from ..privacy.policy import Policy
+from ..protocol import flower
+from ..protocol.flower_project import APP_PREFIX
+from ..protocol.general import Describe, Evaluate, Train
+from ..protocol.masking import START_KEY, Start
+from ..protocol.payloads import Request, Summable
+from ..protocol.private import Account, Measure
+from ..protocol.run_settings import Job
+from ..server.coordinator import Outcome
+from ..server.transport.local_grid import LocalGrid
 from .recipe import Recipe
 from .site import Site
 
 log = logging.getLogger(__name__)
+
+# Gives each share a site, with its policy and, if they are to be kept, a place for the state folders.
+Sites = Callable[[Mapping[str, Records], Mapping[str, Policy], Path | None], AbstractContextManager[Grid]]
 
 _FEWEST_TOGETHER = 16
 

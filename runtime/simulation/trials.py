@@ -7,16 +7,15 @@ from functools import partial
 from ...common.errors import InputError, RunError
 from ...common.files import Arrays
 from ...common.metrics import POOLED, STANDALONE, TEST, Tally
+from ...datasets.dealing import Split
 from ...datasets.records import Records
 from ...datasets.scoring import add_tallies, tally
 from ...datasets.splits import unit_count
 from ...privacy.policy import Policy
 from ...protocol.run_settings import RunSettings, TrainingSettings
 from ...server.coordinator import Outcome
-from .agents import Sites
-from .apps import local_grid
-from .layout import Split
-from .run import Run
+from ..apps import Sites, local_grid
+from ..run import Run
 
 # The test records are at hand, so their histograms can be fine enough to give AUC to four places.
 _SCORE_BINS = 20_000

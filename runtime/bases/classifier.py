@@ -18,7 +18,7 @@ from ...protocol.general import Train
 from ...protocol.payloads import Request
 from ...protocol.settings.classifier import COMMONEST, FEDAVG, LABELLED, LOCAL_ONLY, LearnerSettings
 from ...strategies.method import Method
-from .recipe import Recipe
+from ..recipe import Recipe
 
 if TYPE_CHECKING:
     from ...clients.trainers.personal_model import Personal

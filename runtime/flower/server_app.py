@@ -21,31 +21,35 @@ from ...protocol import flower
 from ...protocol.run_settings import Job
 from ...server.run_folder import RunFolder
 from ...strategies.cohort.cohort import Cohort
-from ..catalogue import get_recipe
-from ..engine.agents import furnish
-from ..engine.deployment import deploy
-from ..engine.run import Run
-from ..engine.simulation import Plan, carry_out
-from .node import PARTITION, SIMULATION, node_file
-from .relay import relayed
+from ..deployment import deploy
+from ..recipe import FindRecipe
+from ..run import Run
+from ..simulation.loopback_agents import furnish
+from ..simulation.plan import Plan, carry_out
+from .client_app import PARTITION, SIMULATION, node_file
+from .progress_relay import relayed
 
 log = logging.getLogger(__name__)
 
 PLAN_FILE, RECORDS_FILE = "plan.json", f"all{RECORDS_SUFFIX}"
 
-app = ServerApp()
+
+def link_app(get_recipe: FindRecipe) -> ServerApp:
+    """It conducts the simulation that started its process, or else the run that its run config describes."""
+    app = ServerApp()
+
+    @app.main()
+    def main(grid: Grid, context: Context) -> None:
+        if SIMULATION in os.environ:
+            nodes = int(context.run_config["min-sites"])
+            _simulate(get_recipe, grid, Path(os.environ[SIMULATION]), nodes=nodes)
+        else:
+            _deploy(get_recipe, grid, context.run_config)
+
+    return app
 
 
-@app.main()
-def main(grid: Grid, context: Context) -> None:
-    """Conduct the simulation that started this process, or else the run that the run config describes."""
-    if SIMULATION in os.environ:
-        _simulate(grid, Path(os.environ[SIMULATION]), nodes=int(context.run_config["min-sites"]))
-    else:
-        _deploy(grid, context.run_config)
-
-
-def _simulate(grid: Grid, folder: Path, *, nodes: int) -> None:
+def _simulate(get_recipe: FindRecipe, grid: Grid, folder: Path, *, nodes: int) -> None:
     with relayed(folder) as progress:
         plan = Plan.model_validate_json(read_bytes(folder / PLAN_FILE))
         recipe, sites = get_recipe(plan.recipe), _SimulatedSites(grid, folder, count=nodes)
@@ -54,7 +58,7 @@ def _simulate(grid: Grid, folder: Path, *, nodes: int) -> None:
             carry_out(run, plan, Records.load(folder / RECORDS_FILE), sites)
 
 
-def _deploy(grid: Grid, config: UserConfig) -> None:
+def _deploy(get_recipe: FindRecipe, grid: Grid, config: UserConfig) -> None:
     if not config["out"] or not Path(str(config["out"])).is_absolute():
         raise InputError('Give the run folder as an absolute path on the SuperLink\'s machine: out="/...".')
     logging.getLogger("vitalfed").handlers = logging.getLogger("flwr").handlers

@@ -5,76 +5,28 @@ import time
 from collections.abc import Collection
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 from flwr.serverapp import Grid
 
-from ...clients.trainers.trainer import SiteHalf
-from ...common.errors import InputError
-from ...common.files import Arrays, cache_folder
-from ...common.metrics import Prediction
-from ...common.progress import Progress
-from ...datasets.records import UNLABELLED, Records, Skipped
-from ...protocol import flower
-from ...protocol.secureboost import Intersect, Keep, Route, Work
-from ...protocol.settings.secureboost import SAFE_KEY_BITS, BoostSettings
-from ...server.results import Results
-from ...strategies.cohort.cohort import ALL_SITES, Cohort
-from ...strategies.method import Method
-from .agents import Sites
+from ..common.errors import InputError
+from ..common.files import Arrays, cache_folder
+from ..common.metrics import Prediction
+from ..common.progress import Progress
+from ..datasets.records import Records, Skipped
+from ..protocol import flower
+from ..protocol.settings.secureboost import SAFE_KEY_BITS, BoostSettings
+from ..server.results import Results
+from ..strategies.cohort.cohort import ALL_SITES, Cohort
+from .apps import Sites
+from .bases.vertical import GUEST, require_gmpy2
 from .recipe import Recipe
 from .run import Run
 
-B = TypeVar("B", bound=BoostSettings)
-
-GUEST = "guest"
 # In a simulation's run folder, the hosts' state folders.
 HOSTS = "hosts"
-
-
-class VerticalRecipe(Recipe[B]):
-    """The guest runs the coordinator with data of its own, and each agent is a host."""
-
-    requests = (Intersect, Work, Keep, Route)
-
-    def trainer(self, site: str, records: Records, settings: B) -> SiteHalf:
-        _require_gmpy2()
-        from ...clients.trainers.secureboost import Host
-
-        return Host(site, records, settings)
-
-    def method(self, settings: B) -> Method:
-        raise InputError(f"{self.name} needs the guest's own data. Give it with --data.")
-
-    def predict(self, model: Arrays, records: Records, settings: B) -> dict[str, Prediction]:
-        raise InputError(f"A model of {self.name} predicts only together with its hosts.")
-
-    def predictors(self, settings: B, *, simulated: bool) -> dict[str, str]:
-        return {}
-
-    def notes(self, settings: B, *, simulated: bool) -> list[str]:
-        plain = ["This simulation had no encryption. The trees are those that an encrypted run grows."]
-        return plain if settings.encryption == "none" else []
-
-    def shares(self, records: Records, sites: int, seed: int) -> dict[str, Records]:
-        """Deal the columns to the guest and `sites` hosts. Only the guest keeps labels and subjects."""
-        if not 1 <= sites < records.x.shape[1]:
-            raise InputError(
-                f"--sites {sites}: there are {records.x.shape[1]} columns for the guest and the hosts."
-            )
-        parts = [
-            replace(records, x=records.x[:, own], features=tuple(records.features[i] for i in own))
-            for own in np.array_split(np.arange(records.x.shape[1]), sites + 1)
-        ]
-        bare: dict[str, Any] = {
-            "y": np.full(len(records), UNLABELLED),
-            "subjects": np.full(len(records), ""),
-            "skipped": (),
-        }
-        return {GUEST: parts[0]} | {f"host-{n}": replace(part, **bare) for n, part in enumerate(parts[1:], 1)}
 
 
 def simulate_vertical(run: Run, records: Records, hosts: int, sites: Sites) -> Results:
@@ -108,8 +60,8 @@ def conduct_guest(
     run: Run, grid: Grid, records: Records, *, hosts: int, invited: Collection[str] = ()
 ) -> Results:
     """Train with the hosts on a grid, and write the run folder."""
-    _require_gmpy2()
-    from ...server.guest import Guest
+    require_gmpy2()
+    from ..server.guest import Guest
 
     guest = Guest(records, cast(BoostSettings, run.settings), run.simulated)
     outcome = run.conduct(
@@ -134,7 +86,7 @@ def predict_jointly(
     progress: Progress,
 ) -> tuple[Records, Prediction]:
     """Wait for the model's hosts, and predict the guest's records that they all have."""
-    from ...strategies.trees import split_model
+    from ..strategies.trees import split_model
 
     hosts = {flower.node_id(name): name for name in split_model.hosts_of(model)}
     with grid as opened:
@@ -161,14 +113,7 @@ def predict_jointly(
 
 def model_hosts(model: Arrays) -> list[str]:
     """The hosts that hold the other parts of a model."""
-    _require_gmpy2()
-    from ...strategies.trees import split_model
+    require_gmpy2()
+    from ..strategies.trees import split_model
 
     return split_model.hosts_of(model)
-
-
-def _require_gmpy2() -> None:
-    if find_spec("gmpy2") is None:
-        raise InputError(
-            "This recipe needs gmpy2. Install vitalfed with its audio extra: pip install '.[audio]'."
-        )

@@ -13,17 +13,17 @@ from typing import Any, Self
 from flwr.app import Context, RecordDict
 from flwr.serverapp import Grid
 
-from ...common import audit
-from ...common.charts import Chart
-from ...common.metrics import POOLED, STANDALONE, TEST, Tally
-from ...common.progress import Progress
-from ...common.registration import Registration
-from ...datasets.records import Skipped
-from ...protocol.run_settings import RunSettings
-from ...server.coordinator import Coordinator, Outcome
-from ...server.results import Results, Score, SiteResult
-from ...server.run_folder import RunFolder, StoredModel
-from ...server.transport.grid import Traffic
+from ..common import audit
+from ..common.charts import Chart
+from ..common.metrics import POOLED, STANDALONE, TEST, Tally
+from ..common.progress import Progress
+from ..common.registration import Registration
+from ..datasets.records import Skipped
+from ..protocol.run_settings import RunSettings
+from ..server.coordinator import Coordinator, Outcome
+from ..server.results import Results, Score, SiteResult
+from ..server.run_folder import RunFolder, StoredModel
+from ..server.transport.grid import Traffic
 from .apps import server_app
 from .recipe import Recipe
 
@@ -135,7 +135,7 @@ class Run:
         titles: Mapping[str, str] | None = None,
     ) -> Results:
         """Store the model, the results and the report."""
-        from ...reports import write_report
+        from ..reports import write_report
 
         self.progress.stage("Writing the report")
         findings, simulated = outcome.findings, self.simulated

@@ -10,19 +10,19 @@ from typing import Any
 
 from flwr.app import Message
 
-from ...clients.agent.kept_replies import answer_once
-from ...clients.agent.masking import Masker
-from ...clients.trainers.trainer import SiteHalf
-from ...common.errors import InputError, RefusalError
-from ...common.files import cache_folder
-from ...common.progress import Progress
-from ...datasets.records import Records
-from ...privacy.guard import Guard
-from ...privacy.ledger import Ledger
-from ...privacy.policy import Policy
-from ...privacy.randomness import SecretRandom
-from ...protocol.payloads import Reply, Request, Summable
-from ...protocol.run_settings import Job, RunSettings
+from ..clients.agent.kept_replies import answer_once
+from ..clients.agent.masking import Masker
+from ..clients.trainers.trainer import SiteHalf
+from ..common.errors import InputError, RefusalError
+from ..common.files import cache_folder
+from ..common.progress import Progress
+from ..datasets.records import Records
+from ..privacy.guard import Guard
+from ..privacy.ledger import Ledger
+from ..privacy.policy import Policy
+from ..privacy.randomness import SecretRandom
+from ..protocol.payloads import Reply, Request, Summable
+from ..protocol.run_settings import Job, RunSettings
 from .recipe import Recipe
 
 log = logging.getLogger(__name__)

@@ -1,26 +1,26 @@
 """What a recipe supplies. Everything else is shared."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from ...clients.trainers.trainer import SiteHalf
-from ...common.charts import Chart
-from ...common.errors import InputError, RefusalError
-from ...common.files import Arrays
-from ...common.metrics import TEST, Prediction
-from ...common.progress import Progress
-from ...common.registration import Registration
-from ...common.settings import Settings, names_a_place, parse_assignments, validate
-from ...datasets.records import RECORDS_SUFFIX, Records
-from ...privacy.guard import Guard
-from ...protocol.payloads import Request
-from ...protocol.run_settings import Job, RunSettings, Waiting
-from ...strategies.method import Method
-from .layout import share_out
+from ..clients.trainers.trainer import SiteHalf
+from ..common.charts import Chart
+from ..common.errors import InputError, RefusalError
+from ..common.files import Arrays
+from ..common.metrics import TEST, Prediction
+from ..common.progress import Progress
+from ..common.registration import Registration
+from ..common.settings import Settings, names_a_place, parse_assignments, validate
+from ..datasets.dealing import share_out
+from ..datasets.records import RECORDS_SUFFIX, Records
+from ..privacy.guard import Guard
+from ..protocol.payloads import Request
+from ..protocol.run_settings import Job, RunSettings, Waiting
+from ..strategies.method import Method
 
 S = TypeVar("S", bound=RunSettings)
 
@@ -146,3 +146,7 @@ class Recipe(ABC, Generic[S]):
                 f"read: {', '.join(self.reading.model_fields)}."
             )
         return validate(self.settings, {**values, **overrides}, origins=dict.fromkeys(overrides, "--set"))
+
+
+# Looks an installed recipe up by its name.
+FindRecipe = Callable[[str], Recipe[Any]]

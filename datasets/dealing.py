@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...common.errors import InputError
-from ...common.seeds import generator
-from ...datasets.records import Records
-from ...datasets.splits import deal, hold_out, latest, unit_count
+from ..common.errors import InputError
+from ..common.seeds import generator
+from .records import Records
+from .splits import deal, hold_out, latest, unit_count
 
 
 @dataclass(frozen=True)

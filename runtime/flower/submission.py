@@ -14,13 +14,13 @@ from ...common.files import write_atomic
 from ...common.progress import Progress
 from ...datasets.records import Records
 from ...server.results import Results
-from ..engine.run import Run
-from ..engine.simulation import Plan
-from ..engine.vertical import VerticalRecipe
+from ..bases.vertical import VerticalRecipe
+from ..run import Run
+from ..simulation.plan import Plan
+from .client_app import SIMULATION
 from .engine import Engine
-from .link import PLAN_FILE, RECORDS_FILE
-from .node import SIMULATION
-from .relay import Receiver
+from .progress_relay import Receiver
+from .server_app import PLAN_FILE, RECORDS_FILE
 
 _STATUS_SECONDS = 10
 

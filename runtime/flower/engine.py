@@ -23,7 +23,7 @@ from ...common.files import cache_folder
 HOST = "127.0.0.1"
 _START_SECONDS = 120
 _CONNECTION = "vitalfed"
-_TETHER = Path(__file__).with_name("tether.py")
+_KILL_ON_EXIT = Path(__file__).with_name("kill_on_exit.py")
 
 
 def free_port() -> int:
@@ -67,7 +67,7 @@ class Engine:
         with (
             (self.folder / log).open("wb") as output,
             subprocess.Popen(
-                [sys.executable, "-P", str(_TETHER), *command],
+                [sys.executable, "-P", str(_KILL_ON_EXIT), *command],
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from flwr.app import Context, RecordDict
 
-from ...common import audit
-from ...common.errors import RunError
-from ...common.files import make_empty_folder
-from ...common.progress import Progress
-from ...protocol.flower_project import Config, FlowerProject
-from ...protocol.run_settings import Job
-from ...server.coordinator import Coordinator
-from ...server.federation.enrolment import Federation
+from ..common import audit
+from ..common.errors import RunError
+from ..common.files import make_empty_folder
+from ..common.progress import Progress
+from ..protocol.flower_project import Config, FlowerProject
+from ..protocol.run_settings import Job
+from ..server.coordinator import Coordinator
+from ..server.federation.enrolment import Federation
 from .deployment import listening, sites_needed
 
 log = logging.getLogger(__name__)

@@ -3,11 +3,9 @@
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-
-from flwr.serverapp import Grid
 
 from ...common.errors import InputError, RunError
 from ...common.files import make_folder
@@ -15,9 +13,6 @@ from ...datasets.records import RECORDS_SUFFIX, Records
 from ...privacy.policy import Policy
 from ...server.federation.enrolment import Federation
 from ...server.transport.grpc_grid import GrpcGrid
-
-# Gives each share a site, with its policy and, if they are to be kept, a place for the state folders.
-Sites = Callable[[Mapping[str, Records], Mapping[str, Policy], Path | None], AbstractContextManager[Grid]]
 
 _HOST = "127.0.0.1"
 _MAX_AGENTS = 64

@@ -8,18 +8,19 @@ from typing import Any
 
 from flwr.serverapp import Grid
 
-from ...common.errors import InputError, RunError, VitalfedError
-from ...common.progress import Progress
-from ...datasets.scoring import add_tallies
-from ...protocol.link.framing import is_loopback, join_address, split_address
-from ...protocol.run_settings import RunSettings
-from ...server.coordinator import Outcome
-from ...server.federation.enrolment import Federation
-from ...server.results import Results
-from ...server.transport.grpc_grid import GrpcGrid
+from ..common.errors import InputError, RunError, VitalfedError
+from ..common.progress import Progress
+from ..datasets.scoring import add_tallies
+from ..protocol.link.framing import is_loopback, join_address, split_address
+from ..protocol.run_settings import RunSettings
+from ..server.coordinator import Outcome
+from ..server.federation.enrolment import Federation
+from ..server.results import Results
+from ..server.transport.grpc_grid import GrpcGrid
+from .bases.vertical import VerticalRecipe
 from .recipe import Recipe
 from .run import Run
-from .vertical import VerticalRecipe, conduct_guest, guest_records
+from .vertical import conduct_guest, guest_records
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,7 @@ def deploy(
     data: Path | None,
 ) -> Results:
     """Conduct a run on any grid. Sites hear that it is complete only once its results are stored."""
-    from ...reports import write_report
+    from ..reports import write_report
 
     with run:
         if run.folder.is_finished:

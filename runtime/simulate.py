@@ -7,52 +7,24 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
-from pydantic import BaseModel
 
-from ...common.errors import InputError
-from ...common.files import cache_folder
-from ...common.progress import Progress
-from ...common.settings import validate
-from ...datasets.labels import order_classes
-from ...datasets.records import Records
-from ...datasets.splits import unit_count
-from ...privacy.policy import Policy
-from ...protocol.run_settings import RunSettings
-from ...server.results import Results
-from .agents import Sites, loopback_grid
-from .layout import Layout
+from ..common.errors import InputError
+from ..common.files import cache_folder
+from ..common.progress import Progress
+from ..common.settings import validate
+from ..datasets.labels import order_classes
+from ..datasets.records import Records
+from ..privacy.policy import Policy
+from ..protocol.run_settings import RunSettings
+from ..server.results import Results
+from .bases.vertical import VerticalRecipe
 from .recipe import Recipe
 from .run import Run
-from .trials import Trials, local_sites
-from .vertical import VerticalRecipe, simulate_vertical
+from .simulation.loopback_agents import loopback_grid
+from .simulation.plan import Plan, carry_out
+from .simulation.trials import local_sites
 
 Runtime = Literal["local", "grpc", "flower"]
-
-
-class Plan(BaseModel):
-    """The arguments of `simulate`, in a form that another process can be given."""
-
-    recipe: str
-    settings: dict[str, Any]
-    out: Path
-    sites: int | None
-    folds: int | str | None
-    compare: bool
-    policies: dict[str, Policy]
-    homes: list[str] | None = None
-
-    def layout(self, recipe: Recipe[Any], records: Records) -> Layout:
-        """How these prepared records are dealt."""
-
-        def count(training: Records) -> int:
-            return (
-                min(recipe.default_sites(training), unit_count(training))
-                if self.sites is None
-                else self.sites
-            )
-
-        homes = None if self.homes is None else np.array(self.homes)
-        return Layout(records, self.settings["seed"], count, homes)
 
 
 def simulate(
@@ -102,40 +74,13 @@ def simulate(
     )
     run = Run(recipe, settings, Path(out), runtime=runtime, progress=progress or Progress(), simulated=True)
     if runtime == "flower":
-        from ..on_flower.driver import drive
+        from .flower.submission import drive
 
         return drive(run, plan, partial(_read, run, plan, data, by_folder=sites == "folders"))
     with run:
         records = _read(run, plan, data, by_folder=sites == "folders")
         agents = partial(loopback_grid, audit=run.folder.path)
         return carry_out(run, plan, records, agents if runtime == "grpc" else local_sites(run))
-
-
-def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
-    """Train and test on prepared records, and write the run folder."""
-    if isinstance(run.recipe, VerticalRecipe):
-        return simulate_vertical(run, records, 1 if plan.sites is None else plan.sites, sites)
-    layout, trials = plan.layout(run.recipe, records), Trials(run, sites, plan.policies, plan.compare)
-    charts = []
-    if plan.folds is None:
-        split, protocol = layout.single(run.settings.test_fraction)
-        outcome = trials.train_and_test(split, final=True)
-        charts = run.recipe.pictures(outcome.model, split.test, run.settings)
-    else:
-        count, splits, protocol = layout.folds(plan.folds)
-        for number, split in enumerate(splits, 1):
-            trials.train_and_test(split, part=f"Fold {number} of {count}")
-        everything = layout.split(np.zeros(len(records), bool))
-        outcome = trials.train_and_test(everything, part="Final model", final=True)
-    return run.finish(
-        outcome,
-        test=trials.test,
-        site_tests=trials.site_tests,
-        protocol=protocol,
-        charts=charts,
-        skipped=records.skipped,
-        notes=list(dict.fromkeys(trials.notes)),
-    )
 
 
 def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) -> Records:

@@ -1,1 +1,0 @@
-"""The one mechanism under all recipes: Flower apps, simulation, deployment and prediction."""

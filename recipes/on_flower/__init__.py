@@ -1,1 +1,0 @@
-"""The recipes on Flower's own engines. `deploy/flower` is the app that uses this."""

@@ -1,0 +1,186 @@
+"""Apply a finished run's model to new files, and register later clients with it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flwr.serverapp import Grid
+
+from ..common.charts import Chart
+from ..common.errors import InputError
+from ..common.files import cache_folder
+from ..common.metrics import Prediction
+from ..common.progress import Progress
+from ..common.registration import Registration
+from ..datasets.records import UNLABELLED, Records
+from ..protocol.run_settings import RunSettings
+from ..protocol.settings.secureboost import BoostSettings
+from ..server.federation.enrolment import Federation
+from ..server.run_folder import RunFolder, StoredModel
+from .apps import local_grid
+from .deployment import listening
+from .recipe import FindRecipe, Recipe
+from .vertical import HOSTS, model_hosts, predict_jointly
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """The records that were read, and the model's answer for each."""
+
+    records: Records
+    prediction: Prediction
+    model: StoredModel
+    recipe: Recipe[Any]
+    settings: RunSettings
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """One mapping a record; None is an empty cell.
+
+        With two classes, `score` is that of the second, the abnormal one; with more, that of the
+        predicted class.
+        """
+        records, prediction, classes = self.records, self.prediction, self.model.classes
+        for i, label in enumerate(prediction.labels):
+            yield {
+                "file": str(records.sources[i]),
+                "row": int(records.rows[i]),
+                "subject": str(records.subjects[i]) or None,
+                "time": None if np.isnan(records.times[i]) else round(float(records.times[i]), 3),
+                "prediction": classes[label],
+                "score": round(float(prediction.scores[i, 1 if len(classes) == 2 else label]), 6),
+                **{name: values[i] for name, values in prediction.columns.items()},
+                "label": None if records.y[i] == UNLABELLED else records.classes[records.y[i]],
+            }
+
+    def warnings(self) -> list[str]:
+        """What was left out, and any reason to distrust the answers."""
+        synthetic = ["This model was trained on synthetic data."] if self.model.synthetic else []
+        skipped = [f"Skipped {item.path}: {item.reason}" for item in self.records.skipped]
+        return [*synthetic, *skipped, *self.recipe.doubts(self.prediction)]
+
+    def explain(self, *, limit: int) -> list[Chart]:
+        """The recipe's pictures of up to `limit` single predictions."""
+        return self.recipe.explain(self.model.arrays, self.records, self.settings, limit=limit)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Opens the runs of any recipe that `get_recipe` knows."""
+
+    get_recipe: FindRecipe
+
+    def predict(
+        self,
+        run: Path | str,
+        inputs: Sequence[Path | str],
+        *,
+        client: str | None = None,
+        assignments: Sequence[str] = (),
+        federation: Path | str | None = None,
+        listen: str | None = None,
+        progress: Progress | None = None,
+    ) -> Predictions:
+        """Read `inputs` as the run read its data, but for any `KEY=VALUE` assignments, and predict.
+
+        A registered subject gets their own model. With `client`, all records get that client's.
+
+        A vertical model needs its hosts. Their agents dial in to the `federation`, at `listen`; or, for a
+        simulated run, `inputs` have the hosts' columns too.
+        """
+        folder = RunFolder(Path(run))
+        model, recipe, settings, records = self._open(folder, inputs, assignments, progress)
+        if isinstance(settings, BoostSettings):
+            hosts = model_hosts(model.arrays)
+            if len(set(records.ids.tolist())) < len(records):
+                raise InputError(f"{inputs[-1]}: repeats an id of another input. Give each record once.")
+            if federation:
+                grid: AbstractContextManager[Grid] = listening(Federation(Path(federation)), listen)
+            elif (folder.path / HOSTS).is_dir():
+                read = [recipe.read(Path(path), settings) for path in inputs]
+                whole = Records.join(
+                    [
+                        recipe.prepare(part, settings, cache=cache_folder(), progress=Progress())
+                        for part in read
+                    ]
+                )
+                grid = local_grid(recipe, settings.seed, dict.fromkeys(hosts, whole), {}, folder.path / HOSTS)
+            else:
+                raise InputError(
+                    f"{run}: this model has parts at {', '.join(hosts)}. "
+                    "Give --federation DIR for them to dial."
+                )
+            answers = predict_jointly(recipe, settings, model.arrays, records, grid, progress or Progress())
+            return Predictions(*answers, model, recipe, settings)
+        if federation:
+            raise InputError(f"--federation: a model of {recipe.name} predicts by itself.")
+        registered = folder.load_registrations()
+        if client is not None and client not in registered:
+            raise InputError(f"--client {client}: not registered in {run}. Run `vitalfed register` first.")
+        names = records.subjects.tolist() if client is None else [client] * len(records)
+        clusters = np.array([registered[name].cluster if name in registered else 0 for name in names])
+        prediction = recipe.predict_registered(model.arrays, records, settings, clusters)
+        return Predictions(records, prediction, model, recipe, settings)
+
+    def register(
+        self,
+        run: Path | str,
+        inputs: Sequence[Path | str],
+        *,
+        client: str | None = None,
+        use_labels: bool = True,
+        assignments: Sequence[str] = (),
+        progress: Progress | None = None,
+    ) -> dict[str, Registration]:
+        """Choose a model for each subject in `inputs`, or for all records as one `client`, and store it.
+
+        Labels are used where there are any, unless `use_labels` is false. Nothing is sent anywhere.
+        """
+        folder = RunFolder(Path(run))
+        model, recipe, settings, records = self._open(folder, inputs, assignments, progress)
+        if not use_labels:
+            records = replace(records, y=np.full(len(records), UNLABELLED))
+        if unknown := sorted({records.classes[label] for label in records.labelled().y} - set(model.classes)):
+            raise InputError(
+                f"{inputs[0]}: the model has no class '{unknown[0]}', only {', '.join(model.classes)}. "
+                "Correct the label, or use --no-labels."
+            )
+        records = records.aligned(
+            [*model.classes, *(c for c in records.classes if c not in model.classes)], records.features
+        )
+        records = replace(records, classes=model.classes)
+        names = records.subjects if client is None else np.full(len(records), client)
+        found = {
+            name: recipe.register(model.arrays, records.take(names == name), settings, use_labels=use_labels)
+            for name in dict.fromkeys(names.tolist())
+        }
+        if "" in found:
+            raise InputError(f"{inputs[0]}: not every record has a subject. Name the client with --client.")
+        folder.add_registrations(found)
+        return found
+
+    def _open(
+        self,
+        folder: RunFolder,
+        inputs: Sequence[Path | str],
+        assignments: Sequence[str],
+        progress: Progress | None,
+    ) -> tuple[StoredModel, Recipe[Any], RunSettings, Records]:
+        model = folder.load_model()
+        recipe = self.get_recipe(model.recipe)
+        settings = recipe.with_reading(model.settings, list(assignments))
+        parts, features = [], recipe.input_features(model.features)
+        for path in inputs:
+            read = recipe.read(Path(path), settings, features)
+            parts.append(
+                recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress())
+            )
+            if not set(parts[-1].features) >= set(features):
+                raise InputError(
+                    f"{path}: gives the features {', '.join(parts[-1].features[:5])}, but the model was "
+                    f"trained on {', '.join(model.features[:5])}. Use the same settings and weights."
+                )
+        classes = list(dict.fromkeys(name for part in parts for name in part.classes))
+        return model, recipe, settings, Records.join([part.aligned(classes, features) for part in parts])

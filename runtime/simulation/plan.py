@@ -1,0 +1,72 @@
+"""What a simulation is to do, and doing it with any kind of sites."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from ...datasets.dealing import Layout
+from ...datasets.records import Records
+from ...datasets.splits import unit_count
+from ...privacy.policy import Policy
+from ...server.results import Results
+from ..apps import Sites
+from ..bases.vertical import VerticalRecipe
+from ..recipe import Recipe
+from ..run import Run
+from ..vertical import simulate_vertical
+from .trials import Trials
+
+
+class Plan(BaseModel):
+    """The arguments of `simulate`, in a form that another process can be given."""
+
+    recipe: str
+    settings: dict[str, Any]
+    out: Path
+    sites: int | None
+    folds: int | str | None
+    compare: bool
+    policies: dict[str, Policy]
+    homes: list[str] | None = None
+
+    def layout(self, recipe: Recipe[Any], records: Records) -> Layout:
+        """How these prepared records are dealt."""
+
+        def count(training: Records) -> int:
+            return (
+                min(recipe.default_sites(training), unit_count(training))
+                if self.sites is None
+                else self.sites
+            )
+
+        homes = None if self.homes is None else np.array(self.homes)
+        return Layout(records, self.settings["seed"], count, homes)
+
+
+def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
+    """Train and test on prepared records, and write the run folder."""
+    if isinstance(run.recipe, VerticalRecipe):
+        return simulate_vertical(run, records, 1 if plan.sites is None else plan.sites, sites)
+    layout, trials = plan.layout(run.recipe, records), Trials(run, sites, plan.policies, plan.compare)
+    charts = []
+    if plan.folds is None:
+        split, protocol = layout.single(run.settings.test_fraction)
+        outcome = trials.train_and_test(split, final=True)
+        charts = run.recipe.pictures(outcome.model, split.test, run.settings)
+    else:
+        count, splits, protocol = layout.folds(plan.folds)
+        for number, split in enumerate(splits, 1):
+            trials.train_and_test(split, part=f"Fold {number} of {count}")
+        everything = layout.split(np.zeros(len(records), bool))
+        outcome = trials.train_and_test(everything, part="Final model", final=True)
+    return run.finish(
+        outcome,
+        test=trials.test,
+        site_tests=trials.site_tests,
+        protocol=protocol,
+        charts=charts,
+        skipped=records.skipped,
+        notes=list(dict.fromkeys(trials.notes)),
+    )
