@@ -15,9 +15,9 @@ from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.metrics import accuracy_score, f1_score, matthews_corrcoef
 from sklearn.tree import ExtraTreeClassifier
 
-from vitalfed.datasets.activity import ActivityOptions, read_activity
-from vitalfed.datasets.day_examples import DayOptions, described
-from vitalfed.datasets.day_rhythm import Columns, clock, level, texture, with_usual
+from vitalfed.datasets.activity.examples import DayOptions, described
+from vitalfed.datasets.activity.reader import ActivityOptions, read_activity
+from vitalfed.datasets.activity.rhythm import Columns, clock, level, texture, with_usual
 
 GROUPS: dict[str, Callable[[np.ndarray], Columns]] = {
     "level": level,

@@ -25,7 +25,7 @@ from accuracy import WEIGHTS
 from stock_flower import stock_federation
 from vitalfed.common import audit
 from vitalfed.datasets import Records
-from vitalfed.datasets.synthetic_cohort import write_cohort
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.recipes import get_recipe
 from vitalfed.server.run_folder import RunFolder
 

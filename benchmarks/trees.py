@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 from figures import SEEDS, spread, workers
 from vitalfed.common.metrics import Prediction
 from vitalfed.datasets import Records
-from vitalfed.datasets.day_examples import examples
+from vitalfed.datasets.activity.examples import examples
 from vitalfed.datasets.scoring import tally
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.server.run_folder import RunFolder

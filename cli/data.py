@@ -23,7 +23,7 @@ def get(
     ] = None,
 ) -> None:
     """Download a public data set from its publisher. Run it again to go on where it stopped."""
-    from ..datasets.public import SETS, fetch, public_set
+    from ..datasets.public.catalogue import SETS, fetch, public_set
     from .terminal import download_progress
 
     if name is None:
@@ -111,7 +111,7 @@ def cohort(
 ) -> None:
     """Generate a synthetic HRV cohort: 100 people, 479 visits, 80 features, groups whose labels conflict."""
     from ..common.files import make_empty_folder
-    from ..datasets.synthetic_cohort import write_cohort
+    from ..datasets.hrv.synthetic import write_cohort
 
     make_empty_folder(out)
     write_cohort(out, seed=seed, groups=groups)

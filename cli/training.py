@@ -81,7 +81,7 @@ def demo(
     """Train an ECG anomaly detector with a coordinator and three agent processes."""
     from .. import recipes
     from ..common.files import cache_folder
-    from ..datasets.ecg5000 import demo_beats
+    from ..datasets.public.ecg5000 import demo_beats
     from .terminal import errors, live_progress, print_summary, show_log
 
     out = out or Path("runs") / f"demo-{datetime.now():%Y%m%d-%H%M%S}"

@@ -12,8 +12,8 @@ from ..clients.trainers.trainer import Trainer
 from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
 from ..common.settings import with_defaults
-from ..datasets.activity import ActivityOptions, read_activity, write_activity
-from ..datasets.day_examples import DayOptions, examples, filled
+from ..datasets.activity.examples import DayOptions, examples, filled
+from ..datasets.activity.reader import ActivityOptions, read_activity, write_activity
 from ..datasets.discovery import AmbiguousError
 from ..datasets.records import Records
 from ..datasets.splits import unit_count

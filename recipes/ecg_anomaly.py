@@ -9,7 +9,7 @@ from ..clients.trainers.trainer import SiteHalf, Trainer
 from ..common.charts import Chart, Series
 from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
-from ..datasets.beats import BEAT_LENGTH, CLASSES, BeatOptions, read_beats, write_beats
+from ..datasets.ecg.reader import BEAT_LENGTH, CLASSES, BeatOptions, read_beats, write_beats
 from ..datasets.records import Records
 from ..privacy.guard import Guard
 from ..protocol.anofed import CountDistances, FitCentres

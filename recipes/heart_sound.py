@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..common.progress import Progress
+from ..datasets.columns.options import TableOptions
 from ..datasets.records import Records
-from ..datasets.shared_ids import SoundOptions, read_keyed, write_keyed
-from ..datasets.table_options import TableOptions
+from ..datasets.sound.reader import SoundOptions, read_keyed, write_keyed
 from ..protocol.settings.secureboost import BoostSettings
 from ..runtime.bases.vertical import VerticalRecipe
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..common.settings import with_defaults
-from ..datasets.hrv import HrvOptions, read_hrv
+from ..datasets.hrv.reader import HrvOptions, read_hrv
 from ..datasets.records import Records
 from ..datasets.splits import unit_count
 from ..protocol.settings.classifier import ClassifierSettings

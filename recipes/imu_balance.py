@@ -8,8 +8,8 @@ from pydantic import AfterValidator, model_validator
 
 from ..common.progress import Progress
 from ..common.settings import with_defaults
-from ..datasets.images_options import Backbone, ImageOptions
-from ..datasets.imu import ImuFileOptions, ImuOptions, read_imu, write_imu
+from ..datasets.imu.images.options import Backbone, ImageOptions
+from ..datasets.imu.reader import ImuFileOptions, ImuOptions, read_imu, write_imu
 from ..datasets.records import Records
 from ..protocol.settings.classifier import Design, LearnerSettings
 from ..runtime.bases.classifier import ClassifierRecipe

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..datasets.records import Records
-from ..datasets.visits import TableOptions, read_visits
+from ..datasets.tables.reader import TableOptions, read_visits
 from ..protocol.settings.classifier import ClassifierSettings
 from ..runtime.bases.table import TableRecipe
 

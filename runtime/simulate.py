@@ -12,7 +12,7 @@ from ..common.errors import InputError
 from ..common.files import cache_folder
 from ..common.progress import Progress
 from ..common.settings import validate
-from ..datasets.labels import order_classes
+from ..datasets.columns.classes import order_classes
 from ..datasets.records import Records
 from ..privacy.policy import Policy
 from ..protocol.run_settings import RunSettings

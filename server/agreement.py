@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..common.errors import RunError
-from ..datasets.labels import order_classes
+from ..datasets.columns.classes import order_classes
 from ..datasets.records import LEVEL_MARK
 from ..protocol.general import Description
 from ..strategies.cohort.quorum import listed

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import settings
 
 from harness import Background
-from vitalfed.datasets.beats import write_beats
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.reader import write_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.recipes import get_recipe, simulate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

@@ -12,9 +12,9 @@ import typer
 from harness import ROOT, free_port, metrics_of, rows_of, vitalfed
 from vitalfed.cli.main import app
 from vitalfed.common.settings import resolve
-from vitalfed.datasets.beats import write_beats
-from vitalfed.datasets.public import SETS
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.reader import write_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
+from vitalfed.datasets.public.catalogue import SETS
 from vitalfed.privacy.policy import Policy
 from vitalfed.recipes.catalogue import RECIPES, check_reading_assignments
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.progress import Progress
-from ...datasets.images import ImageOptions, to_images
+from ...datasets.imu.images.transform import ImageOptions, to_images
 from ...datasets.records import Records
 from .cache import EmbeddingCache, window_key
 

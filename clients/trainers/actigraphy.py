@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...datasets.day_examples import hourly_means
+from ...datasets.activity.examples import hourly_means
 from ...protocol.forest import Hours, SumHours
 from .forest import ForestTrainer
 from .trainer import Handlers

@@ -17,7 +17,7 @@ from vitalfed.common import InputError, VitalfedError
 from vitalfed.common.files import cache_folder
 from vitalfed.common.settings import resolve
 from vitalfed.datasets import Records
-from vitalfed.datasets.ecg5000 import demo_beats
+from vitalfed.datasets.public.ecg5000 import demo_beats
 from vitalfed.recipes import get_recipe
 from vitalfed.runtime.bases.vertical import GUEST, VerticalRecipe
 from vitalfed.runtime.recipe import Recipe

@@ -8,7 +8,7 @@ from ...clients.trainers.trainer import Trainer
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
 from ...datasets.records import Records
-from ...datasets.visits import write_visits
+from ...datasets.tables.reader import write_visits
 from ...models.forest import class_scores
 from ...protocol.forest import CountSplits, CountValues
 from ...protocol.settings.classifier import ClassifierSettings

@@ -11,7 +11,7 @@ import typer
 
 from harness import rows_of, vitalfed
 from vitalfed.cli.main import app
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 
 
 def modules_after(*arguments):

@@ -8,7 +8,7 @@ import torch
 from vitalfed.clients.features import embeddings
 from vitalfed.common.errors import InputError
 from vitalfed.common.progress import Progress
-from vitalfed.datasets.images import ImageOptions
+from vitalfed.datasets.imu.images.transform import ImageOptions
 from vitalfed.datasets.records import Records
 
 WINDOWS = np.random.default_rng(0).normal(0, 0.2, (40, 3, 64)).astype(np.float32)

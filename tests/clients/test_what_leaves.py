@@ -6,7 +6,7 @@ import pytest
 from harness import cohort_of
 from vitalfed.clients.trainers.anofed import AnoFedTrainer
 from vitalfed.datasets import Records
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.models.detector import new_autoencoder
 from vitalfed.protocol import flower
 from vitalfed.protocol.anofed import FitCentres

@@ -7,7 +7,7 @@ from harness import assert_same_model
 from vitalfed.common import InputError
 from vitalfed.common.errors import PayloadError
 from vitalfed.common.settings import resolve
-from vitalfed.datasets.synthetic_cohort import write_cohort
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.protocol.general import Train, Update
 from vitalfed.protocol.quantising import pack, unpack
 from vitalfed.recipes import get_recipe, simulate

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.activity import ActivityOptions, read_activity, write_activity
-from vitalfed.datasets.activity_minutes import to_minutes
-from vitalfed.datasets.tables import parse_plain_table, parse_table
-from vitalfed.datasets.text_files import read_text
+from vitalfed.datasets.activity.minutes import to_minutes
+from vitalfed.datasets.activity.reader import ActivityOptions, read_activity, write_activity
+from vitalfed.datasets.formats.text.lines import read_text
+from vitalfed.datasets.formats.text.table import parse_plain_table, parse_table
 
 START = datetime(2024, 3, 1)
 OSLO = ZoneInfo("Europe/Oslo")

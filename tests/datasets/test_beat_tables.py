@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.beats import BeatOptions, read_beats, write_beats
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.reader import BeatOptions, read_beats, write_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 
 X = synthetic_beats(4, 0).x
 ROWS = [",".join(map(str, beat)) for beat in X]

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vitalfed.datasets.day_examples import DayOptions, examples, filled, hourly_means
-from vitalfed.datasets.day_rhythm import clock, texture
+from vitalfed.datasets.activity.examples import DayOptions, examples, filled, hourly_means
+from vitalfed.datasets.activity.rhythm import clock, texture
 from vitalfed.datasets.records import Records
 
 KINDS = ("augmented", "baseline", "rhythm")

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.activity import ActivityOptions, read_activity
+from vitalfed.datasets.activity.reader import ActivityOptions, read_activity
 
 MINUTES = np.arange(2160) * 7 % 101 * 4
 NOON = datetime(2024, 3, 1, 12)

@@ -4,8 +4,8 @@ import zipfile
 
 import pytest
 
-from vitalfed.datasets import ecg5000
-from vitalfed.datasets.ecg5000 import FILES, ChecksumError, OfflineError, fetch_ecg5000
+from vitalfed.datasets.public import ecg5000
+from vitalfed.datasets.public.ecg5000 import FILES, ChecksumError, OfflineError, fetch_ecg5000
 
 
 @pytest.fixture

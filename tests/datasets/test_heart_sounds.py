@@ -5,8 +5,8 @@ import soundfile
 from vitalfed.clients.features import sounds
 from vitalfed.common import InputError
 from vitalfed.common.progress import Progress
-from vitalfed.datasets import acoustics
-from vitalfed.datasets.shared_ids import SoundOptions, read_keyed, write_keyed
+from vitalfed.datasets.sound import acoustics
+from vitalfed.datasets.sound.reader import SoundOptions, read_keyed, write_keyed
 
 
 def beats(rate, seconds=8):

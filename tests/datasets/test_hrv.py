@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.hrv import FEATURES, HrvOptions, read_hrv
-from vitalfed.datasets.hrv_features import window_features
-from vitalfed.datasets.rr_cleaning import find_clean
-from vitalfed.datasets.visits import write_visits
+from vitalfed.datasets.hrv.cleaning import find_clean
+from vitalfed.datasets.hrv.features import window_features
+from vitalfed.datasets.hrv.reader import FEATURES, HrvOptions, read_hrv
+from vitalfed.datasets.tables.reader import write_visits
 
 
 def sinusoids(duration=600, **amplitudes):

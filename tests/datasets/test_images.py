@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets import images_plots as plots
-from vitalfed.datasets.images import ImageOptions, to_images
+from vitalfed.datasets.imu.images import plots
+from vitalfed.datasets.imu.images.transform import ImageOptions, to_images
 
 WINDOWS = np.random.default_rng(0).normal(0, 0.2, (5, 3, 100)).astype(np.float32)
 CHOICES = [

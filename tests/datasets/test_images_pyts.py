@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from vitalfed.datasets.images import ImageOptions, to_images
-from vitalfed.datasets.images_plots import distances, recurrence
+from vitalfed.datasets.imu.images.plots import distances, recurrence
+from vitalfed.datasets.imu.images.transform import ImageOptions, to_images
 
 SIGNALS = np.random.default_rng(0).normal(size=(4, 64))
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.imu import ImuOptions, read_imu, write_imu
-from vitalfed.datasets.tables import parse_plain_table, parse_table
-from vitalfed.datasets.text_files import read_text
+from vitalfed.datasets.formats.text.lines import read_text
+from vitalfed.datasets.formats.text.table import parse_plain_table, parse_table
+from vitalfed.datasets.imu.reader import ImuOptions, read_imu, write_imu
 
 OPTIONS = ImuOptions()
 START = datetime(2024, 1, 2, 23, 59, 55)

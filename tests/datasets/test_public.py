@@ -14,9 +14,9 @@ import wfdb
 
 from harness import vitalfed
 from vitalfed.common import InputError
-from vitalfed.datasets.download import ChecksumError, OfflineError, download
-from vitalfed.datasets.public import SETS, fetch
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
+from vitalfed.datasets.public.catalogue import SETS, fetch
+from vitalfed.datasets.public.download import ChecksumError, OfflineError, download
 from vitalfed.recipes import get_recipe
 
 BLOB = np.random.default_rng(0).bytes(300_000)

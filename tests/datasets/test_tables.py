@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from vitalfed.common.cells import cell_text, text_cell
 from vitalfed.common.errors import InputError
-from vitalfed.datasets import text_files
-from vitalfed.datasets.tables import read_table
-from vitalfed.datasets.text_options import TextOptions
+from vitalfed.datasets.formats.text import lines as text_files
+from vitalfed.datasets.formats.text.options import TextOptions
+from vitalfed.datasets.formats.text.table import read_table
 
 PLAIN = "Subject ID,rr,score\n007,0.5,-1.25\n008,0.75,2\n009,1.5,3\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")

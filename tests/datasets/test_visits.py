@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.dates import read_dates
-from vitalfed.datasets.hrv import HrvOptions, read_hrv
-from vitalfed.datasets.labels import BANDS, class_name, order_classes
+from vitalfed.datasets.columns.classes import BANDS, class_name, order_classes
+from vitalfed.datasets.formats.text.dates import read_dates
+from vitalfed.datasets.hrv.reader import HrvOptions, read_hrv
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.datasets.records import UNLABELLED, Records
-from vitalfed.datasets.synthetic_cohort import write_cohort
-from vitalfed.datasets.visits import TableOptions, read_visits, write_visits
+from vitalfed.datasets.tables.reader import TableOptions, read_visits, write_visits
 
 
 @pytest.fixture

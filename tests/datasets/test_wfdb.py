@@ -4,11 +4,11 @@ import pytest
 import wfdb
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets import leads
-from vitalfed.datasets.beats import BeatOptions, read_beats
-from vitalfed.datasets.ecg_files import open_lead
-from vitalfed.datasets.qrs import detect_qrs
-from vitalfed.datasets.r_peaks import find_r_peaks
+from vitalfed.datasets.ecg.qrs import detect_qrs
+from vitalfed.datasets.ecg.r_peaks import find_r_peaks
+from vitalfed.datasets.ecg.reader import BeatOptions, read_beats
+from vitalfed.datasets.ecg.recordings import open_lead
+from vitalfed.datasets.formats import lead as leads
 
 PEAKS = np.arange(1, 19.1, 0.8)
 

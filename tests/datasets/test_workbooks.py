@@ -5,9 +5,9 @@ import pytest
 import xlsxwriter
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets import text_files
-from vitalfed.datasets.tables import read_table
-from vitalfed.datasets.text_options import TextOptions
+from vitalfed.datasets.formats.text import lines as text_files
+from vitalfed.datasets.formats.text.options import TextOptions
+from vitalfed.datasets.formats.text.table import read_table
 
 ROWS = [["Subject ID", "rr", "score"], ["007", 0.5, -1.25], ["008", 0.75, 2], ["009", 1.5, 3]]
 

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from harness import BIN, ROOT, free_port, metrics_of
-from vitalfed.datasets.synthetic_cohort import write_cohort
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.server.federation.enrolment import Federation
 
 

@@ -4,7 +4,7 @@ from typing import get_args
 import pytest
 import torch
 
-from vitalfed.datasets.images import Backbone
+from vitalfed.datasets.imu.images.transform import Backbone
 from vitalfed.models.backbones import FrozenBackbone, WeightsError
 from vitalfed.models.network import seeded
 

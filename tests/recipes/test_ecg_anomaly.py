@@ -8,8 +8,8 @@ from harness import assert_same_model, metrics_of
 from vitalfed.common import RunError
 from vitalfed.common.seeds import generator
 from vitalfed.common.settings import resolve
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.datasets.splits import hold_out
-from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.recipes import get_recipe, predict, simulate
 from vitalfed.runtime import apps
 from vitalfed.server.run_folder import RunFolder

@@ -10,8 +10,8 @@ from harness import free_port, metrics_of, rows_of, vitalfed
 from vitalfed.common import InputError
 from vitalfed.common.seeds import generator
 from vitalfed.datasets import Records
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.datasets.splits import hold_out
-from vitalfed.datasets.synthetic_cohort import write_cohort
 from vitalfed.protocol.general import Evaluate
 from vitalfed.recipes import get_recipe, predict, register, simulate
 from vitalfed.runtime import apps

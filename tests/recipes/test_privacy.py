@@ -11,8 +11,8 @@ from sklearn.datasets import make_classification
 from harness import cohort_of, free_port, independent_epsilon, metrics_of, vitalfed, wait_until
 from vitalfed.common import RunError
 from vitalfed.datasets import Records
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.datasets.splits import fixed_draws
-from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.privacy import guard
 from vitalfed.privacy.randomness import SecretRandom
 from vitalfed.protocol import flower

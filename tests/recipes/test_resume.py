@@ -12,8 +12,8 @@ from vitalfed import reports
 from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.dealing import share_out
-from vitalfed.datasets.synthetic_beats import synthetic_beats
-from vitalfed.datasets.synthetic_cohort import write_cohort
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.recipes import get_recipe
 from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run

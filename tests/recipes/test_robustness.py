@@ -10,8 +10,8 @@ from sklearn.datasets import load_breast_cancer
 from harness import cohort_of
 from vitalfed.datasets import Records
 from vitalfed.datasets.dealing import share_out
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.datasets.scoring import add_tallies
-from vitalfed.datasets.synthetic_beats import synthetic_beats
 from vitalfed.protocol import flower
 from vitalfed.protocol.array_records import from_record, to_record
 from vitalfed.protocol.general import Describe

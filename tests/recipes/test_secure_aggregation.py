@@ -11,7 +11,7 @@ from vitalfed.common import InputError, RunError
 from vitalfed.common.errors import RefusalError
 from vitalfed.datasets import Records
 from vitalfed.datasets.dealing import share_out
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.privacy.policy import Policy
 from vitalfed.protocol import flower
 from vitalfed.protocol.classifier import Summarise

@@ -5,7 +5,7 @@ import pytest
 
 from browser import DESKTOP, PHONE
 from harness import metrics_of
-from vitalfed.datasets.synthetic_cohort import write_cohort
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.reports import write_report
 from vitalfed.server.run_folder import RunFolder

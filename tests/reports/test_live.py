@@ -11,7 +11,7 @@ from browser import DESKTOP, PHONE
 from harness import free_port, wait_until
 from vitalfed.common import InputError
 from vitalfed.common.progress import Progress
-from vitalfed.datasets.synthetic_cohort import write_cohort
+from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.reports.live import LiveRun
 from vitalfed.reports.live_server import serving
 from vitalfed.server.federation.enrolment import Federation

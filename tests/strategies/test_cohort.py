@@ -5,7 +5,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from harness import cohort_of
 from vitalfed.common import RunError
-from vitalfed.datasets.synthetic_beats import synthetic_beats
+from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.models.detector import new_autoencoder
 from vitalfed.protocol import flower
 from vitalfed.protocol.array_records import from_record, to_record

@@ -1,0 +1,1 @@
+"""Days of activity counts. Start at `reader`."""

@@ -1,0 +1,68 @@
+"""Class names that all sites spell and order alike, and the bands of questionnaire scores."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from ..formats.text.numerals import is_missing, is_numeral, to_number
+
+
+@dataclass(frozen=True)
+class Bands:
+    """A scale from 0 to `highest`, cut into classes that start at the scores in `starts`."""
+
+    names: tuple[str, ...]
+    starts: tuple[int, ...]
+    highest: int
+
+    def name_of(self, label: str) -> str:
+        """The band of a score or of a band's own name, as `class_name` spells them; empty if it has none."""
+        if label in self.names:
+            return label
+        score = to_number(label)
+        return self.names[sum(score >= s for s in self.starts) - 1] if 0 <= score <= self.highest else ""
+
+
+BANDS = {
+    "hamd": Bands(("normal", "mild", "moderate-severe"), (0, 8, 17), 76),  # 76 on the 24-item form
+    "phq9": Bands(("minimal", "mild", "moderate", "moderately severe", "severe"), (0, 5, 10, 15, 20), 27),
+    "phq9-binary": Bands(("below 10", "10 or more"), (0, 10), 27),
+}
+
+HEALTHY = re.compile(
+    r"(normal|controls?|ctrl|healthy|hc|nsr|neg|negative|n|no|none|false|0|-1|benign|absent|absence|alive|well)"
+    r"|(no|non|not|without|healthy|normal|control)[ _-].*|non[a-z]{4,}|.*[ _-](negative|controls?)"
+)
+ILL = re.compile(r"abnormal|patients?|cases?|ill|sick|diseased?|condition|pos|positive")
+_GRADES = (
+    *("minimal", "low", "mild", "medium", "moderate", "moderately severe", "moderate-severe", "high"),
+    *("severe", "very severe", "below 10", "10 or more"),
+)
+
+
+def class_name(cell: str) -> str:
+    """One spelling of a label: lower case, single spaces, no full stop, `1` for `1.0`; empty for none."""
+    name = " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
+    name = re.sub(r"(?<=[^\W\d_])\.$", "", name) if name.count(".") == 1 else name
+    if name != "none" and (is_missing(name) or name == "unknown"):
+        return ""
+    if is_numeral(name) and math.isfinite(value := to_number(name, "." if "." in name else ",")):
+        return str(int(value)) if value.is_integer() else repr(value)
+    return name
+
+
+def order_classes(names: Iterable[str]) -> tuple[str, ...]:
+    """The distinct names: healthy ones, then grades by severity, the rest naturally sorted, then ill ones."""
+    return tuple(sorted(set(names), key=_rank))
+
+
+def _rank(name: str) -> tuple[int, float, Sequence[str | int], str]:
+    key = class_name(name)
+    value = to_number(key) if is_numeral(key) else math.inf
+    parts = [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", key))]
+    if key in _GRADES:
+        return 1, _GRADES.index(key), parts, name
+    kind = 0 if HEALTHY.fullmatch(key) else 3 if ILL.fullmatch(key) else 2
+    return kind, math.inf if math.isnan(value) else value, parts, name

@@ -1,0 +1,52 @@
+"""The settings that say what a table's columns mean."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from ..formats.text.dates import DateOrder
+from ..formats.text.options import TextOptions
+from .classes import BANDS, class_name, order_classes
+
+
+class TableOptions(TextOptions):
+    """How tables become records."""
+
+    subject_column: str = "auto"
+    """The column that names the person: a name, none, or auto for one such as subject, patient or id."""
+
+    label_column: str = "auto"
+    """The column of labels: a name, none, or auto for one such as label or a lone HAM-D or PHQ-9 score."""
+
+    date_column: str = "auto"
+    """The column of dates or visit numbers that orders a person's rows: a name, none or auto."""
+
+    date_order: DateOrder = "auto"
+    """How to read a date such as 01/02/2024, where no other date in its column settles it."""
+
+    bands: Literal["auto", "none", "hamd", "phq9", "phq9-binary"] = "auto"
+    """The bands that turn a score into a class; auto goes by the name of the column of labels."""
+
+    classes: tuple[str, ...] = ()
+    """All the class names, so that any other label is reported; by default those that are found."""
+
+    columns: tuple[str, ...] = ()
+    """The columns to use as features; by default all numeric ones but ids, dates and questionnaires."""
+
+    exclude: tuple[str, ...] = ()
+    """Columns that are never used as features."""
+
+    categories: tuple[str, ...] = ()
+    """Columns that become one 0-or-1 feature for each value; the values are named to the coordinator."""
+
+    @model_validator(mode="after")
+    def _one_list_of_classes(self) -> Self:
+        if self.classes and self.bands in BANDS:
+            raise ValueError("bands and classes both name the classes. Set only one of them")
+        return self
+
+    def known_classes(self) -> tuple[str, ...]:
+        """The classes that `bands` or `classes` name; empty if they are left to the data."""
+        if self.bands in BANDS:
+            return BANDS[self.bands].names
+        return order_classes(filter(None, map(class_name, self.classes)))

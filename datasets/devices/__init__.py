@@ -1,0 +1,1 @@
+"""Vendors' exports, each known by its signature."""

@@ -1,0 +1,1 @@
+"""Heartbeats, from tables of beats and from recordings. Start at `reader`."""

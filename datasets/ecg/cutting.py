@@ -1,0 +1,123 @@
+"""A lead and its R peaks into beats of 140 samples."""
+
+from typing import Literal
+
+import numpy as np
+
+from ...common.errors import InputError
+from ..formats.lead import Block, Lead
+from ..records import UNLABELLED, Records, Skipped
+from .r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, RPeaks
+from .shape import ABNORMAL, BEAT_LENGTH, CLASSES, NORMAL, normalise
+
+BeatWindow = Literal["centred", "rr"]
+
+# In local RR intervals. The R peak of the beat before comes into view when a beat is a quarter early.
+_BEFORE, _AFTER = 0.75, 0.55
+_RR_SECONDS = (0.3, 2.0)
+_RR_NEIGHBOURS = 17
+_LONGEST_RR_SECONDS = 5.0
+_BAND_HZ = (0.5, 40.0)
+
+
+def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subject: str = "") -> Records:
+    """Cut (n, 140) filtered, z-normalised beats. `rows` numbers all of `peaks`, cut or not, from 1."""
+    times = peaks.times
+    if not len(times):
+        raise InputError(
+            f"{lead.header}: no beat was found in lead {lead.name}. Try another in the setting lead."
+        )
+    starts, stops = _centred(times) if window == "centred" else _from_beat_before(times)
+    x = np.empty((len(times), BEAT_LENGTH), np.float32)
+    keep = np.zeros(len(times), bool)
+    for block in lead.blocks():
+        index = np.arange(*np.searchsorted(times, [block.start, block.stop]))
+        first, last = ((edge[index] - block.offset) * lead.rate for edge in (starts, stops))
+        whole = _are_whole(block, first, last)
+        if whole.any():
+            positions = np.linspace(first[whole], last[whole], BEAT_LENGTH, axis=1)
+            x[index[whole]] = normalise(_sample(block.signal, lead.rate, positions))
+            keep[index[whole]] = True
+    if not keep.any():
+        raise InputError(
+            f"{lead.header}: lead {lead.name} holds no whole beat. Give a longer record or another lead."
+        )
+
+    y = np.where(np.isin(peaks.symbols, NORMAL_SYMBOLS), NORMAL, ABNORMAL)
+    y[np.isin(peaks.symbols, UNCLASSIFIED_SYMBOLS)] = UNLABELLED
+    return Records.of(
+        _compact(x, keep),
+        y[keep],
+        classes=CLASSES,
+        source=str(lead.header),
+        subjects=subject,
+        rows=np.flatnonzero(keep) + 1,
+        times=times[keep],
+        skipped=[Skipped(str(lead.header), reason) for reason in _losses(lead, times, keep)],
+    )
+
+
+def _compact(x: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """`x[keep]` in place, since a copy would double the memory of a long recording."""
+    kept = np.flatnonzero(keep)
+    for start in range(0, len(kept), 4096):
+        rows = kept[start : start + 4096]
+        x[start : start + len(rows)] = x[rows]
+    return x[: len(kept)]
+
+
+def _centred(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import ndimage
+
+    rr = np.ones(len(times))
+    if len(times) > 2:
+        # Means of two intervals: in bigeminy, the median of single ones flips between short and long.
+        pairs = np.pad((times[2:] - times[:-2]) / 2, 1, mode="edge")
+        rr = ndimage.median_filter(np.pad(pairs, _RR_NEIGHBOURS, mode="reflect"), _RR_NEIGHBOURS)
+        rr = np.clip(rr[_RR_NEIGHBOURS:-_RR_NEIGHBOURS], *_RR_SECONDS)
+    return times - _BEFORE * rr, times + _AFTER * rr
+
+
+def _from_beat_before(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    before = np.concatenate([[-np.inf], times[:-1]])
+    return np.where(times - before <= _LONGEST_RR_SECONDS, before, -np.inf), times
+
+
+def _are_whole(block: Block, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Whether each window, in samples, lies inside the block, meets no gap and is not flat."""
+    end = len(block.signal) - 1
+    low, high = np.clip(np.floor(first), 0, end).astype(int), np.clip(np.ceil(last), 0, end).astype(int)
+    gaps = np.concatenate([[0], np.cumsum(block.missing)])
+    changes = np.concatenate([[0], np.cumsum(np.diff(block.signal) != 0)])
+    return np.asarray(
+        (first >= 0) & (last <= end) & (gaps[high + 1] == gaps[low]) & (changes[high] > changes[low])
+    )
+
+
+def _sample(signal: np.ndarray, rate: float, positions: np.ndarray) -> np.ndarray:
+    """Remove baseline wander and what 140 samples cannot hold, then interpolate at `positions`."""
+    from scipy import ndimage
+    from scipy import signal as dsp
+
+    sos = dsp.butter(2, (_BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)), "bandpass", fs=rate, output="sos")
+    filtered = dsp.sosfiltfilt(sos, signal, padtype="even", padlen=min(round(3 * rate), len(signal) - 1))
+    return np.asarray(ndimage.map_coordinates(filtered, positions[None], order=3, mode="nearest"))
+
+
+def _losses(lead: Lead, times: np.ndarray, keep: np.ndarray) -> list[str]:
+    losses = []
+    if lost := [f"{time:.1f}" for time in times[~keep]]:
+        shown = ", ".join(lost[:5]) + (", ..." if len(lost) > 5 else "")
+        losses.append(
+            f"{len(lost)} of {len(times)} beats (at {shown} s) cannot be cut: too near an end of the record "
+            "or a gap, or flat."
+        )
+    duration = lead.length / lead.rate
+    edges = np.concatenate([[0], np.clip(times, 0, duration), [duration]])
+    pauses = np.diff(edges)
+    if (long := pauses > _LONGEST_RR_SECONDS).any():
+        losses.append(
+            f"{pauses[long].sum():.0f} of {duration:.0f} s of lead {lead.name} have no beat "
+            f"(a gap, noise or a pause); the longest stretch starts at {edges[pauses.argmax()]:.0f} s."
+        )
+    return losses

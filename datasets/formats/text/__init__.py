@@ -1,0 +1,1 @@
+"""Tables and series in text, as people and spreadsheets save them."""

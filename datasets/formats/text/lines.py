@@ -1,0 +1,124 @@
+"""The lines of a text file, whatever its encoding, line ends and compression, or of a workbook's sheet."""
+
+import codecs
+import gzip
+import io
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from ....common.errors import InputError
+from ..workbook import sheet_lines
+from .options import AUTO, TextOptions
+
+MAX_BYTES = 2**30
+MAX_LINES = 20_000_000
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8"),
+)
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """Decoded lines without their ends.
+
+    Attributes:
+        legacy: The file is in some single-byte code page, so only its ASCII characters are certain.
+        delimiter: Where it is known beforehand.
+        decimal_mark: `.` or `,` where a setting has named it.
+    """
+
+    path: Path
+    lines: list[str]
+    legacy: bool = False
+    delimiter: str | None = None
+    decimal_mark: str | None = None
+
+
+def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
+    """Read a plain or gzipped file, or a workbook, of at most `MAX_BYTES` and `MAX_LINES`."""
+    data, mark = _read(path), {"point": ".", "comma": ","}.get(options.decimal_mark)
+    if data.startswith(_ZIP):
+        lines, several = sheet_lines(path, data, options.sheet, limit=MAX_BYTES)
+        return TextFile(
+            path, lines, delimiter="\t" if several else None, decimal_mark=None if several else mark
+        )
+    text, legacy = _decode(path, data, options.encoding)
+    del data
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file: it holds binary data. Export it as CSV.")
+    # Files that were joined end to end carry a byte-order mark each; DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: has more than {MAX_LINES:,} lines. Split it into several files.")
+    return TextFile(path, text.split("\n"), legacy, decimal_mark=mark)
+
+
+def _read(path: Path) -> bytes:
+    try:
+        _check_size(path, path.stat().st_size)
+        with path.open("rb") as stream:
+            data = stream.read(512)
+            _refuse_other_formats(path, data)
+            while len(data) <= MAX_BYTES and (more := stream.read(max(2**24, len(data)))):
+                data += more
+        _check_size(path, len(data))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
+    return _gunzip(path, data) if data.startswith(b"\x1f\x8b") else data
+
+
+def _gunzip(path: Path, data: bytes) -> bytes:
+    try:
+        # Measure first, so that a file that is too large never fills the memory.
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            while stream.read(2**20):
+                _check_size(path, stream.tell())
+            stream.seek(0)
+            return stream.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the gzip data is damaged or cut short. Copy the file again.") from error
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"{path}: holds more than {MAX_BYTES / 2**20:,.0f} MB. Split it into several files.")
+
+
+def _refuse_other_formats(path: Path, head: bytes) -> None:
+    if path.suffix.lower() in (".edf", ".bdf"):
+        raise InputError(f"{path}: not a table. Only ECG is read from EDF, and BDF must be converted to EDF.")
+    if head.startswith(_OLD_EXCEL):
+        raise InputError(
+            f"{path}: an old or password-protected Excel workbook. Save it as plain .xlsx or CSV."
+        )
+
+
+def _decode(path: Path, data: bytes, code_page: str) -> tuple[str, bool]:
+    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), None)
+    if encoding is None:
+        even, odd = data[0:400:2], data[1:400:2]
+        if odd.count(0) > 0.7 * len(odd) and 0 not in even:
+            encoding = "utf-16-le"
+        elif even.count(0) > 0.7 * len(even) and 0 not in odd:
+            encoding = "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError as error:
+        if encoding not in (None, "utf-8"):
+            raise InputError(f"{path}: the text is damaged or cut short. Save it again as UTF-8.") from error
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if code_page == "auto":
+        return data.decode("cp1252", errors="replace"), True
+    try:
+        return data.decode(code_page), False
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: is not in {code_page}. Check the setting encoding.") from error

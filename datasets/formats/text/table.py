@@ -1,0 +1,200 @@
+"""The one reader of delimited text. Cells stay text until a caller asks for numbers."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ....common.errors import InputError
+from .delimited import declared_delimiter, find_delimiter, split_rows
+from .headers import find_header, is_header, name_key
+from .lines import TextFile, read_text
+from .numerals import decimal_mark, is_numeral, to_number
+from .options import AUTO, TextOptions
+
+# A row is kept as one string, a fifth of the memory of a list of cells. No text file holds a NUL.
+_JOINT = "\0"
+_CELLS_AT_ONCE = 20_000
+_ROWS_TO_JUDGE = 100
+_HEAD_LINES = 24
+_PLAIN_CELL = r"[0-9.:eETZ+/-]++(?: [0-9.:+-]++)?+"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of equal width.
+
+    Attributes:
+        header: The column names as written, or None.
+        lines: (rows,) the line on which each row starts, from 1.
+        left_out: The line and the reason for each row that is not in the table. Report them.
+    """
+
+    path: Path
+    header: tuple[str, ...] | None
+    width: int
+    lines: np.ndarray
+    left_out: tuple[tuple[int, str], ...]
+    delimiter: str
+    legacy: bool
+    decimal_mark: str | None
+    _rows: list[str]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of `names` that the header has, ignoring case and punctuation."""
+        keys = [name_key(name) for name in self.header or ()]
+        for name in map(name_key, names):
+            if keys.count(name) > 1:
+                raise InputError(f"{self.path}: several columns are named '{name}'. Rename all but one.")
+            if name in keys:
+                return keys.index(name)
+        return None
+
+    def row(self, index: int) -> list[str]:
+        """The cells of one row."""
+        return self._rows[index].split(_JOINT)[: self.width]
+
+    def text(self, column: int) -> list[str]:
+        """The cells of one column. Letters whose code page is unknown are refused, not guessed."""
+        cells = [row.split(_JOINT, column + 1)[column] for row in self._rows]
+        if self.legacy:
+            for line, cell in zip(self.lines, cells, strict=True):
+                if not cell.isascii():
+                    raise InputError(
+                        f"{self.path}: line {line}: '{cell[:40]}' may be misread, because the file does "
+                        "not say which code page it is in. Set encoding, such as cp1252, or save it as UTF-8."
+                    )
+        return cells
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """(rows, columns) float64; NaN where a cell is empty or is not a number."""
+        mark = self.decimal_mark or self._find_decimal_mark(columns)
+        values = np.empty((len(self), len(columns)))
+        step = _CELLS_AT_ONCE // max(len(columns), 1) + 1
+        for start in range(0, len(self), step):
+            cells = list(self._cells(self._rows[start : start + step], columns))
+            block = values[start : start + step]
+            block[:] = _convert(cells, mark).reshape(block.shape)
+        return values
+
+    def _cells(self, rows: Iterable[str], columns: Sequence[int]) -> Iterable[str]:
+        return (cells[column] for cells in (row.split(_JOINT) for row in rows) for column in columns)
+
+    def _find_decimal_mark(self, columns: Sequence[int]) -> str:
+        with_commas = [index for index, row in enumerate(self._rows) if "," in row]
+        cells = ((i, cell) for i in with_commas for cell in self._cells([self._rows[i]], columns))
+        doubtful = next(((i, cell) for i, cell in cells if "," in cell and is_numeral(cell)), None)
+        if doubtful is None:
+            return "."
+        mark = decimal_mark(self._cells(self._rows, columns))
+        if mark is None and self.delimiter != ";":
+            raise InputError(
+                f"{self.path}: line {self.lines[doubtful[0]]}: the comma in '{doubtful[1]}' may mark "
+                "decimals or thousands. Set decimal_mark to comma or point."
+            )
+        return mark or ","
+
+
+def read_table(path: Path, options: TextOptions = AUTO, *, names: Collection[str] = ()) -> Table:
+    """Read a delimited file. A first row that holds one of `names` is the header, whatever else it holds."""
+    return parse_table(read_text(path, options), names=names)
+
+
+def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str | None = None) -> Table:
+    """Make a table of lines. Titles, comments, empty rows and empty last columns are passed over."""
+    source = file.lines
+    if declared := declared_delimiter(source[0]):
+        source, delimiter = ["", *source[1:]], declared
+    delimiter = delimiter or file.delimiter or find_delimiter(source)
+    rows: list[tuple[int, str]] = []
+    comments: list[tuple[int, str]] = []
+    for line, cells, comment in split_rows(source, delimiter):
+        (comments if comment else rows).append((line, _JOINT.join(cells)))
+    if not rows:
+        raise InputError(f"{file.path}: is empty. Check that it was saved or copied completely.")
+
+    width = _usual_width([row for _, row in rows])
+    keys = {name_key(name) for name in names}
+    top = [row.rstrip(_JOINT).split(_JOINT) for _, row in rows[:_ROWS_TO_JUDGE]]
+    header, start = find_header(top, width, keys)
+    if start == len(rows):
+        raise InputError(f"{file.path}: has a header but no rows. Check that it was saved completely.")
+    first_line, rows = rows[max(start - 1, 0)][0], rows[start:]
+    above = [row.split(_JOINT) for line, row in comments if line < first_line]
+    if header is None and above and len(above[-1]) == width > 1 and is_header(above[-1], top[start:], keys):
+        header = above[-1]  # as NumPy's `savetxt` writes it
+    width = max(width, len(header or ()))
+
+    kept, left_out = [], []
+    for line, row in rows:
+        if _filled(row) <= width <= _count(row):
+            kept.append((line, row))
+        else:
+            left_out.append((line, f"does not have {width} cells like the other rows"))
+    left_out += [(n, "is commented out") for n, row in comments if n > first_line and _is_row(row, width)]
+    if not kept:
+        raise InputError(f"{file.path}: no row has the header's {width} cells. Check the header.")
+    return Table(
+        path=file.path,
+        header=None if header is None else (*header, *[""] * (width - len(header))),
+        width=width,
+        lines=np.array([line for line, _ in kept]),
+        left_out=tuple(sorted(left_out)),
+        delimiter=delimiter,
+        legacy=file.legacy,
+        decimal_mark=file.decimal_mark,
+        _rows=[row for _, row in kept],
+    )
+
+
+def parse_plain_table(file: TextFile, *, names: Collection[str]) -> Table:
+    """What `parse_table` gives, but faster where the rows below the first are plain numbers and times."""
+    rest = file.lines[_HEAD_LINES : None if file.lines[-1] else -1]
+    if rest and (commas := rest[0].count(",")):
+        text = "\n".join(rest) + "\n"
+        plain = re.compile(rf"(?:{_PLAIN_CELL}(?:,{_PLAIN_CELL}){{{commas}}}\n)++")
+        if "//" not in text and plain.fullmatch("\n".join([*file.lines[1:_HEAD_LINES], text])):
+            head = parse_table(replace(file, lines=file.lines[:_HEAD_LINES]), names=names)
+            if head.delimiter == "," and head.width == commas + 1:
+                return replace(
+                    head,
+                    lines=np.append(head.lines, _HEAD_LINES + 1 + np.arange(len(rest))),
+                    _rows=head._rows + text.replace(",", _JOINT).splitlines(),
+                )
+    return parse_table(file, names=names)
+
+
+def _count(row: str) -> int:
+    return row.count(_JOINT) + 1
+
+
+def _filled(row: str) -> int:
+    """How many cells a row has up to its last one that is not empty."""
+    return _count(row.rstrip(_JOINT))
+
+
+def _is_row(comment: str, width: int) -> bool:
+    """Whether a comment looks like a row. A sentence with one comma has two cells as well."""
+    return _count(comment) == width > 1 and (width > 2 or any(map(is_numeral, comment.split(_JOINT))))
+
+
+def _usual_width(rows: Sequence[str]) -> int:
+    """The commonest number of cells (of two as common, the later), less columns that are always empty."""
+    usual = Counter(map(_count, reversed(rows))).most_common(1)[0][0]
+    return max(filled for filled in map(_filled, rows) if filled <= usual)
+
+
+def _convert(cells: list[str], mark: str) -> np.ndarray:
+    text = _JOINT.join(cells)
+    if "_" not in text and (mark == "." or "." not in text):
+        try:
+            return np.array(cells if mark == "." else text.replace(",", ".").split(_JOINT), np.float64)
+        except ValueError:
+            pass
+    return np.array([to_number(cell, mark) for cell in cells])

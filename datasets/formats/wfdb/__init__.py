@@ -1,0 +1,1 @@
+"""PhysioNet's WFDB records: which files they are, their signals and their annotations."""

@@ -1,0 +1,1 @@
+"""Heart rate variability, from visit tables, RR intervals or ECG. Start at `reader`."""

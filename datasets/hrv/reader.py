@@ -1,0 +1,178 @@
+"""HRV features from visit tables, RR-interval files or WFDB ECG records."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+
+from ...common.errors import InputError
+from ..columns.labelling import match_rows, unmatched, with_labels
+from ..columns.names import listed
+from ..columns.options import TableOptions
+from ..columns.sheets import Sheet, as_sheet, open_text, parse_headed
+from ..discovery import read_each, skipped_lines
+from ..ecg.r_peaks import BeatSource, find_r_peaks
+from ..ecg.recordings import find_with_recordings, is_recording, open_lead
+from ..formats.text.table import Table
+from ..records import Records, Skipped
+from ..tables.features import chosen, pick
+from ..tables.prepared import is_prepared
+from ..tables.reader import visits_of
+from ..tables.rows import with_joined
+from .cleaning import find_clean
+from .features import FEATURES, LEAST_CLEAN, window_features
+from .interval_files import Intervals, RrUnit, between_normal_beats, read_columns, read_plain
+
+__all__ = ["FEATURES", "HrvOptions", "read_hrv"]
+
+
+class HrvOptions(TableOptions):
+    """How tables and recordings become HRV features."""
+
+    window_seconds: int = Field(300, ge=30, le=86_400)
+    """The length of the windows into which a recording is cut; each gives one record."""
+
+    rr_unit: RrUnit = "auto"
+    """The unit of RR-interval files; auto goes by the size of the values, file by file."""
+
+    lead: str = "auto"
+    """The name or number (from 1) of the ECG signal to read; auto is lead II, or else the first ECG lead."""
+
+    beats: BeatSource = "auto"
+    """Where an ECG recording's beats come from; auto takes its .atr annotations, or else detects them."""
+
+
+def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None = None) -> Records:
+    """Read tables as `read_visits` does, or recordings as (windows, 10) `FEATURES` in physical units.
+
+    A recording is one person, labelled by a label table or else by the sub-folder that it lies in.
+    """
+    files = find_with_recordings(path)
+    found, skipped = read_each(
+        path, files, lambda file: _read(file, path, options), expected="table, RR file or WFDB record"
+    )
+    tables = [item for item in found if isinstance(item, Table)]
+    parts = [item for item in found if isinstance(item, Records)]
+    if not parts:
+        try:
+            return visits_of(path, tables, options, features, skipped)
+        except InputError as error:  # the cause may be that the recordings beside a label table were not read
+            reasons = [f"  {item.path}: {item.reason}" for item in skipped[:3]]
+            raise InputError("\n".join([str(error), *reasons])) from error
+
+    records = Records.join(_named(parts, path), skipped)
+    labels, notes = _label_table(path, tables, options)
+    records = replace(records, skipped=(*records.skipped, *notes))
+    lenient = features is not None
+    if labels:
+        records = _labelled_by_table(records, labels, options, features)
+    elif options.label_column.lower() != "none" and path.is_dir():
+        folders = {file: Path(file).parent for file in set(records.sources.tolist())}
+        cells = ["" if folders[file] == path else folders[file].name for file in records.sources.tolist()]
+        if any(cells):
+            records = with_labels(records, cells, options, path=path, column="folder name", lenient=lenient)
+    return chosen(records, options, path) if features is None else pick(records, features, path)
+
+
+def _read(file: Path, root: Path, options: HrvOptions) -> Records | Table:
+    if is_recording(file):
+        peaks = find_r_peaks(open_lead(file, options.lead), options.beats)
+        normal = np.append(False, between_normal_beats(peaks.symbols))[: len(peaks.times)]
+        return _windows(file, Intervals(np.diff(peaks.times, prepend=0), normal), options.window_seconds)
+    text = open_text(file, root, options)
+    intervals = read_plain(text, options.rr_unit)
+    if intervals is None:
+        table = parse_headed(text, options)
+        intervals = None if is_prepared(table) else read_columns(table, options.rr_unit)
+        if intervals is None:
+            return table
+    return _windows(file, intervals, options.window_seconds)
+
+
+def _windows(file: Path, intervals: Intervals, window: int) -> Records:
+    seconds = intervals.seconds
+    clean = find_clean(seconds, intervals.normal)
+    x, starts = window_features(seconds, clean, window)
+    if not len(x):
+        raise InputError(
+            f"{file}: no window of {window} s is {LEAST_CLEAN:.0%} clean beats; {seconds[clean].sum():.0f} s "
+            f"of its {seconds.sum():.0f} s are clean. Give a longer or cleaner recording, or lower "
+            "window_seconds."
+        )
+    total = max(int(seconds.sum() // window), int(starts[-1] // window) + 1)
+    reason = f"{total - len(x)} of {total} windows have too few clean beats."
+    notes = [*intervals.skipped, *[Skipped(str(file), reason)] * (total > len(x))]
+    return Records.of(
+        x,
+        classes=(),
+        source=str(file),
+        rows=starts // window + 1,
+        times=starts,
+        features=FEATURES,
+        skipped=notes,
+    )
+
+
+def _stem(name: str) -> str:
+    # macOS stores an accent apart from its letter.
+    return unicodedata.normalize("NFC", Path(name.removesuffix(".gz")).stem)
+
+
+def _named(parts: Sequence[Records], root: Path) -> list[Records]:
+    """Name each person after the file; where several files share a name, after its path under `root`."""
+    files = [Path(part.sources[0]) for part in parts]
+    homes = Counter(stem for _, stem in {(file.parent, _stem(file.name)) for file in files})
+    names = [
+        stem if homes[stem := _stem(file.name)] == 1 else (file.parent.relative_to(root) / stem).as_posix()
+        for file in files
+    ]
+    for index, name in enumerate(names):
+        if (first := names.index(name)) < index:
+            raise InputError(
+                f"{files[index]}: is named like {files[first].name}, so it may be the same recording twice. "
+                "Remove or rename one."
+            )
+    return [replace(part, subjects=np.full(len(part), name)) for part, name in zip(parts, names, strict=True)]
+
+
+def _label_table(
+    path: Path, tables: Sequence[Table], options: HrvOptions
+) -> tuple[Sheet | None, list[Skipped]]:
+    """The table that labels the recordings, and a note for each other table."""
+    sheets = [
+        as_sheet(table, options, lenient=True) for table in tables if table.header and not is_prepared(table)
+    ]
+    found = [sheet for sheet in sheets if sheet.label is not None and sheet.subject is not None]
+    if len(found) > 1:
+        names = listed([sheet.path.name for sheet in found])
+        raise InputError(f"{path}: {names} could each label the recordings. Keep one label table.")
+    labels = found[0] if found else None
+    reason = (
+        "is neither RR intervals nor a label table. If it has labels, set subject_column and label_column."
+    )
+    notes = [Skipped(str(table.path), reason) for table in tables if not labels or table is not labels.table]
+    return labels, notes + (skipped_lines(labels.path, labels.table.left_out) if labels else [])
+
+
+def _labelled_by_table(
+    records: Records, labels: Sheet, options: HrvOptions, features: Sequence[str] | None
+) -> Records:
+    subjects, lenient = records.subjects.tolist(), features is not None
+    # A label table may name a recording by its person, its file or its path.
+    aliases: dict[str, str] = {}
+    for source, subject in dict(zip(records.sources.tolist(), subjects, strict=True)).items():
+        parts = Path(source).parts
+        aliases |= {"/".join(parts[-n:]): subject for n in range(subject.count("/") + 1, len(parts) + 1)}
+    theirs = [(aliases.get(name.replace("\\", "/"), name), None) for name in labels.subjects()]
+    rows = match_rows(labels, theirs, [(subject, None) for subject in subjects])
+    joined = with_joined(records, labels, rows, options, features)
+    notes = (*records.skipped, *joined.skipped, *unmatched(labels, subjects, rows, lenient=lenient))
+    cells = np.array([*labels.text(labels.label), ""])[rows].tolist()
+    column = labels.names[labels.label or 0]
+    return with_labels(
+        replace(joined, skipped=notes), cells, options, path=labels.path, column=column, lenient=lenient
+    )

@@ -1,0 +1,1 @@
+"""Windows of movement. Start at `reader`; `images/` draws them for a backbone."""

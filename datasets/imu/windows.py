@@ -1,0 +1,61 @@
+"""Samples at any times into windows at one rate."""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .options import ImuOptions
+
+# Linear interpolation onto a grid this much finer than the samples adds next to no aliases of its own.
+_FINER = 4
+
+
+def cut_windows(
+    seconds: np.ndarray, values: np.ndarray, options: ImuOptions
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Slide a window along each stretch without a gap. If none fits, stretch the longest to fill one.
+
+    Args:
+        seconds: (samples,) strictly rising, two or more.
+        values: (samples, axes), all finite.
+
+    Returns:
+        (n, axes, window samples) windows, (n,) the second at which each starts, and the seconds that the
+        longest stretch lasts.
+    """
+    size, rate = options.window_samples(), options.rate
+    hop = max(size - round(options.overlap_seconds * rate), 1)
+    cuts = np.flatnonzero(np.diff(seconds) > options.gap_seconds * (1 + 1e-6)) + 1
+    parts = list(zip(np.split(seconds, cuts), np.split(values, cuts), strict=True))
+    windows, starts = [np.empty((0, values.shape[1], size))], [np.empty(0)]
+    for times, part in parts:
+        count = math.floor(_duration(times) * rate + 0.5)
+        if count >= size:
+            even = _resample(times, part, count, 1 / rate)
+            windows.append(sliding_window_view(even, size, axis=1)[:, ::hop].swapaxes(0, 1))
+            starts.append(times[0] + np.arange(len(windows[-1])) * hop / rate)
+    times, part = max(parts, key=lambda pair: _duration(pair[0]))
+    longest = _duration(times)
+    if len(windows) == 1 and longest * (1 + 1e-6) >= options.shortest_trial * options.window_seconds:
+        windows.append(_resample(times, part, size, (times[-1] - times[0]) / (size - 1))[None])
+        starts.append(times[:1])
+    return np.concatenate(windows, dtype=np.float32), np.concatenate(starts), longest
+
+
+def _duration(times: np.ndarray) -> float:
+    """Each sample counts for one step, so 500 samples at 50 Hz last 10 seconds."""
+    return float(times[-1] - times[0]) * len(times) / max(len(times) - 1, 1)
+
+
+def _resample(times: np.ndarray, values: np.ndarray, count: int, step: float) -> np.ndarray:
+    """(axes, count) values `step` seconds apart, without the frequencies that so slow a rate would alias."""
+    ratio = step * len(times) / _duration(times)
+    factor = math.ceil(_FINER * ratio) if ratio > 1.02 else 1
+    grid = times[0] + np.arange((count - 1) * factor + 1) * (step / factor)
+    fine = np.stack([np.interp(grid, times, axis) for axis in values.T])
+    if factor == 1:
+        return fine
+    from scipy.signal import resample_poly  # takes most of a second to import
+
+    return resample_poly(fine, 1, factor, axis=1, padtype="reflect")

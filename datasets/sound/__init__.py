@@ -1,0 +1,1 @@
+"""Heart sounds, and other records that institutions know by an id. Start at `reader`."""

@@ -1,0 +1,59 @@
+"""Records that other institutions know by an id: recordings, or the rows of any table."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ...common.errors import InputError
+from ..columns.classes import HEALTHY
+from ..columns.options import TableOptions
+from ..discovery import find_files
+from ..records import Records
+from ..tables.reader import read_visits, write_visits
+from .recordings import AUDIO_SUFFIXES, CLASSES, read_audio
+
+
+class SoundOptions(TableOptions):
+    """How recordings become columns. In a table, `subject_column` is the shared id."""
+
+    feature_set: Literal["builtin", "compare"] = "builtin"
+    """For recordings: 165 built-in features, or ComParE's 6,373 from the opensmile extra."""
+
+
+def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | None = None) -> Records:
+    """Records with unique `ids` and two classes, the second ill. Recordings have no columns yet."""
+    files = find_files(path)
+    if any(file.suffix.lower() in AUDIO_SUFFIXES for file in files):
+        records = read_audio(path, files, options)
+    else:
+        records = _keyed_table(path, read_visits(path, options, features=features))
+    if twice := [key for key, count in Counter(records.ids.tolist()).items() if count > 1]:
+        raise InputError(
+            f"{path}: several records have the id '{twice[0]}'. Each needs one of its own; in a table, the "
+            "setting subject_column names the column of ids."
+        )
+    return records
+
+
+def _keyed_table(path: Path, table: Records) -> Records:
+    if (table.subjects == "").any():
+        raise InputError(
+            f"{path}: not every row has an id. Name the column of ids with the setting subject_column."
+        )
+    if len(table.classes) > 2:
+        raise InputError(f"{path}: has {len(table.classes)} classes, and this recipe takes two. Merge them.")
+    classes = table.classes or CLASSES
+    if len(classes) == 1:
+        classes = (classes[0], CLASSES[1]) if HEALTHY.fullmatch(classes[0]) else (CLASSES[0], classes[0])
+    return replace(
+        table.aligned(classes, table.features), ids=table.subjects, subjects=np.full(len(table), "")
+    )
+
+
+def write_keyed(records: Records, folder: Path) -> None:
+    """Write a table that `read_keyed` reads back with the same ids, labels and columns."""
+    write_visits(replace(records, subjects=records.ids), folder)

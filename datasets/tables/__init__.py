@@ -1,0 +1,1 @@
+"""Visits, or any other examples, as rows of a table. Start at `reader`."""

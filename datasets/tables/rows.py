@@ -1,0 +1,114 @@
+"""The rows of one table as visits: whose they are, when they took place, and their features."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...common.errors import InputError
+from ..columns.labelling import join_keys, match_rows, unmatched
+from ..columns.names import find_name, listed
+from ..columns.options import TableOptions
+from ..columns.sheets import Sheet
+from ..discovery import skipped_lines
+from ..records import Records, Skipped
+from .features import read_features
+
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Records that have no classes yet.
+
+    Attributes:
+        labels: (n,) the label cells as written.
+        moments: (n,) numbers that rise with time; NaN where unknown.
+    """
+
+    records: Records
+    labels: np.ndarray
+    moments: np.ndarray
+
+
+def read_rows(
+    sheet: Sheet, labels: Sheet | None, options: TableOptions, features: Sequence[str] | None
+) -> Visits:
+    """Read a table, with its labels and any columns asked for from the label table, if there is one."""
+    table, subjects = sheet.table, np.array(sheet.subjects())
+    records = read_features(sheet, options, features, usual=True)
+    if not records.features:
+        mend = "Name the features in columns or categories."
+        wanted = options.columns if features is None else features
+        cause = f"lacks the columns {listed(wanted)}. Check their names." if wanted else None
+        raise InputError(f"{sheet.path}: {cause or f'has no column of measurements. {mend}'}")
+    notes = [*records.skipped, *(_unused(sheet, records, options) if features is None else ())]
+
+    keep = (subjects != "") | (subjects == "").all()
+    problems = [*table.left_out, *((line, "names no subject") for line in table.lines[~keep])]
+    if next(filter(None, table.row(len(table) - 1)), "").lower().rstrip(":") in _SUMMARIES and keep[-1]:
+        keep[-1] = False
+        problems.append((table.lines[-1], "sums up the others"))
+
+    cells = np.array(sheet.text(sheet.label))
+    if labels and sheet.label is None:
+        ours, theirs = join_keys(sheet, labels, options)
+        keys = list(zip(subjects.tolist(), ours, strict=True))
+        rows = match_rows(labels, list(zip(labels.subjects(), theirs, strict=True)), keys)
+        notes += unmatched(labels, subjects[keep].tolist(), rows[keep], lenient=features is not None)
+        cells = np.array([*labels.text(labels.label), ""])[rows]
+        records = with_joined(records, labels, rows, options, features)
+        notes += records.skipped
+
+    moments, dated = np.full(len(table), np.nan), False
+    column = sheet.visit if sheet.date is None else sheet.date
+    if column is not None and len(set(subjects[keep])) < keep.sum() and (subjects != "").any():
+        moments, dated = sheet.moments(column, options)
+        if (unknown := np.isnan(moments[keep])).any():
+            effect = (
+                "rows stay in the file's order" if unknown.all() else "they stand last of their subject's"
+            )
+            reason = f"'{sheet.names[column]}' gives no date or number in {unknown.sum()} rows; {effect}."
+            notes.append(Skipped(str(sheet.path), reason))
+
+    # A row that was left out keeps its number, so that the others can be found in the file.
+    numbers = records.rows + np.searchsorted([line for line, _ in table.left_out], table.lines)
+    times = moments if dated else records.times
+    records = replace(
+        replace(records, subjects=subjects, rows=numbers, times=times).take(keep),
+        skipped=(*skipped_lines(sheet.path, problems), *notes),
+        synthetic=any(cell.lower() in ("true", "yes", "1") for cell in sheet.text(table.find("synthetic"))),
+    )
+    return Visits(records, cells[keep], moments[keep])
+
+
+def with_joined(
+    records: Records, labels: Sheet, rows: np.ndarray, options: TableOptions, features: Sequence[str] | None
+) -> Records:
+    """Add the columns that are asked for and that only the label table has, from its (n,) `rows`."""
+    extra = read_features(labels, options, features, usual=False)
+    have = [name.partition(" = ")[0] for name in records.features]
+    new = [i for i, name in enumerate(extra.features) if find_name(have, name.partition(" = ")[0]) is None]
+    x = np.where(rows[:, None] < 0, np.float32("nan"), extra.x[rows][:, new])
+    names = (*records.features, *(extra.features[i] for i in new))
+    return replace(records, x=np.hstack([records.x, x]), features=names, skipped=extra.skipped)
+
+
+def _unused(sheet: Sheet, records: Records, options: TableOptions) -> list[Skipped]:
+    named = (find_name(sheet.names, name) for name in (*options.exclude, *options.categories))
+    taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, sheet.table.find("synthetic"), *named}
+    unused = [n for c, n in enumerate(sheet.names) if n and c not in taken and n not in records.features]
+    if options.columns or not unused:
+        return []
+    reason = f"not used as features: {listed(unused)}. To use one, name it in columns or categories."
+    return [Skipped(str(sheet.path), reason)]
+
+
+def in_order_of_time(records: Records, moments: np.ndarray) -> Records:
+    """Sort each person's records within the places that they hold, and count `times` from their first."""
+    _, person = np.unique(records.subjects, return_inverse=True)
+    order = np.empty(len(records), np.int64)
+    order[np.argsort(person, kind="stable")] = np.lexsort((moments, person))
+    first = np.full(len(records), np.nan)
+    np.fmin.at(first, person, records.times)
+    return replace(replace(records, times=records.times - first[person]).take(order), skipped=records.skipped)
