@@ -218,7 +218,7 @@ def test_generated_beats():
 def test_tables_load_no_heavy_library(tmp_path):
     write_beats(synthetic_beats(3, 0), tmp_path)
     code = (
-        "import sys, pathlib; from vitalfed.datasets.beats import *;"
+        "import sys, pathlib; from vitalfed.datasets.ecg.reader import *;"
         "read_beats(pathlib.Path(), BeatOptions());"
         "print({'pandas', 'scipy', 'wfdb', 'torch'} & set(sys.modules))"
     )
