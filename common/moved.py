@@ -4,8 +4,10 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import find_spec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -142,6 +144,7 @@ MOVED: dict[str, str] = {
     "recipes.engine.tables": "runtime.bases.table",
     "recipes.engine.trials": "runtime.simulation.trials",
     "recipes.engine.vertical": "runtime.vertical",
+    "recipes.engine.vertical:B": "runtime.bases.vertical:B",
     "recipes.engine.vertical:VerticalRecipe": "runtime.bases.vertical:VerticalRecipe",
     "recipes.on_flower.driver": "runtime.flower.submission",
     "recipes.on_flower.engine": "runtime.flower.engine",
@@ -178,10 +181,14 @@ MOVED: dict[str, str] = {
 
 def _lookup(module: str, name: str) -> Any:
     """A name that has left `module`, or that belonged to the file which a folder of its name replaced."""
-    for old in (module, *(old for old, new in MOVED.items() if new == module)):
-        if place := MOVED.get(f"{old}:{name}"):
-            home, _, name = place.partition(":")
-            return getattr(import_module(_ROOT + home), name)
+    olds = (module, *(old for old, new in MOVED.items() if new == module))
+    gone = {key.partition(":")[2]: new for key, new in MOVED.items() if key.rpartition(":")[0] in olds}
+    if name in gone:
+        home, _, name = gone[name].partition(":")
+        return getattr(import_module(_ROOT + home), name)
+    if name == "__all__":
+        held = vars(import_module(_ROOT + MOVED.get(module, module)))
+        return [own for own in (*held, *gone) if not own.startswith("_")]
     if module in MOVED and not name.startswith("__") and not find_spec(f"{_ROOT}{module}.{name}"):
         return getattr(import_module(_ROOT + MOVED[module]), name)
     raise AttributeError(f"module '{_ROOT}{module}' has no attribute '{name}'")
@@ -195,37 +202,49 @@ class _Forwarding(SourceFileLoader):
         vars(module)["__getattr__"] = partial(_lookup, self.name.removeprefix(_ROOT))
 
 
+class _Alias(Loader):
+    """Gives the module at the new place."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(_ROOT + MOVED[module.__name__.removeprefix(_ROOT)])
+
+
+class _Emptied(Loader):
+    """Stands for a folder or a module whose contents went to several places."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(_lookup, module.__name__.removeprefix(_ROOT))
+
+
 class _Finder:
     """Python asks it first for every module, and it answers only for those that the table concerns."""
 
     def __init__(self) -> None:
-        losers = {old.partition(":")[0] for old in MOVED}
-        self._forwarding = losers | {MOVED[old.partition(":")[0]] for old in MOVED if _is_renamed(old)}
-        self._folders = {old.rpartition(".")[0] for old in losers}
+        olds = {key.partition(":")[0] for key in MOVED}
+        split = {key.partition(":")[0] for key in MOVED if ":" in key}
+        self._forwarding = olds | {MOVED.get(old, old) for old in split}
+        self._concerned = self._forwarding | {old.rpartition(".")[0] for old in olds}
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
         own = name.removeprefix(_ROOT)
-        if own == name or "." not in own or not (own in self._forwarding or own in self._folders):
+        if own == name:
+            return None
+        if "." not in own:
+            # An editable install knows only the top-level folders that existed when it was made.
+            spec = PathFinder.find_spec(name, [str(Path(__file__).parents[1])])
+            return spec if spec and spec.origin else None
+        if own not in self._concerned:
             return None
         # An upgrade can leave a moved folder behind with only its bytecode, which has no `origin`.
         if (spec := PathFinder.find_spec(name, path)) and spec.origin:
             if own in self._forwarding:
                 spec.loader = _Forwarding(name, spec.origin)
             return spec
-        return ModuleSpec(name, self if own in MOVED else None, is_package=own not in MOVED)  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_ROOT + MOVED[module.__name__.removeprefix(_ROOT)])
-
-
-def _is_renamed(old: str) -> bool:
-    """Whether an entry is for a name whose module has moved too."""
-    return ":" in old and old.partition(":")[0] in MOVED
+        if own in MOVED:
+            return ModuleSpec(name, _Alias())
+        return ModuleSpec(name, _Emptied(), is_package=True)
 
 
 def install() -> None:

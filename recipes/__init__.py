@@ -1,5 +1,6 @@
 """One file for each task, the `catalogue` of them, and the functions that run any of them."""
 
+from .. import common as _common  # noqa: F401 - lets an earlier editable install find `runtime`
 from ..runtime.prediction import Predictor
 from ..runtime.recipe import Recipe
 from ..runtime.simulate import simulate

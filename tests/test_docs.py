@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 
 import pytest
 import typer
@@ -82,3 +83,12 @@ def test_the_python_examples(desk):
     lines = subprocess.check_output([sys.executable, "-c", program], cwd=desk, text=True).splitlines()
     assert len(lines) == 1 + 40 + 1
     assert float(lines[-1]) > 0.95
+
+
+def test_the_names_for_a_recipe_from_scratch_are_defined_where_the_page_says():
+    rows = re.findall(
+        r"^\| `([\w.]+)` \| (`.*`) \| .* \|$", (ROOT / "docs/python.md").read_text(), re.MULTILINE
+    )
+    assert rows
+    for module, names in rows:
+        assert set(re.findall(r"\w+", names)) <= vars(import_module(f"vitalfed.{module}")).keys()
