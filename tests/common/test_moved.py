@@ -80,8 +80,8 @@ def test_no_file_is_loaded_twice():
 
 
 def test_a_star_import_gives_the_names_that_the_module_defined():
-    # The `__all__` of common.flower left out some of its names from the start.
-    for module in (place for place in KEPT if ":" not in place and place != "common.flower"):
+    released_with_a_shorter_all = {"common.flower", "datasets.day_examples"}
+    for module in {place for place in KEPT if ":" not in place} - released_with_a_shorter_all:
         exec(f"from vitalfed.{module} import *", given := {})
         names = {place.partition(":")[2] for place in KEPT if place.startswith(f"{module}:")}
         assert {name for name in names if "." not in name} <= given.keys(), module
