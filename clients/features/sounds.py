@@ -13,9 +13,9 @@ import numpy as np
 from ...common.errors import InputError
 from ...common.files import read_bytes
 from ...common.progress import Progress
+from ...datasets.formats.audio import load_sound
 from ...datasets.records import Records, Skipped
 from ...datasets.sound import acoustics
-from ...datasets.sound.recordings import load_sound
 from .cache import EmbeddingCache
 
 _BATCH = 64

@@ -5,12 +5,14 @@ import re
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.names import SUBJECT_NAMES, find_name, is_measurement, listed
+from ..columns.measurements import is_measurement
+from ..columns.names import lacks, listed, set_column
+from ..columns.person import find_person, several_people
+from ..columns.time import CLOCK_NAMES, find_time
 from ..formats.text.numerals import is_missing, is_numeral
 from ..formats.text.table import Table
 from .options import ActivityOptions
 
-TIME_NAMES = ("timestamp", "date time", "local time", "time", "date", "unix time")
 COUNT_NAMES = ("activity", "activity counts", "activity count", "counts", "count", "cpm", "axis1", "pim")
 
 _CLOCK = re.compile(r"\d:\d\d")
@@ -23,17 +25,17 @@ _LARGEST = 1e12
 def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
     """The positions of the times and of the counts."""
     cells, clocks = _sample(table)
-    time = _named(table, "time_column", options.time_column)
+    time = set_column(table, options.time_column, "time_column")
     if time is None:
-        time = table.find(*TIME_NAMES)
+        time = table.find(*CLOCK_NAMES)
         if clocks and time not in clocks:
             time = clocks[0]
-        elif time is None and table.header is None and table.width == 2:
-            time = 0
+        elif time is None:
+            time = 0 if table.header is None and table.width == 2 else find_time(table)
     if time is None:
-        raise InputError(f"{table.path}: has no column of timestamps; {_has(table)}. Set time_column.")
+        raise lacks(table, "column of timestamps", "Set time_column")
 
-    count = _named(table, "count_column", options.count_column)
+    count = set_column(table, options.count_column, "count_column")
     if count is None:
         count = table.find(*COUNT_NAMES)
     if count is None:
@@ -45,11 +47,10 @@ def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
             and (table.header is None or is_measurement(table.header[i]))
         ]
         if len(numeric) != 1:
-            raise InputError(
-                f"{table.path}: no column is clearly the counts; {_has(table)}. Set count_column."
-            )
+            raise lacks(table, "column that is clearly the counts", "Set count_column")
         count = numeric[0]
-    _check_one_person(table)
+    if people := several_people(table, find_person(table), rows_each=10):
+        raise InputError(f"{table.path}: holds several people ({listed(people, 3)}). Save one file a person.")
     return time, count
 
 
@@ -57,7 +58,7 @@ def export_columns(table: Table, options: ActivityOptions) -> tuple[int | None, 
     """The same for a device's export, which may have no times. Its first numbers are the vertical axis."""
     cells, clocks = _sample(table)
     numeric = [i for i, column in enumerate(cells) if 2 * sum(map(is_numeral, column)) > len(column)]
-    choices = (_named(table, "count_column", options.count_column), table.find(*COUNT_NAMES), *numeric, 0)
+    choices = (set_column(table, options.count_column, "count_column"), table.find(*COUNT_NAMES), *numeric, 0)
     return next(iter(clocks), None), next(column for column in choices if column is not None)
 
 
@@ -86,29 +87,3 @@ def read_counts(table: Table, column: int) -> np.ndarray:
 
 def _has_clock(cell: str) -> bool:
     return _CLOCK.search(cell) is not None
-
-
-def _named(table: Table, setting: str, name: str) -> int | None:
-    if name.lower() == "auto":
-        return None
-    column = find_name(table.header or (), name)
-    if column is None and name.isdecimal() and 1 <= int(name) <= table.width:
-        column = int(name) - 1
-    if column is None:
-        raise InputError(f"{table.path}: has no column '{name}'; {_has(table)}. Check {setting}.")
-    return column
-
-
-def _has(table: Table) -> str:
-    if table.header:
-        return f"its columns are {listed(table.header)}"
-    return f"it has no header and {table.width} columns"
-
-
-def _check_one_person(table: Table) -> None:
-    column = table.find(*SUBJECT_NAMES)
-    # An id that hardly repeats numbers the rows.
-    if column is not None and 1 < len(people := set(table.text(column)) - {""}) < len(table) / 10:
-        raise InputError(
-            f"{table.path}: holds several people ({listed(sorted(people), 3)}). Save one file a person."
-        )

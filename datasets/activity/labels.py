@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.classes import HEALTHY, ILL, class_name
-from ..columns.names import LABEL_NAMES, SUBJECT_NAMES
+from ..columns.classes import class_name, healthy_or_ill
+from ..columns.label import find_label
+from ..columns.person import SUBJECT_NAMES
 from ..columns.sheets import Sheet
 from ..discovery import AmbiguousError, skipped_lines
 from ..formats.text.table import Table
@@ -19,10 +20,10 @@ from ..records import UNLABELLED, Skipped
 from .columns import COUNT_NAMES
 from .options import CLASSES, ActivityOptions
 
+# Depresjon's table calls the person `number`.
 PERSON_NAMES = (*SUBJECT_NAMES, "number")
 
 _TABLE_FILES = ("scores.csv", "labels.csv", "scores.xlsx", "labels.xlsx")
-_LABEL_NAMES = (*LABEL_NAMES, "group", "condition", "depressed")
 _DEPRESSED = re.compile(r"depress(ed|ion|ive)|mdd|unipolar|bipolar|conditions|yes|y|true|1")
 # A folder that was not searched gives a label only by these names: `patients` may well hold everybody.
 _PLAIN_FOLDERS = ("control", "controls", "healthy", "condition", "depressed")
@@ -50,10 +51,10 @@ def is_table_name(file: Path) -> bool:
 
 def lists_people(table: Table) -> bool:
     """Whether a table has a row a person, with a label or a number of days."""
-    person = table.find(*PERSON_NAMES)
-    if person is None or table.find(*COUNT_NAMES) is not None or table.find(*_LABEL_NAMES, "days") is None:
+    if (person := table.find(*PERSON_NAMES)) is None or table.find(*COUNT_NAMES) is not None:
         return False
-    return is_table_name(table.path) or 10 * len(set(table.text(person))) > len(table)
+    listing = find_label(table, listing=True) is not None or table.find("days") is not None
+    return listing and (is_table_name(table.path) or 10 * len(set(table.text(person))) > len(table))
 
 
 def tables_around(path: Path) -> list[Path]:
@@ -66,7 +67,7 @@ def tables_around(path: Path) -> list[Path]:
 
 def read_listings(table: Table) -> tuple[list[tuple[str, Listing]], list[Skipped]]:
     """Each person's name in lower case with their row, and the rows that were left out."""
-    sheet = Sheet(table, table.header or (), table.find(*PERSON_NAMES), table.find(*_LABEL_NAMES), None, None)
+    sheet = Sheet(table, table.header or (), table.find(*PERSON_NAMES), find_label(table, listing=True))
     column = table.find("days") if is_table_name(table.path) else None
     days = np.full(len(table), np.nan) if column is None else table.numbers([column])[:, 0]
     rows = zip(sheet.subjects(), sheet.text(sheet.label), days.tolist(), strict=True)
@@ -125,5 +126,4 @@ def _further(options: ActivityOptions) -> dict[str, int]:
 
 
 def _meaning(name: str, options: ActivityOptions) -> int | None:
-    ill = ILL.fullmatch(name) or _DEPRESSED.fullmatch(name)
-    return _further(options).get(name, 0 if HEALTHY.fullmatch(name) else 1 if ill else None)
+    return _further(options).get(name, healthy_or_ill(name, ill=bool(_DEPRESSED.fullmatch(name))))

@@ -1,6 +1,6 @@
 """Days of activity counts from the Depresjon layout or any files of timestamps and counts."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.sheets import open_text
+from ..columns.person import one_file_each
+from ..columns.time import CLOCK_NAMES
 from ..devices.exports import read_export
 from ..discovery import AmbiguousError, find_files, read_each, skipped_lines
 from ..formats.text.dates import DAY_SECONDS
+from ..formats.text.lines import open_text
 from ..formats.text.table import Table, parse_plain_table, parse_table
 from ..records import UNLABELLED, Records, Skipped
-from .columns import COUNT_NAMES, TIME_NAMES, export_columns, find_columns, read_counts
+from .columns import COUNT_NAMES, export_columns, find_columns, read_counts
 from .labels import (
     PERSON_NAMES,
     Listing,
@@ -33,7 +35,7 @@ from .times import read_clock
 
 __all__ = ["CLASSES", "ActivityOptions", "read_activity", "write_activity"]
 
-_HEADER_NAMES = (*TIME_NAMES, *COUNT_NAMES, *PERSON_NAMES, PREPARED_NAMES[0])
+_HEADER_NAMES = (*CLOCK_NAMES, *COUNT_NAMES, *PERSON_NAMES, PREPARED_NAMES[0])
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
         for name, listing in rows:
             listings[name].append(listing)
     people = {file: item for file, item in found if not isinstance(item, Table)}
-    subjects = _subjects([file for file, item in people.items() if isinstance(item, _Recording)], path)
+    subjects = one_file_each(
+        [f for f, item in people.items() if isinstance(item, _Recording)], path, person_name
+    )
     labelled_by = next((row.path for rows in listings.values() for row in rows if row.label), None)
 
     def days_of(file: Path) -> Records:
@@ -125,21 +129,6 @@ def _people_table(file: Path, root: Path, options: ActivityOptions) -> Table:
     except InputError as error:
         raise AmbiguousError(str(error)) from error
     return table
-
-
-def _subjects(files: Sequence[Path], root: Path) -> dict[Path, str]:
-    """Name each person after the file; where several files share a name, after its path under `root`."""
-    shared = Counter(person_name(file.name) for file in files)
-    owners: dict[str, Path] = {}
-    for file in files:
-        name = person_name(file.name)
-        name = name if shared[name] == 1 else person_name(file.relative_to(root).as_posix())
-        if owners.setdefault(name, file) != file:
-            raise InputError(
-                f"{file}: is named like {owners[name].name}, so it may be the same recording twice. "
-                "Remove or rename one."
-            )
-    return {file: name for name, file in owners.items()}
 
 
 def _days(file: Path, recording: _Recording, own: Sequence[Listing], options: ActivityOptions) -> Records:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ...common.errors import InputError
-from ..formats.text.dates import DAY_SECONDS, DateOrder, read_dates
+from ..formats.text.dates import DAY_SECONDS, SPREADSHEET_DAY_OF_1970, DateOrder, read_dates
 from ..formats.text.numerals import is_numeral
 from ..formats.text.table import Table
 from ..records import Skipped
@@ -24,7 +24,6 @@ _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 _CELLS_TO_JUDGE = 200
 # Numeric stamps are believed from 1980 to 2100, so that at most one unit fits.
 _EARLIEST, _LATEST = 315_532_800, 4_102_444_800
-_SPREADSHEET_1970 = 25_569
 _ZONE_STEP_SECONDS = 900
 
 
@@ -69,7 +68,7 @@ def _dates(table: Table, clocks: int) -> list[str]:
 def _from_numbers(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
     """Spreadsheet day numbers, which are local, or Unix times. Returns what `_from_text` does."""
     values = table.numbers([column])[:, 0]
-    readings = [(np.round((values - _SPREADSHEET_1970) * DAY_SECONDS), np.nan)]
+    readings = [(np.round((values - SPREADSHEET_DAY_OF_1970) * DAY_SECONDS), np.nan)]
     for seconds, offset in readings + [(values / unit, 0.0) for unit in (1, 1e3, 1e6, 1e9)]:
         sound = (seconds > _EARLIEST) & (seconds < _LATEST)
         if 2 * sound.sum() > np.isfinite(values).sum():

@@ -66,3 +66,8 @@ def _rank(name: str) -> tuple[int, float, Sequence[str | int], str]:
         return 1, _GRADES.index(key), parts, name
     kind = 0 if HEALTHY.fullmatch(key) else 3 if ILL.fullmatch(key) else 2
     return kind, math.inf if math.isnan(value) else value, parts, name
+
+
+def healthy_or_ill(name: str, *, ill: bool = False) -> int | None:
+    """0 for a class name that means healthy, 1 for one that means ill or that a task knows as `ill`."""
+    return 0 if HEALTHY.fullmatch(name) else 1 if ill or ILL.fullmatch(name) else None

@@ -10,7 +10,8 @@ from ...common.errors import InputError
 from ..formats.text.dates import DAY_SECONDS
 from ..records import UNLABELLED, Records, Skipped
 from .classes import BANDS, class_name, order_classes
-from .names import listed, scale_of
+from .label import scale_of
+from .names import listed
 from .options import TableOptions
 from .sheets import Sheet
 

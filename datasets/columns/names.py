@@ -1,50 +1,11 @@
-"""What a column's name says about it."""
+"""Finding a column by its name, and naming columns in a message."""
 
 import re
 from collections.abc import Sequence
 
-from ..ecg.columns import LABEL_NAMES as _BEAT_LABELS
-from ..ecg.columns import SUBJECT_NAMES as _BEAT_SUBJECTS
+from ...common.errors import InputError
 from ..formats.text.headers import name_key
-
-SUBJECT_NAMES = (
-    *_BEAT_SUBJECTS,
-    *("person", "person id", "subj", "subj id", "subject no", "subject number", "patient no"),
-    *("patient number", "user", "user id", "pid", "mrn", "record id", "id", "record", "file", "file name"),
-)
-LABEL_NAMES = (*_BEAT_LABELS, "diagnosis", "outcome")
-DATE_NAMES = ("date", "visit date", "date of visit", "date time", "timestamp")
-VISIT_NAMES = (
-    "visit",
-    "visit number",
-    "visit no",
-    "visit id",
-    "session",
-    "time point",
-    "week",
-    "day",
-    "time",
-)
-# The first columns of a table that `write_visits` wrote; the number is its format version.
-PREPARED_NAMES = ("row (vitalfed 1)", "subject", "label", "seconds", "synthetic")
-
-_TOTAL = r"(total|score|sum)*"
-_SCORES = {
-    "hamd": re.compile(rf"{_TOTAL}(hamd|hdrs|hrsd)(17|21|24)?{_TOTAL}"),
-    "phq9": re.compile(rf"{_TOTAL}phq9?{_TOTAL}"),
-}
-_QUESTIONNAIRE = re.compile(
-    r"(phq|hamd|hama|hdrs|hrsd|gad|isi|meq|bdi|bai|madrs|pdss|asi|ssi|qids|cesd|psqi|stai|dass|hads|epds|ymrs"
-    rf"|gds|pss)(ii|sr|q|item)?{_TOTAL}"
-)
-_BOOKKEEPING_WORDS = frozenset({"id", "uid", "uuid", "mrn", "date", "datetime", "timestamp", "dob"})
-_BOOKKEEPING = re.compile(
-    r"|unnamed\d+|index|idx|level0|n[or]|number|year|month|(start|end|visit)time|time(s|ms|sec|seconds)"
-    r"|(subj|subject|patient|participant|person|user|device|record|row|visit|session|sample|case|site|study)"
-    r"(id|no|nr|num|number|code|index)?|(first|last|full|sur)?name|notes?|comments?|remarks?|phone(number)?"
-    r"|(zip|post|postal)code|plantedgroup|synthetic"
-)
-_ROLES = frozenset(map(name_key, (*SUBJECT_NAMES, *LABEL_NAMES, *DATE_NAMES, *VISIT_NAMES)))
+from ..formats.text.table import Table
 
 
 def words(name: str) -> list[str]:
@@ -62,24 +23,30 @@ def find_name(names: Sequence[str], wanted: str) -> int | None:
     return None
 
 
-def scale_of(name: str) -> str | None:
-    """`hamd` or `phq9`, if the name is that of such a total score."""
-    return next((scale for scale, pattern in _SCORES.items() if pattern.fullmatch(name_key(name))), None)
-
-
-def is_measurement(name: str) -> bool:
-    """False for the names of ids, dates, labels, notes and questionnaire scores."""
-    key, parts = name_key(name), words(name)
-    pairs = map(str.__add__, parts, parts[1:])  # HAM-D is two words
-    return not (
-        key in _ROLES
-        or _BOOKKEEPING.fullmatch(key)
-        or _BOOKKEEPING_WORDS.intersection(parts)
-        or any(map(_QUESTIONNAIRE.fullmatch, (*parts, *pairs)))
-    )
-
-
 def listed(names: Sequence[str], most: int = 8) -> str:
     """Some names in quotes, for a message."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(f"'{name[:40]}'" for name in names[:most]) + more
+
+
+def column_at(table: Table, name: str) -> int | None:
+    """The column that a setting gives by its name, or by its number from 1."""
+    column = find_name(table.header or (), name)
+    if column is None and name.isdecimal() and 1 <= int(name) <= table.width:
+        return int(name) - 1
+    return column
+
+
+def set_column(table: Table, name: str, setting: str) -> int | None:
+    """The same for a column that must be there; None if the setting is `auto`."""
+    if name.lower() == "auto":
+        return None
+    if (column := column_at(table, name)) is None:
+        raise lacks(table, f"column '{name}'", f"Set {setting}, by name or number")
+    return column
+
+
+def lacks(table: Table, what: str, mend: str) -> InputError:
+    """The error for a column that is not there, which shows those that are."""
+    has = f"its columns are {listed(table.header)}" if table.header else f"it has {table.width} and no header"
+    return InputError(f"{table.path}: has no {what}; {has}. {mend}.")

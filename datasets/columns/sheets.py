@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,42 +9,22 @@ import numpy as np
 
 from ...common.cells import cell_text
 from ...common.errors import InputError
-from ..formats.text.dates import DAY_SECONDS, read_dates
+from ..formats.text.dates import DAY_SECONDS, SPREADSHEET_DAY_OF_1970, read_dates
 from ..formats.text.headers import name_key
-from ..formats.text.lines import TextFile, read_text
+from ..formats.text.lines import TextFile
 from ..formats.text.numerals import is_missing, is_numeral, to_number
-from ..formats.text.options import TextOptions
 from ..formats.text.table import Table, parse_table
-from .names import (
-    DATE_NAMES,
-    LABEL_NAMES,
-    PREPARED_NAMES,
-    SUBJECT_NAMES,
-    VISIT_NAMES,
-    find_name,
-    scale_of,
-    words,
-)
+from .label import LABEL_NAMES, find_label, scale_of
+from .names import find_name, words
 from .options import TableOptions
+from .person import SUBJECT_NAMES, find_person
+from .time import find_date_and_visit
 
-# Old workbooks are opened in a folder too, since the reader can say what to do with them.
-_SPREADSHEET_DAY_OF_1970 = 25_569
-_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".tab",
-    ".txt",
-    ".gz",
-    ".rr",
-    ".rri",
-    ".ibi",
-    ".dat",
-    "",
-    ".xlsx",
-    ".awd",
-    ".xls",
-    ".ods",
-)
+# The first columns of a table that `write_visits` wrote; the number is its format version.
+PREPARED_NAMES = ("row (vitalfed 1)", "subject", "label", "seconds", "synthetic")
+FILE_NAMES = ("file", "file name", "path", "file path", "recording")
+# The names by which the header of a table that lists files is known.
+LISTING_NAMES = (*FILE_NAMES, *SUBJECT_NAMES, *LABEL_NAMES)
 
 
 @dataclass(frozen=True)
@@ -56,8 +35,8 @@ class Sheet:
     names: tuple[str, ...]
     subject: int | None
     label: int | None
-    date: int | None
-    visit: int | None
+    date: int | None = None
+    visit: int | None = None
 
     @property
     def path(self) -> Path:
@@ -73,6 +52,11 @@ class Sheet:
         """Each row's person; empty where the row names none."""
         return ["" if is_missing(cell) else cell for cell in self.text(self.subject)]
 
+    def rows(self, file: int, label: int | None) -> list[tuple[int, str, str, str]]:
+        """Each row's line, file, person and label."""
+        cells = self.text(file), self.subjects(), self.text(label)
+        return list(zip(self.table.lines.tolist(), *cells, strict=True))
+
     def moments(self, column: int, options: TableOptions) -> tuple[np.ndarray, bool]:
         """(rows,) numbers that rise with time, NaN where unknown, and whether they are seconds since 1970."""
         cells = self.text(column)
@@ -84,7 +68,7 @@ class Sheet:
         numbers = np.array([_visit_number(cell, counted=len(kinds) == 1) for cell in cells])
         known = numbers[~np.isnan(numbers)]
         if column == self.date and len(known) and ((known > 20_000) & (known < 80_000)).all():
-            return (numbers - _SPREADSHEET_DAY_OF_1970) * DAY_SECONDS, True
+            return (numbers - SPREADSHEET_DAY_OF_1970) * DAY_SECONDS, True
         return numbers, False
 
 
@@ -95,13 +79,6 @@ def _visit_number(cell: str, *, counted: bool) -> float:
         return -np.inf
     number = re.fullmatch(r"\D*(\d+)\D*", cell)
     return float(number[1]) if number and counted else np.nan
-
-
-def open_text(file: Path, root: Path, options: TextOptions) -> TextFile:
-    """Read a file that was named itself, or that was found in `root` and is named like a table."""
-    if file != root and file.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{file}: not a table, going by its name.")
-    return read_text(file, options)
 
 
 def parse_headed(file: TextFile, options: TableOptions) -> Table:
@@ -119,23 +96,25 @@ def as_sheet(table: Table, options: TableOptions, *, lenient: bool) -> Sheet:
         raise InputError(f"{table.path}: has no header. Add a first row that names the columns.")
     names = tuple(" ".join(cell_text(name).split()) for name in table.header)
 
-    def find(setting: str, usual: Sequence[str]) -> int | None:
-        if setting.lower() in ("auto", "none"):
-            return table.find(*usual) if setting.lower() == "auto" else None
-        return find_name(names, setting)
+    def given(setting: str) -> int | None:
+        return None if setting.lower() in ("auto", "none") else find_name(names, setting)
 
-    subject = find(options.subject_column, SUBJECT_NAMES)
-    if subject is None and lenient and options.subject_column.lower() != "none":
-        subject = table.find(*SUBJECT_NAMES)
-
-    label = find(options.label_column, LABEL_NAMES)
+    subject, label = given(options.subject_column), given(options.label_column)
+    asked = options.subject_column.lower()
+    if subject is None and (asked == "auto" or (lenient and asked != "none")):
+        subject = find_person(table)
     if options.label_column.lower() == "auto":
+        label = find_label(table)
         scales = ("hamd", "phq9") if options.bands in ("auto", "none") else (options.bands[:4],)
         scores = [column for column, name in enumerate(names) if scale_of(name) in scales]
         if len(scores) == 1 and (label is None or len(scales) == 1):
             label = scores[0]
+    if options.date_column.lower() == "auto":
+        return Sheet(table, names, subject, label, *find_date_and_visit(table, names))
+    return Sheet(table, names, subject, label, given(options.date_column))
 
-    dated = [n for n in names if "date" in words(n) and not {"birth", "death"}.intersection(words(n))]
-    date = find(options.date_column, (*DATE_NAMES, *(dated if len(dated) == 1 else ())))
-    visit = table.find(*VISIT_NAMES) if options.date_column.lower() == "auto" else None
-    return Sheet(table, names, subject, label, date, visit)
+
+def as_listing(table: Table, *, repeating: bool = False) -> Sheet:
+    """Find the person and the label in a table that lists files."""
+    subject = find_person(table, besides=[*map(table.find, FILE_NAMES)], repeating=repeating)
+    return Sheet(table, table.header or (), subject, find_label(table, listing=True))

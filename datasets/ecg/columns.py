@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.errors import InputError
+from ..columns.label import PLAIN_LABEL_NAMES, find_label
+from ..columns.names import listed
+from ..columns.person import find_person
+from ..columns.time import find_time
 from ..discovery import AmbiguousError
 from ..formats.text.headers import name_key
 from ..formats.text.numerals import is_numeral
 from ..formats.text.table import Table
 from .labels import label_key
 from .shape import BEAT_LENGTH
-
-LABEL_NAMES = ("label", "labels", "class", "target", "class label", "class val")
-SUBJECT_NAMES = ("subject", "subject id", "patient", "patient id", "participant", "participant id")
-TIME_NAMES = ("time", "time s", "seconds")
 
 _INDEX = re.compile(r"|unnamed\d+|index|idx|id|row|beat|beatid|x")
 _MOST_CLASSES = 20
@@ -40,8 +40,10 @@ def find_columns(table: Table, label_column: str) -> BeatColumns:
     by_name = choice not in ("auto", "first", "last", "none")
     label = table.find(label_column) if by_name else None
     if label is None:
-        label = table.find(*LABEL_NAMES)
-    subject, time, synthetic = table.find(*SUBJECT_NAMES), table.find(*TIME_NAMES), table.find("synthetic")
+        label = find_label(table) if choice == "auto" else table.find(*PLAIN_LABEL_NAMES)
+    subject, synthetic = find_person(table, besides=[label], repeating=True), table.find("synthetic")
+    # Where samples are lettered like a spreadsheet's columns, T is one of them.
+    time = find_time(table, besides=[label, table.find("aa") and table.find("t")])
     rest = [column for column in range(table.width) if column not in (label, subject, time, synthetic)]
     if len(rest) < BEAT_LENGTH:
         raise _wrong_length(table, len(rest))
@@ -81,7 +83,7 @@ def _wrong_length(table: Table, count: int) -> InputError:
 
 
 def _unknown_names(table: Table, columns: list[int]) -> InputError:
-    names = ", ".join(f"'{(table.header or ())[column][:30]}'" for column in columns[:5])
+    names = listed([(table.header or ())[column] for column in columns], 5)
     return AmbiguousError(
         f"{table.path}: cannot tell whether {names} holds labels. Set label_column to the name of the "
         "column of labels, or to none."

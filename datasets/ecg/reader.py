@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from ...common.errors import InputError
+from ..columns.person import subject_names
 from ..discovery import AmbiguousError, read_each
 from ..formats.text.options import TextOptions
-from ..formats.wfdb.records import subject_names
 from ..records import Records
 from .copies import without_copies
 from .cutting import BeatWindow, cut_beats

@@ -9,6 +9,9 @@ import numpy as np
 from ...common.cells import cell_text, text_cell
 from ...common.errors import InputError
 from ...common.files import write_atomic
+from ..columns.label import PLAIN_LABEL_NAMES
+from ..columns.person import PERSON_NAMES
+from ..columns.unit import SECONDS, unit_of
 from ..discovery import skipped_lines
 from ..formats.text.lines import read_text
 from ..formats.text.numerals import is_missing
@@ -16,7 +19,7 @@ from ..formats.text.options import TextOptions
 from ..formats.text.series import is_series_file, parse_series
 from ..formats.text.table import Table, parse_table
 from ..records import UNLABELLED, Records, Skipped
-from .columns import LABEL_NAMES, SUBJECT_NAMES, BeatColumns, find_columns
+from .columns import BeatColumns, find_columns
 from .labels import classify
 from .shape import BEAT_LENGTH, CLASSES, is_flat, normalise
 
@@ -53,22 +56,21 @@ def read_beat_table(
 
     times = None
     if columns.time is not None:
-        times = table.numbers([columns.time])[keep, 0]
+        unit = unit_of((table.header or ())[columns.time]) or "s"
+        times = table.numbers([columns.time])[keep, 0] * SECONDS[unit]
         times[np.isinf(times)] = np.nan
         cells = zip(text(columns.time), times, strict=True)
         if odd := next((cell for cell, time in cells if np.isnan(time) and not is_missing(cell)), None):
             skipped.append(
                 Skipped(str(path), f"times such as '{odd[:40]}' are not seconds; their beats have no time.")
             )
-    # A row that was left out keeps its number, so that the others can be found in the file.
-    rows = np.arange(1, len(table) + 1) + np.searchsorted([line for line, _ in table.left_out], table.lines)
     return Records.of(
         normalise(x[keep]),
         classify(path, text(columns.label), normal_label),
         classes=CLASSES,
         source=str(path),
         subjects=[cell_text(cell) for cell in text(columns.subject)],
-        rows=rows[keep],
+        rows=table.places()[keep] + 1,
         times=times,
         skipped=skipped,
         synthetic=any(cell.lower() in ("true", "yes", "1") for cell in text(columns.synthetic)),
@@ -80,7 +82,7 @@ def _open(path: Path, options: TextOptions) -> Table:
     return (
         parse_series(file)
         if is_series_file(file)
-        else parse_table(file, names=(*LABEL_NAMES, *SUBJECT_NAMES))
+        else parse_table(file, names=(*PLAIN_LABEL_NAMES, *PERSON_NAMES))
     )
 
 

@@ -8,7 +8,12 @@ from typing import Literal
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.names import LABEL_NAMES, SUBJECT_NAMES, is_measurement, words
+from ..columns.label import find_label
+from ..columns.measurements import is_measurement
+from ..columns.names import words
+from ..columns.person import names_person, several_people
+from ..columns.time import TIME_NAMES
+from ..columns.unit import states
 from ..discovery import AmbiguousError, skipped_lines
 from ..ecg.r_peaks import NORMAL_SYMBOLS
 from ..formats.text.dates import read_dates
@@ -20,15 +25,12 @@ from .features import FEATURES
 
 RrUnit = Literal["auto", "s", "ms"]
 
-_RR = re.compile(
-    r"((rri?|nni?|ibi)s?(intervals?)?|(interbeat)?intervals?)(in)?(m?s|m?secs?|(milli)?seconds)?"
-)
-_BESIDE = frozenset({"t", "time", "seconds", "elapsed", "beat", "hr", "bpm", "heart", "type", "annotation"})
+_RR = r"(rri?|nni?|ibi)s?(intervals?)?|(interbeat)?intervals?"
+_BESIDE = frozenset({*TIME_NAMES, "elapsed", "beat", "hr", "bpm", "heart", "type", "annotation"})
 _COMMA_DECIMAL = re.compile(r"\d+(,\d+)?")
 _USUAL_SECONDS = (0.25, 2.5)
 _MOST_COLUMNS = 5
 _LEAST_BEATS = 20
-_SUBJECT_KEYS = frozenset(map(name_key, SUBJECT_NAMES))
 
 
 @dataclass(frozen=True)
@@ -104,18 +106,17 @@ def _rr_column(table: Table) -> int | None:
     names = [name for name in table.header if name]
     if len(names) == 1 and name_key(names[0]) not in map(name_key, FEATURES):
         return table.header.index(names[0])
-    found = [c for c, name in enumerate(table.header) if _RR.fullmatch(name_key(name))]
+    found = [c for c, name in enumerate(table.header) if states(name, _RR)]
     others = [name for c, name in enumerate(table.header) if c not in found]
     if len(found) != 1 or any(is_measurement(n) and not _BESIDE.intersection(words(n)) for n in others):
         return None
     values = table.numbers(found)[:, 0]
     if np.isfinite(values).any() and not _scale(values):
         return None  # RR also stands for respiratory rate
-    ids = [c for c, n in enumerate(table.header) if "id" in words(n) or name_key(n) in _SUBJECT_KEYS]
-    people = [len(set(table.text(c))) for c in ids]
-    if any(1 < count < len(table) / _LEAST_BEATS for count in people):
+    ids = [c for c, n in enumerate(table.header) if "id" in words(n) or names_person(n)]
+    if any(several_people(table, c, rows_each=_LEAST_BEATS) for c in ids):
         raise AmbiguousError(f"{table.path}: holds several people's RR intervals. Give each person a file.")
-    if any(count > 1 for count in people) and table.find(*LABEL_NAMES) is not None:
+    if any(len(set(table.text(c))) > 1 for c in ids) and find_label(table) is not None:
         return None  # a mean interval a visit
     return found[0]
 

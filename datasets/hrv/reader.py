@@ -1,7 +1,7 @@
 """HRV features from visit tables, RR-interval files or WFDB ECG records."""
 
+import posixpath
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,10 +13,12 @@ from ...common.errors import InputError
 from ..columns.labelling import match_rows, unmatched, with_labels
 from ..columns.names import listed
 from ..columns.options import TableOptions
-from ..columns.sheets import Sheet, as_sheet, open_text, parse_headed
+from ..columns.person import one_file_each
+from ..columns.sheets import Sheet, as_sheet, parse_headed
 from ..discovery import read_each, skipped_lines
 from ..ecg.r_peaks import BeatSource, find_r_peaks
 from ..ecg.recordings import find_with_recordings, is_recording, open_lead
+from ..formats.text.lines import open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
 from ..tables.features import chosen, pick
@@ -64,7 +66,9 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
             reasons = [f"  {item.path}: {item.reason}" for item in skipped[:3]]
             raise InputError("\n".join([str(error), *reasons])) from error
 
-    records = Records.join(_named(parts, path), skipped)
+    names = one_file_each([Path(part.sources[0]) for part in parts], path, _stem).values()
+    parts = [replace(p, subjects=np.full(len(p), name)) for p, name in zip(parts, names, strict=True)]
+    records = Records.join(parts, skipped)
     labels, notes = _label_table(path, tables, options)
     records = replace(records, skipped=(*records.skipped, *notes))
     lenient = features is not None
@@ -119,24 +123,7 @@ def _windows(file: Path, intervals: Intervals, window: int) -> Records:
 
 def _stem(name: str) -> str:
     # macOS stores an accent apart from its letter.
-    return unicodedata.normalize("NFC", Path(name.removesuffix(".gz")).stem)
-
-
-def _named(parts: Sequence[Records], root: Path) -> list[Records]:
-    """Name each person after the file; where several files share a name, after its path under `root`."""
-    files = [Path(part.sources[0]) for part in parts]
-    homes = Counter(stem for _, stem in {(file.parent, _stem(file.name)) for file in files})
-    names = [
-        stem if homes[stem := _stem(file.name)] == 1 else (file.parent.relative_to(root) / stem).as_posix()
-        for file in files
-    ]
-    for index, name in enumerate(names):
-        if (first := names.index(name)) < index:
-            raise InputError(
-                f"{files[index]}: is named like {files[first].name}, so it may be the same recording twice. "
-                "Remove or rename one."
-            )
-    return [replace(part, subjects=np.full(len(part), name)) for part, name in zip(parts, names, strict=True)]
+    return unicodedata.normalize("NFC", posixpath.splitext(name.removesuffix(".gz"))[0])
 
 
 def _label_table(

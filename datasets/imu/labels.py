@@ -11,17 +11,14 @@ from pathlib import Path, PureWindowsPath
 from ...common.cells import text_cell
 from ...common.errors import InputError
 from ...common.files import write_atomic
-from ..columns.names import LABEL_NAMES, SUBJECT_NAMES, listed
-from ..columns.sheets import Sheet
+from ..columns.names import lacks
+from ..columns.sheets import FILE_NAMES, LISTING_NAMES, as_listing
 from ..discovery import skipped_lines
 from ..formats.text.options import TextOptions
 from ..formats.text.table import read_table
 from ..records import Skipped
 
 LABELS_FILE = "labels.csv"
-
-_FILE_NAMES = ("file", "file name", "path", "file path", "recording")
-_SUBJECT_NAMES = tuple(name for name in SUBJECT_NAMES if name not in _FILE_NAMES)
 
 
 @dataclass(frozen=True)
@@ -45,19 +42,16 @@ def read_labels(
 
     A cell only ever chooses among `files`, so no row can make anything else be read.
     """
-    table = read_table(path, options, names=(*_FILE_NAMES, *_SUBJECT_NAMES, *LABEL_NAMES))
-    file_column, label_column = table.find(*_FILE_NAMES), table.find(*LABEL_NAMES, "group", "condition")
+    table = read_table(path, options, names=LISTING_NAMES)
+    sheet, file_column = as_listing(table), table.find(*FILE_NAMES)
     if file_column is None:
-        has = f"its columns are {listed(table.header)}" if table.header else "it has no header"
-        raise InputError(f"{path}: has no column 'file'; {has}. Give it the header file,subject,label.")
-    sheet = Sheet(table, table.header or (), table.find(*_SUBJECT_NAMES), label_column, None, None)
+        raise lacks(table, "column 'file'", "Give it the header file,subject,label")
     index = _spellings(path.parent, files)
     entries: dict[Path, Entry] = {}
     problems, skipped = list(table.left_out), []
-    if label_column is None:
+    if sheet.label is None:
         skipped.append(Skipped(str(path), "has no column 'label', so the recordings have no label."))
-    columns = table.lines.tolist(), sheet.text(file_column), sheet.subjects(), sheet.text(label_column)
-    for line, cell, subject, label in zip(*columns, strict=True):
+    for line, cell, subject, label in sheet.rows(file_column, sheet.label):
         name = _inside(path.parent, cell)
         found = index.get(name) or index.get(name.casefold(), [])
         if not cell:

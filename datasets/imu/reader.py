@@ -10,11 +10,12 @@ from ...common.errors import InputError
 from ...common.files import make_empty_folder, read_bytes, write_atomic
 from ..columns.labelling import with_labels
 from ..columns.options import TableOptions
-from ..columns.sheets import open_text
+from ..columns.time import TIME_NAMES
 from ..discovery import find_files, read_each, skipped_lines
+from ..formats.text.lines import open_text
 from ..formats.text.table import parse_plain_table
 from ..records import UNLABELLED, Records, Skipped
-from .columns import TIME_NAMES, find_columns
+from .columns import find_columns
 from .labels import LABELS_FILE, Entry, is_label_table, read_labels, write_labels
 from .options import ImuFileOptions, ImuOptions
 from .times import read_times
@@ -84,10 +85,7 @@ def _read_recording(file: Path, root: Path, options: ImuOptions) -> Records:
     if time is not None:
         rows, seconds = read_times(table, time, options)
     elif options.source_rate:
-        # A row that was left out still took up its time.
-        rows = np.arange(len(table))
-        lost = np.searchsorted([line for line, _ in table.left_out], table.lines)
-        seconds = (rows + lost) / options.source_rate
+        rows, seconds = np.arange(len(table)), table.places() / options.source_rate
     else:
         raise InputError(f"{file}: has no column of times. Set time_column, or source_rate in Hz.")
     values = table.numbers(axes)[rows]

@@ -5,19 +5,12 @@ import re
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.names import words
+from ..columns.unit import SECONDS, unit_of
 from ..discovery import AmbiguousError
 from ..formats.text.dates import read_dates
 from ..formats.text.table import Table
 from .options import ImuOptions
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_UNIT_WORDS = {
-    "s": re.compile(r"(time(stamp)?)?(sec|second)s?|s"),
-    "ms": re.compile(r"(time(stamp)?)?(ms|msec|millis|millisecs?|milliseconds?)"),
-    "us": re.compile(r"(time(stamp)?)?([u\u03bc]s|usec|micros|microseconds?)"),
-    "ns": re.compile(r"(time(stamp)?)?(ns|nsec|nanos|nanoseconds?)"),
-}
 # The rates at which a unit is believed. They span less than 1000 times, so at most one unit fits. A step
 # of exactly 1 fits none: it may be milliseconds or a count of samples.
 _SLOWEST_HZ, _FASTEST_HZ = 4, 990
@@ -83,13 +76,10 @@ def _spread(stamps: np.ndarray) -> np.ndarray:
 
 
 def _unit(table: Table, column: int, options: ImuOptions, step: float) -> float:
-    if options.time_unit != "auto":
-        return _SECONDS[options.time_unit]
-    name = words(table.header[column]) if table.header else []
-    for unit, pattern in _UNIT_WORDS.items():
-        if any(map(pattern.fullmatch, name)):
-            return _SECONDS[unit]
-    for seconds in _SECONDS.values():
+    stated = unit_of(table.header[column]) if table.header else None
+    if unit := stated if options.time_unit == "auto" else options.time_unit:
+        return SECONDS[unit]
+    for seconds in SECONDS.values():
         if 1 / _FASTEST_HZ < step * seconds <= 1 / _SLOWEST_HZ:
             return seconds
     if step < 1 / _FASTEST_HZ and step > 1e-4:

@@ -12,9 +12,10 @@ from ...common.errors import InputError
 from ..columns.classes import HEALTHY
 from ..columns.options import TableOptions
 from ..discovery import find_files
+from ..formats.audio import AUDIO_SUFFIXES
 from ..records import Records
 from ..tables.reader import read_visits, write_visits
-from .recordings import AUDIO_SUFFIXES, CLASSES, read_audio
+from .recordings import CLASSES, read_audio
 
 
 class SoundOptions(TableOptions):

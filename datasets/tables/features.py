@@ -8,17 +8,17 @@ import numpy as np
 
 from ...common.errors import InputError
 from ..columns.classes import class_name, order_classes
-from ..columns.names import find_name, is_measurement, listed
+from ..columns.measurements import is_measurement
+from ..columns.names import find_name, listed
 from ..columns.options import TableOptions
 from ..columns.sheets import Sheet
 from ..discovery import AmbiguousError
 from ..formats.text.numerals import is_missing
 from ..formats.text.table import Table
-from ..records import Records, Skipped
+from ..records import LEVEL_MARK, Records, Skipped
 
 MOST_LEVELS = 30
 
-_IS = " = "
 _LONGEST_LEVEL = 40
 
 
@@ -35,7 +35,11 @@ def read_features(
     """One record a row, with the features asked for that the sheet has, or else perhaps the usual ones."""
     names = sheet.names
     asked = options.columns if features is None else features
-    grouped = options.categories if features is None else [n.partition(_IS)[0] for n in asked if _IS in n]
+    grouped = (
+        options.categories
+        if features is None
+        else [n.partition(LEVEL_MARK)[0] for n in asked if LEVEL_MARK in n]
+    )
     categories = _positions(names, grouped)
     required = [c for c in _positions(names, asked) if c not in categories]
     if features is None and sheet.label in (*required, *categories):
@@ -100,24 +104,25 @@ def _indicators(sheet: Sheet, column: int, *, limited: bool) -> list[tuple[str, 
     name = sheet.names[column]
     # A column with no value at all leaves a nameless level, by which `pick` knows that the column is there.
     return [
-        (f"{name}{_IS}{level}", np.where(cells == "", np.nan, cells == level)) for level in levels or [""]
+        (f"{name}{LEVEL_MARK}{level}", np.where(cells == "", np.nan, cells == level))
+        for level in levels or [""]
     ]
 
 
 def pick(records: Records, features: Sequence[str], path: Path) -> Records:
     """Give exactly these features. A level of a category that no record has is 0."""
-    groups = [name.partition(_IS)[0] if _IS in name else "" for name in records.features]
+    groups = [name.partition(LEVEL_MARK)[0] if LEVEL_MARK in name else "" for name in records.features]
     distinct = list(dict.fromkeys(groups))
-    plain = [name if _IS not in name else "" for name in records.features]
+    plain = [name if LEVEL_MARK not in name else "" for name in records.features]
     exact = {name.casefold(): column for column, name in enumerate(records.features)}
     x, absent = np.empty((len(records), len(features)), np.float32), []
     for i, name in enumerate(features):
-        group, indicator, level = name.partition(_IS)
+        group, indicator, level = name.partition(LEVEL_MARK)
         column = exact.get(name.casefold())
         if column is None and not indicator:
             column = find_name(plain, name)
         if column is None and indicator and (known := find_name(distinct, group)) is not None:
-            column = exact.get(f"{distinct[known]}{_IS}{level}".casefold())
+            column = exact.get(f"{distinct[known]}{LEVEL_MARK}{level}".casefold())
             if column is None:
                 x[:, i] = 0 * records.x[:, groups.index(distinct[known])]
                 continue
@@ -136,7 +141,7 @@ def pick(records: Records, features: Sequence[str], path: Path) -> Records:
 
 def chosen(records: Records, options: TableOptions, path: Path) -> Records:
     """Apply the settings `columns`, `categories` and `exclude` to the features that were read."""
-    groups = [name.partition(_IS)[0] for name in records.features]
+    groups = [name.partition(LEVEL_MARK)[0] for name in records.features]
     distinct = list(dict.fromkeys(groups))
     asked = [
         name for name in (*options.columns, *options.categories) if find_name(options.exclude, name) is None
@@ -148,7 +153,9 @@ def chosen(records: Records, options: TableOptions, path: Path) -> Records:
     names = [
         name
         for name, group in zip(records.features, groups, strict=True)
-        if (group in wanted or name in asked) and not name.endswith(_IS) and name not in options.exclude
+        if (group in wanted or name in asked)
+        and not name.endswith(LEVEL_MARK)
+        and name not in options.exclude
     ]
     if not names:
         raise InputError(f"{path}: no column is left as a feature. Check columns, categories and exclude.")
@@ -157,4 +164,4 @@ def chosen(records: Records, options: TableOptions, path: Path) -> Records:
 
 def is_indicator(name: str) -> bool:
     """Whether a feature stands for one level of a category."""
-    return _IS in name
+    return LEVEL_MARK in name

@@ -10,8 +10,8 @@ import numpy as np
 from ...common.cells import cell_text, text_cell
 from ...common.files import write_atomic
 from ..columns.classes import class_name, order_classes
-from ..columns.names import PREPARED_NAMES
 from ..columns.options import TableOptions
+from ..columns.sheets import PREPARED_NAMES
 from ..discovery import skipped_lines
 from ..formats.text.table import Table
 from ..records import UNLABELLED, Records

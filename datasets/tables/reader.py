@@ -12,8 +12,9 @@ from ..columns.classes import order_classes
 from ..columns.labelling import with_labels
 from ..columns.names import find_name, listed
 from ..columns.options import TableOptions
-from ..columns.sheets import Sheet, as_sheet, open_text, parse_headed
+from ..columns.sheets import Sheet, as_sheet, parse_headed
 from ..discovery import find_files, read_each, skipped_lines
+from ..formats.text.lines import open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
 from .features import chosen, is_indicator, pick, usual_columns

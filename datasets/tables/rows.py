@@ -71,11 +71,9 @@ def read_rows(
             reason = f"'{sheet.names[column]}' gives no date or number in {unknown.sum()} rows; {effect}."
             notes.append(Skipped(str(sheet.path), reason))
 
-    # A row that was left out keeps its number, so that the others can be found in the file.
-    numbers = records.rows + np.searchsorted([line for line, _ in table.left_out], table.lines)
     times = moments if dated else records.times
     records = replace(
-        replace(records, subjects=subjects, rows=numbers, times=times).take(keep),
+        replace(records, subjects=subjects, rows=table.places() + 1, times=times).take(keep),
         skipped=(*skipped_lines(sheet.path, problems), *notes),
         synthetic=any(cell.lower() in ("true", "yes", "1") for cell in sheet.text(table.find("synthetic"))),
     )

@@ -13,6 +13,7 @@ from ...discovery import AmbiguousError
 DateOrder = Literal["auto", "dmy", "mdy", "ymd"]
 
 DAY_SECONDS = 86_400
+SPREADSHEET_DAY_OF_1970 = 25_569
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(r"t?(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|([+-])(\d\d):?(\d\d)?)?")

@@ -20,6 +20,9 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8"),
 )
+# Old workbooks are opened in a folder too, since the reader can say what to do with them.
+_BOOKS = (".xlsx", ".xls", ".ods")
+_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".gz", ".rr", ".rri", ".ibi", ".dat", ".awd", "", *_BOOKS)
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -122,3 +125,10 @@ def _decode(path: Path, data: bytes, code_page: str) -> tuple[str, bool]:
         return data.decode(code_page), False
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: is not in {code_page}. Check the setting encoding.") from error
+
+
+def open_text(file: Path, root: Path, options: TextOptions) -> TextFile:
+    """Read a file that was named itself, or that was found in `root` and is named like a table."""
+    if file != root and file.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{file}: not a table, going by its name.")
+    return read_text(file, options)

@@ -56,6 +56,10 @@ class Table:
                 return keys.index(name)
         return None
 
+    def places(self) -> np.ndarray:
+        """(rows,) each row's place in the file, from 0. A row that was left out keeps its place."""
+        return np.arange(len(self)) + np.searchsorted([line for line, _ in self.left_out], self.lines)
+
     def row(self, index: int) -> list[str]:
         """The cells of one row."""
         return self._rows[index].split(_JOINT)[: self.width]

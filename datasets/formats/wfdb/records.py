@@ -1,7 +1,6 @@
 """Which files are WFDB records, and which only belong to one."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -45,17 +44,6 @@ def without_parts(files: Sequence[Path]) -> list[Path]:
         if file not in parts
         and (file in headers or file.suffix.lower() in _TABLES or file.with_suffix(_HEADER) not in headers)
     ]
-
-
-def subject_names(headers: Sequence[Path], root: Path) -> dict[Path, str]:
-    """Each record's name; where several share one, its path under `root`."""
-    counts = Counter(header.stem for header in headers)
-    return {
-        header: header.stem
-        if counts[header.stem] == 1
-        else header.relative_to(root).with_suffix("").as_posix()
-        for header in headers
-    }
 
 
 def _parts(header: Path) -> set[Path]:

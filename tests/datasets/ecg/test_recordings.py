@@ -8,7 +8,7 @@ from vitalfed.datasets.ecg.qrs import detect_qrs
 from vitalfed.datasets.ecg.r_peaks import find_r_peaks
 from vitalfed.datasets.ecg.reader import BeatOptions, read_beats
 from vitalfed.datasets.ecg.recordings import open_lead
-from vitalfed.datasets.formats import lead as leads
+from vitalfed.datasets.formats import lead
 
 PEAKS = np.arange(1, 19.1, 0.8)
 
@@ -89,7 +89,7 @@ def test_a_premature_beat_looks_premature(tmp_path):
 def test_blocks_do_not_show(tmp_path, monkeypatch):
     header = write(tmp_path)
     whole = read(header)
-    monkeypatch.setattr(leads, "BLOCK_SECONDS", 1)
+    monkeypatch.setattr(lead, "BLOCK_SECONDS", 1)
     pieces = read(header)
     np.testing.assert_allclose(pieces.times, whole.times, atol=1e-6)
     np.testing.assert_allclose(pieces.x, whole.x, atol=0.01)

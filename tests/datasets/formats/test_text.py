@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from vitalfed.common.cells import cell_text, text_cell
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.formats.text import lines as text_files
+from vitalfed.datasets.formats.text import lines
 from vitalfed.datasets.formats.text.options import TextOptions
 from vitalfed.datasets.formats.text.table import read_table
 
@@ -156,7 +156,7 @@ def test_what_is_no_table_is_explained(read, content, message):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_the_size_limit_holds_after_unpacking(read, monkeypatch, pack):
-    monkeypatch.setattr(text_files, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(lines, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="more than 1 MB"):
         read(pack(b"1,2\n" * 2**19))
 

@@ -5,7 +5,7 @@ import pytest
 import xlsxwriter
 
 from vitalfed.common.errors import InputError
-from vitalfed.datasets.formats.text import lines as text_files
+from vitalfed.datasets.formats.text import lines
 from vitalfed.datasets.formats.text.options import TextOptions
 from vitalfed.datasets.formats.text.table import read_table
 
@@ -83,6 +83,6 @@ def test_a_damaged_or_huge_workbook_is_refused(tmp_path, monkeypatch):
         read_table(tmp_path / "cut.xlsx")
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/media/large.bin", bytes(2**21))
-    monkeypatch.setattr(text_files, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(lines, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacks to more than 1 MB"):
         read_table(path)

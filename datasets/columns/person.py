@@ -1,0 +1,67 @@
+"""Which column names the person, and whose a file is where none does."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from posixpath import splitext
+
+from ...common.errors import InputError
+from ..formats.text.headers import name_key
+from ..formats.text.table import Table
+
+PERSON_NAMES = (
+    *("subject", "subject id", "patient", "patient id", "participant", "participant id", "person"),
+    *("person id", "subj", "subj id", "subject no", "subject number", "patient no", "patient number"),
+    *("user", "user id", "pid", "mrn"),
+)
+# The further names may stand for a person, or only for a row or a file.
+SUBJECT_NAMES = (*PERSON_NAMES, "record id", "id", "record", "file", "file name")
+
+_KEYS = frozenset(map(name_key, SUBJECT_NAMES))
+
+
+def names_person(name: str) -> bool:
+    """Whether a column of this name is taken for the person, in any case and punctuation."""
+    return name_key(name) in _KEYS
+
+
+def find_person(table: Table, *, besides: Collection[int | None] = (), repeating: bool = False) -> int | None:
+    """The column that names the person, other than those in `besides`.
+
+    With `repeating`, a name such as `id` counts only if its values repeat, since it may number the rows.
+    """
+    for name in SUBJECT_NAMES:
+        if (column := table.find(name)) is None or column in besides:
+            continue
+        if name in PERSON_NAMES or not repeating or 2 * len(set(table.text(column))) <= len(table):
+            return column
+    return None
+
+
+def several_people(table: Table, column: int | None, *, rows_each: int) -> list[str]:
+    """A column's ids, if there are several of over `rows_each` rows on average; others number the rows."""
+    people = set() if column is None else set(table.text(column)) - {""}
+    return sorted(people) if 1 < len(people) < len(table) / rows_each else []
+
+
+def subject_names(
+    headers: Sequence[Path], root: Path, stem: Callable[[str], str] = lambda name: splitext(name)[0]
+) -> dict[Path, str]:
+    """Name each person after their file; where several files share a name, after its path under `root`."""
+    counts = Counter(stem(file.name) for file in headers)
+    return {
+        file: stem(file.name if counts[stem(file.name)] == 1 else file.relative_to(root).as_posix())
+        for file in headers
+    }
+
+
+def one_file_each(files: Sequence[Path], root: Path, stem: Callable[[str], str]) -> dict[Path, str]:
+    """`subject_names`, where no person may have two files."""
+    names, owners = subject_names(files, root, stem), dict[str, Path]()
+    for file, name in names.items():
+        if owners.setdefault(name, file) != file:
+            raise InputError(
+                f"{file}: is named like {owners[name].name}, so it may be the same recording twice. "
+                "Remove or rename one."
+            )
+    return names
