@@ -17,7 +17,9 @@ ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests/stored/api-1"
 FOLDERS = [path.parent.name for path in ROOT.glob("*/__init__.py")]
 # A module or `module:name`, and for what can be called its parameters, as `record.py` describes them.
-RELEASED = dict(re.findall(r"^([^(\n]+)(.*)", (STORED / "names.txt").read_text(), re.MULTILINE))
+NAMES = (STORED / "names.txt").read_text()
+RELEASED = dict(re.findall(r"^-?([^(\n]+)(.*)", NAMES, re.MULTILINE))
+NOT_IN_ALL = set(re.findall(r"^-([^(\n]+)", NAMES, re.MULTILINE))
 # Internal names that are gone or take other parameters. No page documented them, and no recipe needs them.
 REMOVED = {
     "recipes.on_flower.link:main",
@@ -80,10 +82,11 @@ def test_no_file_is_loaded_twice():
 
 
 def test_a_star_import_gives_the_names_that_the_module_defined():
-    released_with_a_shorter_all = {"common.flower", "datasets.day_examples"}
-    for module in {place for place in KEPT if ":" not in place} - released_with_a_shorter_all:
+    for module in (place for place in KEPT if ":" not in place):
         exec(f"from vitalfed.{module} import *", given := {})
-        names = {place.partition(":")[2] for place in KEPT if place.startswith(f"{module}:")}
+        names = {
+            place.partition(":")[2] for place in set(KEPT) - NOT_IN_ALL if place.startswith(f"{module}:")
+        }
         assert {name for name in names if "." not in name} <= given.keys(), module
 
 

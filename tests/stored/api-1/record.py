@@ -2,6 +2,7 @@
 
 A line is a module, or `module:name` for a public name that the module defines or exports. Functions, methods
 and classes carry their parameters: those after `*` go by keyword only, and those with `=` may be left out.
+A leading `-` marks a name that the module's `__all__` leaves out.
 """
 
 import ast
@@ -45,7 +46,8 @@ def lines(path, root):
         if own.startswith("_"):
             continue
         thing = getattr(module, own)
-        yield f"{name}:{own}{parameters(thing, node)}"
+        mark = "" if own in getattr(module, "__all__", names) else "-"
+        yield f"{mark}{name}:{own}{parameters(thing, node)}"
         for member, inner in dict(defined(node.body if isinstance(node, ast.ClassDef) else ())).items():
             if not member.startswith("_") and hasattr(thing, member):
                 yield f"{name}:{own}.{member}{parameters(getattr(thing, member), inner)}"
