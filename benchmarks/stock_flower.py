@@ -1,8 +1,9 @@
 """Run the recipes on Flower's own engines, and compare their models with those of `local`.
 
-    VITALFED_DATA=FOLDER python benchmarks/stock_flower.py superlink | ray [RECIPE ...]
+    VITALFED_DATA=FOLDER python benchmarks/stock_flower.py superlink | examples | ray [RECIPE ...]
 
 superlink: ecg-anomaly by `flwr run`, on a SuperLink and two SuperNodes with TLS and node keys.
+examples: the plain app of each strategy, on the simulation engine.
 ray: each recipe at a small size, on the simulation engine.
 """
 
@@ -114,11 +115,28 @@ def ray(folder: Path, data: Path, names: list[str]) -> None:
         print(f"{name}: {results.seconds:.0f} s; the same model: {same_model(*runs.values())}", flush=True)
 
 
+def examples(folder: Path) -> None:
+    """Print what each app found."""
+    engine = Engine(folder, environment={"RAY_TMPDIR": "/tmp", "XDG_STATE_HOME": str(folder)})
+    with engine.superlink("--insecure", "--simulation"):
+        for name in ("clustered", "svdd", "private"):
+            size, app = (
+                "num-supernodes=4 client-resources-num-cpus=1",
+                Path(__file__).parents[1] / "examples" / name,
+            )
+            run = engine.start({"nodes": 4}, "--federation-config", size, app=app)
+            while not engine.is_complete(run):
+                time.sleep(3)
+            print(f"{name}: {(folder / 'result.json').read_text()}", flush=True)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(prefix="vitalfed-") as scratch:
         match sys.argv[1:]:
             case ["superlink"]:
                 superlink(Path(scratch), Path(os.environ["VITALFED_DATA"]))
+            case ["examples"]:
+                examples(Path(scratch))
             case ["ray", *recipes] if set(recipes) <= set(SMALL):
                 ray(Path(scratch), Path(os.environ["VITALFED_DATA"]), recipes)
             case _:

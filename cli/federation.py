@@ -140,7 +140,9 @@ def agent(
         site.ledger.open()
     audit = SiteAudit(folder, site.name, site.epsilon)
     audit.note("started", version=VERSION, policy=policy.model_dump(mode="json"))
-    responder = Responder(site, RECIPES, node_config={"data": str(data), **node_values(node_config or [])})
+    responder = Responder(
+        site, RECIPES, node_config={"data": str(data), **node_values(node_config or []), "state": str(folder)}
+    )
     link = Agent(credentials, responder, server=server, release=audit.release)
     if heartbeat:
         keep_beating(heartbeat, link.state)

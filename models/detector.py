@@ -1,7 +1,5 @@
 """The finished anomaly detector: an autoencoder, and a sphere around the errors it makes on normal beats."""
 
-from dataclasses import dataclass, fields
-
 import numpy as np
 
 from ..common.files import Arrays
@@ -10,7 +8,7 @@ from ..common.seeds import derive_seed
 from ..protocol.settings.anofed import STATIC, AnoFedSettings
 from .autoencoder import BeatAutoencoder
 from .network import seeded
-from .svdd import LaplaceFeatures
+from .svdd import Boundary, LaplaceFeatures
 
 _LENGTH = 140
 
@@ -27,55 +25,8 @@ def new_autoencoder(settings: AnoFedSettings) -> BeatAutoencoder:
 
 
 def shared_features(settings: AnoFedSettings) -> LaplaceFeatures:
-    """The feature map that everyone draws from the run's seed. Stored models rely on this draw."""
-    seed = derive_seed(settings.seed, "random features")
-    return LaplaceFeatures.draw(inputs=_LENGTH, features=settings.features, seed=seed)
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """What separates normal reconstruction errors from abnormal ones.
-
-    Attributes:
-        spread: The standard deviation of normal beats' squared distance, which scales the score.
-        static_threshold: The paper's simple rule: mean plus one standard deviation of the normal
-            training beats' mean squared error.
-    """
-
-    centre: np.ndarray
-    bandwidth: float
-    squared_radius: float
-    spread: float
-    static_threshold: float
-
-    def arrays(self) -> Arrays:
-        """The boundary as entries of a model."""
-        return {f"boundary.{name}": np.asarray(value) for name, value in vars(self).items()}
-
-    @classmethod
-    def of(cls, model: Arrays) -> "Boundary":
-        """The inverse of `arrays`."""
-        centre, *numbers = (model[f"boundary.{item.name}"] for item in fields(cls))
-        return cls(centre, *map(float, numbers))
-
-    def facts(self) -> dict[str, str]:
-        """The boundary in words, for the report."""
-        return {
-            "Bandwidth": f"{self.bandwidth:g}",
-            "Radius": f"{self.squared_radius**0.5:.4f}",
-            "Static threshold": f"mean squared error above {self.static_threshold:.4f}",
-        }
-
-    def score(self, errors: np.ndarray, features: LaplaceFeatures) -> np.ndarray:
-        """(n,) between 0 and 1 for (n, length) errors; it rises with distance and is 0.5 on the sphere."""
-        distances = features.squared_distances(errors, self.bandwidth, self.centre)
-        beyond = (distances - self.squared_radius) / (2 * self.spread)
-        return 0.5 + 0.5 * beyond / np.sqrt(1 + beyond**2)
-
-    def static_score(self, errors: np.ndarray) -> np.ndarray:
-        """The same for the static threshold."""
-        loss = (errors.astype(np.float64) ** 2).mean(axis=1)
-        return loss / (loss + self.static_threshold)
+    """The feature map that everyone draws from the run's seed."""
+    return LaplaceFeatures.of_run(inputs=_LENGTH, features=settings.features, seed=settings.seed)
 
 
 def load(model: Arrays, settings: AnoFedSettings) -> BeatAutoencoder:

@@ -4,7 +4,12 @@ A kernel SVDD is stored as its support vectors, which here would be patients' be
 features the sphere's centre is one plain vector, which can be sent and averaged.
 """
 
+from dataclasses import dataclass, fields
+
 import numpy as np
+
+from ..common.files import Arrays
+from ..common.seeds import derive_seed
 
 _BLOCK = 512
 _TOLERANCE = 1e-5
@@ -34,6 +39,11 @@ class LaplaceFeatures:
         directions = rng.standard_normal((inputs, count))
         return cls((directions / np.abs(rng.standard_normal(count))).astype(np.float32))
 
+    @classmethod
+    def of_run(cls, *, inputs: int, features: int, seed: int) -> "LaplaceFeatures":
+        """The map that everyone draws from a run's seed. Stored models rely on this draw."""
+        return cls.draw(inputs=inputs, features=features, seed=derive_seed(seed, "random features"))
+
     def __call__(self, x: np.ndarray, bandwidth: float) -> np.ndarray:
         """Map (n, inputs) to (n, features)."""
         angles = x.astype(np.float32) @ self.frequencies / np.float32(bandwidth)
@@ -43,6 +53,52 @@ class LaplaceFeatures:
         """(n,) squared distance of each image from `centre`, in bounded memory."""
         blocks = [self(x[i : i + _BLOCK], bandwidth) @ centre for i in range(0, max(len(x), 1), _BLOCK)]
         return 1 - 2 * np.concatenate(blocks).astype(np.float64) + float(centre @ centre)
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """What separates normal reconstruction errors from abnormal ones.
+
+    Attributes:
+        spread: The standard deviation of normal beats' squared distance, which scales the score.
+        static_threshold: The paper's simple rule: mean plus one standard deviation of the normal
+            training beats' mean squared error.
+    """
+
+    centre: np.ndarray
+    bandwidth: float
+    squared_radius: float
+    spread: float
+    static_threshold: float
+
+    def arrays(self) -> Arrays:
+        """The boundary as entries of a model."""
+        return {f"boundary.{name}": np.asarray(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def of(cls, model: Arrays) -> "Boundary":
+        """The inverse of `arrays`."""
+        centre, *numbers = (model[f"boundary.{item.name}"] for item in fields(cls))
+        return cls(centre, *map(float, numbers))
+
+    def facts(self) -> dict[str, str]:
+        """The boundary in words, for the report."""
+        return {
+            "Bandwidth": f"{self.bandwidth:g}",
+            "Radius": f"{self.squared_radius**0.5:.4f}",
+            "Static threshold": f"mean squared error above {self.static_threshold:.4f}",
+        }
+
+    def score(self, errors: np.ndarray, features: LaplaceFeatures) -> np.ndarray:
+        """(n,) between 0 and 1 for (n, length) errors; it rises with distance and is 0.5 on the sphere."""
+        distances = features.squared_distances(errors, self.bandwidth, self.centre)
+        beyond = (distances - self.squared_radius) / (2 * self.spread)
+        return 0.5 + 0.5 * beyond / np.sqrt(1 + beyond**2)
+
+    def static_score(self, errors: np.ndarray) -> np.ndarray:
+        """The same for the static threshold."""
+        loss = (errors.astype(np.float64) ** 2).mean(axis=1)
+        return loss / (loss + self.static_threshold)
 
 
 def fit_centre(

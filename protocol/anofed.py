@@ -4,8 +4,11 @@ import numpy as np
 from pydantic import Field
 
 from ..common.files import Arrays
-from .payloads import Reply, Shapes, Summable, expect_counts, expect_examples, expect_shape
+from .payloads import Reply, Request, Shapes, Summable, expect_counts, expect_examples, expect_shape
 from .settings.anofed import DISTANCE_BINS
+
+# A plain Flower app has no job. Its messages hold the model, and the sphere's settings, under these keys.
+MODEL_KEY, SPHERE_KEY, BOUNDARY_KEY = "model", "vitalfed-sphere", "vitalfed-boundary"
 
 
 class Centres(Reply):
@@ -90,3 +93,17 @@ class CountDistances(Summable[DistanceCounts]):
 
     def bound(self, largest: int) -> float:
         return largest
+
+
+class Spread(Reply):
+    """The number of a site's normal error vectors, and the sum of their squared distances from their mean."""
+
+    num_examples: int = Field(gt=0)
+    squares: float = Field(ge=0)
+
+
+class MeasureSpread(Request[Spread]):
+    """For errors of unknown scale: how widely they scatter, from which the bandwidths follow."""
+
+    message_type = "query.spread"
+    reply = Spread

@@ -5,6 +5,7 @@ them takes longer than a small site's whole training step.
 """
 
 import io
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -57,3 +58,34 @@ def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
     if npy.read_magic(stream) != (1, 0):
         raise ValueError("not version 1.0 of the format")
     return npy.read_array_header_1_0(stream)
+
+
+class Flattening:
+    """Lays the arrays of a plain Flower app's model end to end as one vector, and back."""
+
+    def __init__(self, record: ArrayRecord) -> None:
+        arrays = {name: own.numpy() for name, own in record.items()}
+        if not arrays:
+            raise ValueError("The model has no arrays. Give `start` the model's first weights.")
+        self._shapes = {name: own.shape for name, own in arrays.items()}
+        # A mean of whole numbers is not whole, so those come back as floats, as from Flower's FedAvg.
+        self._types = [own.dtype if own.dtype.kind == "f" else np.dtype(float) for own in arrays.values()]
+        self.is_weight = np.concatenate(
+            [np.full(own.size, not name.endswith("num_batches_tracked")) for name, own in arrays.items()]
+        )
+
+    def vector(self, record: ArrayRecord) -> np.ndarray:
+        """The arrays by name or, if they are named otherwise, in their order."""
+        names = self._shapes if self._shapes.keys() == record.keys() else record
+        arrays = [record[name].numpy() for name in names]
+        if [own.shape for own in arrays] != list(self._shapes.values()):
+            raise PayloadError("its arrays do not have the model's shapes")
+        if not np.isfinite(vector := np.concatenate([own.ravel() for own in arrays], dtype=float)).all():
+            raise PayloadError("an array holds something other than finite numbers")
+        return vector
+
+    def record(self, vector: np.ndarray) -> ArrayRecord:
+        """The inverse of `vector`."""
+        parts = np.split(vector, np.cumsum([math.prod(shape) for shape in self._shapes.values()])[:-1])
+        layout = zip(self._shapes.items(), self._types, parts, strict=True)
+        return to_record({name: part.reshape(shape).astype(kind) for (name, shape), kind, part in layout})

@@ -11,6 +11,9 @@ SIZES = "sizes"
 TEST_COUNTS = "test counts"
 # Each bin gets noise of its own, so there are few.
 NOISY_SCORE_BINS = 10
+# A plain Flower app has no job, so these settings travel as JSON under this key of its config.
+TERMS_KEY = "vitalfed-privacy"
+TERMS = ("epsilon", "delta", "privacy_unit", "rounds", "dp_steps", "dp_sample_rate", "dp_clip")
 
 
 class NoisySum(Reply):

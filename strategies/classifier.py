@@ -8,11 +8,13 @@ from ..models.classifiers import new_classifier
 from ..models.scaling import Scaling
 from ..protocol.general import Description, Train
 from ..protocol.settings.classifier import LearnerSettings
-from .cohort.averaging import loss_figures, robust_average, train_round, weighted_average
+from .cohort.averaging import loss_figures
 from .cohort.cohort import Cohort
 from .cohort.sums import total
+from .dp_fedavg import DpFedAvg
 from .method import Findings, Method
 from .scaling import exact_scaling, noisy_scaling, summarise
+from .streamed_fedavg import StreamedFedAvg, robust_average, train_round, weighted_average
 
 
 class GlobalClassifier(Method):
@@ -28,13 +30,17 @@ class GlobalClassifier(Method):
         return self._first_model(exact_scaling(total(cohort, summarise(cohort)), self._settings))
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
-        strategy = _strategy(self._settings)
-        if isinstance(strategy, FedAdam) and "moments" in state:
-            strategy.m_t, strategy.v_t = ({"weights": moment} for moment in state["moments"])
-        weights, loss = self._train(strategy, cohort, number, state["weights"], state)
+        aggregator = _aggregator(self._settings)
+        if isinstance(aggregator, FedAdam) and "moments" in state:
+            aggregator.m_t, aggregator.v_t = ({"weights": moment} for moment in state["moments"])
+        private = cohort.job.private
+        strategy = (
+            DpFedAvg.of(self._settings, aggregator) if private else StreamedFedAvg(aggregator=aggregator)
+        )
+        weights, loss = train_round(strategy, cohort, self._request(number, state))
         state = state | {"weights": weights}
-        if isinstance(strategy, FedAdam) and strategy.m_t and strategy.v_t:
-            state["moments"] = np.stack([strategy.m_t["weights"], strategy.v_t["weights"]])
+        if isinstance(aggregator, FedAdam) and aggregator.m_t and aggregator.v_t:
+            state["moments"] = np.stack([aggregator.m_t["weights"], aggregator.v_t["weights"]])
         return state, loss_figures(loss)
 
     def model(self, state: Arrays) -> Arrays:
@@ -66,17 +72,12 @@ class GlobalClassifier(Method):
         )
         return {"weights": network.vector()} | scaling.arrays()
 
-    def _train(
-        self, strategy: Strategy, cohort: Cohort, number: int, weights: np.ndarray, state: Arrays
-    ) -> tuple[np.ndarray, float | None]:
-        return train_round(strategy, cohort, self._request(Train, number, weights, state))
-
-    def _request(self, kind: type[Train], number: int, weights: np.ndarray, state: Arrays) -> Train:
+    def _request(self, number: int, state: Arrays) -> Train:
         constants, equal = {"scaling": state["scaling"]}, self._settings.weighting == "equal"
-        return kind(weights=weights, server_round=number, constants=constants, equal=equal)
+        return Train(weights=state["weights"], server_round=number, constants=constants, equal=equal)
 
 
-def _strategy(settings: LearnerSettings) -> Strategy:
+def _aggregator(settings: LearnerSettings) -> Strategy | None:
     match settings.strategy:
         case "fedprox":
             return weighted_average(FedProx, proximal_mu=settings.proximal_mu)

@@ -7,27 +7,30 @@ import numpy as np
 
 from ..common.files import Arrays
 from ..common.metrics import Tally
-from ..models.clustering import Gate, best_cut, build_tree, cut
+from ..models.clustering import Gate
 from ..protocol import flower
-from ..protocol.classifier import Compare, Gain, Probe
+from ..protocol.classifier import Compare, Gain
 from ..protocol.general import Description, Part
 from ..protocol.private import Measure
 from ..protocol.settings.classifier import GAINS, LearnerSettings
 from .classifier import GlobalClassifier
 from .cluster_charts import dendrogram, sizes_chart
-from .cohort.averaging import weighted_average
+from .clustered_fedavg import ClusteredFedAvg, Clustering
+from .cohort.averaging import loss_figures
 from .cohort.cohort import Cohort
 from .method import Findings, tally_at
 from .scaling import exact_scaling, summarise
+from .streamed_fedavg import train_round
 
 # Clusters are kept if they lower the validation loss by this much, and by this many standard errors.
 _LEAST_GAIN = 0.01
 _EVIDENCE = 3.0
+_CLUSTERING = ("nodes", "members", "anchor", "directions", "clusters")
 _MODEL = ("weights", "scaling", "anchor", "directions", "clusters", "gate")
 
 
 class Clusters(GlobalClassifier):
-    """FedAvg warm-up, one round that collects and clusters the updates, then FedAvg in each cluster.
+    """`ClusteredFedAvg` with one look at the updates, which the sites' validation records judge.
 
     The global model trains on beside the clusters, so that it is a fair baseline and fallback.
 
@@ -56,59 +59,40 @@ class Clusters(GlobalClassifier):
         return self._first_model(scaling) | _unclustered(sites) | profiled
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
-        if number == self._settings.rounds + 1:
-            return self._cluster(cohort, number, state)
-        state, figures = super().advance(cohort, number, state)
+        settings, evidence = self._settings, {}
+
+        def judge(found: Clustering, count: int, together: np.ndarray) -> bool:
+            """The sites' validation records decide."""
+            gains = self._gains(cohort, state | _entries(found) | {"weights": together})
+            gain, errors = _evidence(list(gains.values()))
+            evidence["evidence"] = np.array([count, gain, errors])
+            return settings.clusters is not None or (gain >= _LEAST_GAIN and errors >= _EVIDENCE)
+
+        strategy = ClusteredFedAvg(
+            warmup_rounds=settings.rounds,
+            num_clusters=settings.clusters,
+            min_cluster_size=settings.min_cluster_size,
+            metric=settings.metric,
+            linkage=settings.linkage,
+            judge=judge,
+            keep_looking=False,
+            train_global=True,
+        )
         if "clusters" in state:
-            trained = [
-                self._train(weighted_average(), group, number, weights, state)
-                for group, weights in self._groups(cohort, state)
-            ]
-            state["clusters"] = np.stack([weights for weights, _ in trained])
-            if not cohort.job.private:
-                losses, sizes = [loss or 0.0 for _, loss in trained], np.bincount(state["members"])[1:]
-                figures["training_loss_in_clusters"] = float(np.average(losses, weights=sizes))
-        return state, figures
-
-    def _cluster(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
-        settings, anchor = self._settings, state["weights"]
-        probe = self._request(Probe, number, anchor, state)
-        replies = cohort.ask(probe)
-        if len(replies) < 2:
-            return state, {}
-        state = state | _unclustered(replies)
-        updates = np.stack([reply.weights - anchor for reply in replies.values()])
-        say = np.array([probe.say(reply) for reply in replies.values()])
-        tree, distances = build_tree(updates, metric=settings.metric, linkage=settings.linkage)
-        count = min(settings.clusters or best_cut(tree, distances), len(updates))
-        members = cut(tree, count, min_size=settings.min_cluster_size)
-        state = state | {"tree": tree}
-        if count == 1 or not members.any():
-            return state, {}
-
-        directions = np.stack(
-            [np.average(updates, axis=0, weights=say * (members == k)) for k in range(1, members.max() + 1)]
-        ).astype(np.float32)
-        found = {
-            "members": members,
-            "anchor": anchor,
-            "directions": directions,
-            "clusters": anchor + directions,
-        }
-        together = (anchor + np.average(updates, axis=0, weights=say)).astype(np.float32)
-        gain, evidence = _evidence(list(self._gains(cohort, state | found | {"weights": together}).values()))
-        state |= {"evidence": np.array([count, gain, evidence])}
-        if settings.clusters is None and (gain < _LEAST_GAIN or evidence < _EVIDENCE):
-            return state, {}
-
-        if cohort.job.private:
-            return state | found, {}
-        cluster_of = dict(zip(state["nodes"].tolist(), members.tolist(), strict=True))
-        own = np.array([cluster_of.get(node, 0) for node in state["profiled"].tolist()], np.int64)
-        gate, recall = Gate.fit(state["profiles"][own > 0], own[own > 0], len(directions))
-        found |= {"gate": gate.coefficients} if gate else {}
-        found |= {} if recall is None else {"gate_recall": np.array(recall)}
-        return state | found, {}
+            strategy.clustering = Clustering(*(state[name] for name in _CLUSTERING))
+        weights, loss = train_round(strategy, cohort, self._request(number, state))
+        found = _entries(strategy.clustering) if strategy.clustering else {}
+        if number == settings.rounds + 1:
+            if strategy.tree is None:
+                return state, {}
+            probed = {"nodes": np.array(strategy.probed), "members": np.zeros(len(strategy.probed), np.int64)}
+            state = state | probed | {"tree": strategy.tree} | evidence | found
+            return state | (_gate(state) if found and not cohort.job.private else {}), {}
+        figures = loss_figures(loss)
+        if found and not cohort.job.private:
+            sizes = np.bincount(state["members"])[1:]
+            figures["training_loss_in_clusters"] = float(np.average(strategy.cluster_losses, weights=sizes))
+        return state | found | {"weights": weights}, figures
 
     def _groups(self, cohort: Cohort, state: Arrays) -> Iterator[tuple[Cohort, np.ndarray]]:
         """Each cluster's sites, with that cluster's weights."""
@@ -169,6 +153,20 @@ class Clusters(GlobalClassifier):
             clusters=dict(zip(sites, members.tolist(), strict=True)) if members.any() else {},
             personal=personal,
         )
+
+
+def _entries(found: Clustering) -> Arrays:
+    entries = dict(zip(_CLUSTERING, vars(found).values(), strict=True))
+    return entries | {"nodes": found.nodes.astype(np.int64)}
+
+
+def _gate(state: Arrays) -> Arrays:
+    """What guesses a later client's cluster from its mean features."""
+    cluster_of = dict(zip(state["nodes"].tolist(), state["members"].tolist(), strict=True))
+    own = np.array([cluster_of.get(node, 0) for node in state["profiled"].tolist()], np.int64)
+    gate, recall = Gate.fit(state["profiles"][own > 0], own[own > 0], len(state["directions"]))
+    found = {"gate": gate.coefficients} if gate else {}
+    return found | ({} if recall is None else {"gate_recall": np.array(recall)})
 
 
 def _ids(sites: Iterable[str]) -> np.ndarray:

@@ -4,14 +4,17 @@ import numpy as np
 
 from ..common.files import Arrays
 from ..common.metrics import histogram_quantile
-from ..models.detector import Boundary, new_autoencoder
+from ..models.detector import new_autoencoder
+from ..models.svdd import Boundary
 from ..protocol.general import Description, Train
 from ..protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
-from .cohort.averaging import loss_figures, robust_average, train_round
+from .cohort.averaging import loss_figures
 from .cohort.cohort import Cohort
 from .cohort.noisy_sums import noisy_total
+from .dp_fedavg import DpFedAvg
 from .method import Findings, Method
 from .radius import Candidate, choose_labelled
+from .streamed_fedavg import robust_average, train_round
 
 # A count under this many deviations of its noise is taken as none.
 _NOTICEABLE = 2.5
@@ -28,7 +31,8 @@ class PrivateAnoFed(Method):
         return {"weights": new_autoencoder(self._settings).vector()}
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
-        strategy = robust_average(self._settings.strategy, trim=self._settings.trim)
+        settings = self._settings
+        strategy = DpFedAvg.of(settings, robust_average(settings.strategy, trim=settings.trim))
         weights, loss = train_round(strategy, cohort, Train(weights=state["weights"], server_round=number))
         state = {"weights": weights}
         return state | (

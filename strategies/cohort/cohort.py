@@ -179,6 +179,18 @@ class Cohort(Grid):
         return self._grid.run
 
 
+class PlainCohort(Cohort):
+    """All the nodes of a plain Flower app, of which one is a quorum. `records` go in place of a job."""
+
+    def __init__(self, grid: Grid, records: Mapping[str, Any], *, timeout: float) -> None:
+        members = {node: f"node {node}" for node in grid.get_node_ids()}
+        super().__init__(grid, Job(recipe="", settings={}), members, timeout=timeout)
+        self.attendance.quorum, self._records = 1, records
+
+    def _with_job(self, messages: Iterable[Message]) -> list[Message]:
+        return _with_records(messages, self._records)
+
+
 def _letters(requests: Mapping[str, Request[Any]]) -> Letters:
     return {site: (request.message_type, request.content()) for site, request in requests.items()}
 

@@ -46,7 +46,7 @@ def test_a_plain_flower_app_runs_unchanged_where_the_policy_allows_it(tmp_path, 
 
 
 def test_the_documented_recipe_joins_through_its_entry_point(tmp_path):
-    source = shutil.copytree(ROOT / "docs/own-recipe", tmp_path / "source")
+    source = shutil.copytree(ROOT / "examples/own-recipe", tmp_path / "source")
     install = [
         "install",
         "--no-index",

@@ -11,6 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from flwr.app import Context, RecordDict
 
 from vitalfed.protocol import flower
 from vitalfed.recipes import get_recipe
@@ -114,3 +115,15 @@ def independent_epsilon(charges, *, delta=1e-5, accountant=None):
     for (noise, rate), steps in counts.items():
         total.compose(dp_accounting.PoissonSampledDpEvent(rate, dp_accounting.GaussianDpEvent(noise)), steps)
     return total.get_epsilon(delta)
+
+
+def plain_grid(app, configs):
+    """A grid on which one plain ClientApp plays a node for each node config."""
+
+    def node(name, config):
+        context = Context(1, flower.node_id(name), config, RecordDict(), {})
+        return lambda message: flower.decode(
+            flower.encode(app(flower.decode(flower.encode(message)), context))
+        )
+
+    return LocalGrid({f"node-{place}": node(f"node-{place}", own) for place, own in enumerate(configs)})

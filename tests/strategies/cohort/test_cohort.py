@@ -11,7 +11,7 @@ from vitalfed.protocol import flower
 from vitalfed.protocol.array_records import from_record, to_record
 from vitalfed.protocol.general import Describe, Train, Update
 from vitalfed.strategies.cohort import averaging
-from vitalfed.strategies.cohort.averaging import train_round, weighted_average
+from vitalfed.strategies.streamed_fedavg import train_round, weighted_average
 
 SHARES = {"big": synthetic_beats(200, 0), "small": synthetic_beats(50, 1)}
 
@@ -74,7 +74,7 @@ def test_the_mean_is_the_same_to_the_bit_in_any_order_of_arrival():
     means = []
     for order in (updates, updates[::-1], updates[4:] + updates[:4]):
         cohort.fold = lambda request, add, order=order: list(map(add, order))
-        means.append(averaging._streamed_mean(cohort, Train(weights=np.zeros(size), server_round=1)).weights)
+        means.append(averaging.mean_update(cohort, Train(weights=np.zeros(size), server_round=1), id).weights)
     assert means[0].tobytes() == means[1].tobytes() == means[2].tobytes()
     plain = np.average(
         [own.weights.astype(float) for own in updates], 0, [own.num_examples for own in updates]

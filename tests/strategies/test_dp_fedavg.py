@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import torch
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp.strategy import FedAvg
+
+from harness import independent_epsilon, plain_grid
+from vitalfed.clients import train_privately
+from vitalfed.common import InputError
+from vitalfed.privacy.ledger import read_entries
+from vitalfed.privacy.policy import Policy
+from vitalfed.strategies import DpFedAvg
+
+
+def run(tmp_path, strategy, model, *, rounds=3, y=None, **options):
+    app, x = ClientApp(), np.random.default_rng(0).normal(size=(300, 2))
+    y = (x[:, 0] > 0).astype(np.int64) if y is None else y(x)
+    app.train()(lambda message, context: train_privately(message, context, model, x, y, **options))
+    grid = plain_grid(app, [{"state": str(tmp_path / name)} for name in "ab"])
+    return strategy.start(grid, ArrayRecord(model.state_dict()), rounds)
+
+
+def ledger_epsilon(state):
+    return independent_epsilon(entry.charge.model_dump() for entry in read_entries(state))
+
+
+def test_each_ledger_is_charged_what_an_independent_accountant_finds_and_a_policy_lowers_it(tmp_path):
+    (tmp_path / "b").mkdir()
+    Policy(epsilon_per_run=1).save(tmp_path / "b")
+    result = run(tmp_path, strategy := DpFedAvg(), torch.nn.Linear(2, 2), rounds=4)
+    assert sorted(strategy.spent.values()) == pytest.approx([1, 8], rel=0.01)
+    assert [ledger_epsilon(tmp_path / name) for name in "ab"] == pytest.approx([8, 1], rel=0.02)
+    weight = result.arrays["weight"].numpy()
+    assert weight[1, 0] - weight[0, 0] > 1
+
+
+def test_a_node_stops_at_its_budget_and_refuses_a_strategy_without_privacy(tmp_path):
+    (tmp_path / "b").mkdir()
+    Policy(budget=5).save(tmp_path / "b")
+    assert len(run(tmp_path, DpFedAvg(), torch.nn.Linear(2, 2), rounds=6).train_metrics_clientapp) == 6
+    assert 3 < ledger_epsilon(tmp_path / "b") <= 5
+    assert not run(tmp_path, FedAvg(fraction_evaluate=0), torch.nn.Linear(2, 2)).arrays
+
+
+def test_people_a_loss_of_ones_own_and_frozen_layers(tmp_path):
+    model = torch.nn.Sequential(torch.nn.Linear(2, 3).requires_grad_(False), torch.nn.Linear(3, 1))
+    options = {"y": lambda x: x[:, :1], "loss": torch.nn.MSELoss(reduction="none")}
+    assert not run(tmp_path, DpFedAvg(unit="person"), model, **options).arrays
+    arrays = run(tmp_path, DpFedAvg(unit="person"), model, people=np.arange(300) // 10, **options).arrays
+    assert {entry.charge.unit for entry in read_entries(tmp_path / "a")} == {"person"}
+    np.testing.assert_allclose(arrays["0.weight"].numpy(), model[0].weight, atol=1e-6)
+    assert not np.allclose(arrays["1.weight"].numpy(), model[1].weight.detach())
+
+
+def test_a_model_that_mixes_records_is_refused(tmp_path):
+    with pytest.raises(InputError, match="BatchNorm"):
+        run(tmp_path, DpFedAvg(), torch.nn.Sequential(torch.nn.BatchNorm1d(2)))
+
+
+def test_says_are_inverse_variances_and_an_update_without_noise_is_left_out():
+    app = ClientApp()
+
+    @app.train()
+    def train(message, context):
+        own = dict(context.node_config)
+        arrays = ArrayRecord([np.full(4, own.pop("value"))])
+        return Message(RecordDict({"arrays": arrays, "metrics": MetricRecord(own)}), reply_to=message)
+
+    nodes = [
+        {"value": 1.0, "num-examples": 100, "noise": 0.05, "epsilon": 8.0},  # variance 0.01 + 4 x 0.0025
+        {"value": 4.0, "num-examples": 100, "noise": 0.15, "epsilon": 2.0},  # variance 0.01 + 4 x 0.0225
+        {"value": 99.0, "num-examples": 100},
+    ]
+    result = DpFedAvg().start(plain_grid(app, nodes), ArrayRecord([np.zeros(4)]), 1)
+    np.testing.assert_allclose(result.arrays["0"].numpy(), (50 * 1 + 10 * 4) / 60)
+    assert result.train_metrics_clientapp[1]["epsilon"] == 8
