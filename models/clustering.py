@@ -10,8 +10,8 @@ from scipy.special import softmax
 from ..common.files import Arrays
 
 _MOST_CLUSTERS = 10
-# How `pull_apart` imitates alike sites. Chance does better with fewer, so the bound errs on the safe side.
-_TRIALS, _MOST_TRIAL_SITES = 1000, 40
+# How `beats_chance` imitates alike sites. Chance does better with fewer, so the bound errs on the safe side.
+_MOST_TRIALS, _MOST_TRIAL_SITES = 500, 40
 _LEAST_EXPLAINED = 0.25
 _ROUNDING = 1e-4
 # A gate must do this many standard errors better than chance, and be this sure, to be followed.
@@ -57,37 +57,44 @@ def best_cut(tree: np.ndarray, distances: np.ndarray) -> int:
     return max(range(2, min(len(distances) - 1, _MOST_CLUSTERS) + 1), key=silhouette, default=2)
 
 
-def pull_apart(updates: np.ndarray, parts: np.ndarray, *, scale: float) -> bool:
-    """Whether the (sites, weights) updates show that their (sites,) parts, from 1, want different models.
+def pull_apart(updates: np.ndarray, parts: np.ndarray) -> bool:
+    """Whether two of the (sites,) parts, from 1, have mean updates that are 60 degrees or more apart."""
+    means = _means(updates, parts)
+    return len(means) > 1 and pdist(unit_rows(means)).max() >= 1
 
-    Noise can always be cut in two, so the cut must do better than it would on alike sites, and two parts
-    must pull in different directions. Where they differ by little beside `scale`, the length of the
-    first step that all sites took together, the evidence must be much stronger.
+
+def beats_chance(updates: np.ndarray, parts: np.ndarray, *, scale: float, attempt: int) -> bool:
+    """Whether the parts explain more of the updates' variance than a cut of alike sites would.
+
+    Alike sites are simulated, with the noise that is left within the parts. Four sites can give only weak
+    evidence, and each further site or `attempt` raises the bar. It is highest where the parts differ by
+    little beside `scale`, the length of the first step that all sites took together.
     """
-    means = np.stack([updates[parts == part].mean(axis=0) for part in range(1, parts.max() + 1)])
-    if len(means) < 2 or not means.any() or pdist(unit_rows(means)).max() < 1:
+    means, explained = _means(updates, parts), _explained(updates, parts)
+    noise, gap = updates - means[parts - 1], pdist(means).max()
+    if explained < _LEAST_EXPLAINED or gap <= _ROUNDING * scale:
         return False
-    explained = _explained(updates, parts)
-    noise = updates - means[parts - 1]
     spreads = np.sqrt(np.linalg.eigvalsh(noise @ noise.T).clip(0))[-_MOST_TRIAL_SITES:]
-    if explained < _LEAST_EXPLAINED or not spreads.any():
-        return explained >= _LEAST_EXPLAINED and pdist(means).max() > _ROUNDING * scale
-    allowed = _TRIALS * (0.2 if pdist(means).max() >= scale / 2 else 0.001)
+    level = 0.2 * 0.5 ** max(len(updates) - 4, 0) / attempt**2 * (gap >= scale / 2)
+    trials = round(20 / max(level, 20 / _MOST_TRIALS))
     rng, as_good = np.random.default_rng(0), 0
-    for _ in range(_TRIALS):
+    for _ in range(trials if spreads.any() else 0):
         alike = rng.standard_normal((len(spreads), len(spreads))) * spreads
-        tree = hierarchy.linkage(alike, "ward")
-        if (
-            as_good := as_good + (_explained(alike, cut(tree, len(means), min_size=1)) >= explained)
-        ) >= allowed:
+        halves = hierarchy.fcluster(hierarchy.linkage(alike, "ward"), len(means), "maxclust")
+        if (as_good := as_good + (_explained(alike, halves) >= explained)) > level * trials:
             return False
     return True
 
 
+def _means(rows: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    return np.stack([rows[parts == part].mean(axis=0) for part in range(1, parts.max() + 1)])
+
+
 def _explained(rows: np.ndarray, parts: np.ndarray) -> float:
     """The share of the rows' variance that lies between their parts."""
-    within = sum(len(own := rows[parts == part]) * own.var(axis=0).sum() for part in np.unique(parts))
-    return float(1 - within / max(len(rows) * rows.var(axis=0).sum(), 1e-300))
+    centred = rows - rows.mean(axis=0)
+    between = np.bincount(parts)[1:] @ (_means(centred, parts) ** 2).sum(axis=1)
+    return float(between / max((centred**2).sum(), 1e-300))
 
 
 def nearest_cluster(update: np.ndarray, directions: np.ndarray) -> tuple[int, float]:

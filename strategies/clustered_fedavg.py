@@ -8,7 +8,7 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
-from ..models.clustering import best_cut, build_tree, cut, nearest_cluster, pull_apart
+from ..models.clustering import beats_chance, best_cut, build_tree, cut, nearest_cluster, pull_apart
 from .streamed_fedavg import StreamedFedAvg, Task, log
 
 
@@ -49,7 +49,7 @@ class ClusteredFedAvg(StreamedFedAvg):
         warmup_rounds: Rounds of plain FedAvg before the first look at the updates.
         num_clusters: Cut into this many. By default the number is chosen, and is 1 for alike nodes.
         min_cluster_size: The nodes of a smaller cluster keep the global model.
-        judge: Decides whether clusters are real, in place of `models.clustering.pull_apart`.
+        judge: Decides whether clusters are real, in place of a test on the updates alone.
         keep_looking: Look again in each round until there are clusters, and place nodes that come later.
         train_global: Every node also trains the global model, as a baseline. That doubles the work.
             Otherwise the global model is the mean of the clusters' and of the remaining nodes' models.
@@ -88,7 +88,7 @@ class ClusteredFedAvg(StreamedFedAvg):
         self.probed: list[int] = []
         self.cluster_losses: list[float] = []
         self._nodes: Sequence[int] = ()
-        self._first_step = 0.0
+        self._first_step, self._attempts = 0.0, 0
 
     @property
     def clusters(self) -> list[list[int]]:
@@ -181,15 +181,21 @@ class ClusteredFedAvg(StreamedFedAvg):
             [np.average(updates, axis=0, weights=say * (members == k)) for k in range(1, members.max() + 1)]
         ).astype(anchor.dtype)
         found = Clustering(np.array(self.probed, np.uint64), members, anchor, directions, anchor + directions)
-        if self._judge:
-            is_real = self._judge(found, count, together)
-        else:
-            parts = cut(self.tree, count, min_size=1)
-            is_real = bool(self._count) or pull_apart(self._learned(updates), parts, scale=self._first_step)
-        if is_real:
+        if (
+            self._judge(found, count, together)
+            if self._judge
+            else self._count or self._stand_out(updates, count)
+        ):
             self.clustering = found
             log.info("The nodes form clusters of %s.", ", ".join(str(len(own)) for own in self.clusters))
         return together
+
+    def _stand_out(self, updates: np.ndarray, count: int) -> bool:
+        updates, parts = self._learned(updates), cut(np.asarray(self.tree), count, min_size=1)
+        if not pull_apart(updates, parts):
+            return False
+        self._attempts += 1
+        return beats_chance(updates, parts, scale=self._first_step, attempt=self._attempts)
 
     def _place(self, found: Clustering, probe: Task) -> None:
         """A node that comes late joins the cluster whose update is most like its own."""

@@ -10,7 +10,8 @@ from flwr.serverapp import Grid, ServerApp
 
 from vitalfed.strategies import ClusteredFedAvg
 
-server, client = ServerApp(), ClientApp()
+server = ServerApp()
+client = ClientApp()
 
 
 def data(context: Context) -> tuple[np.ndarray, np.ndarray]:

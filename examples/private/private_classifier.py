@@ -12,7 +12,8 @@ from flwr.serverapp import Grid, ServerApp
 from vitalfed.clients import train_privately
 from vitalfed.strategies import DpFedAvg
 
-server, client = ServerApp(), ClientApp()
+server = ServerApp()
+client = ClientApp()
 
 
 def data(seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ from flwr.serverapp import Grid, ServerApp
 from vitalfed.clients import serve_svdd, svdd_scores
 from vitalfed.strategies import SvddFedAvg
 
-server, client = ServerApp(), ClientApp()
+server = ServerApp()
+client = ClientApp()
 PHASES = np.linspace(0, 2 * np.pi, 20)
 
 
