@@ -36,6 +36,17 @@ class Settings(BaseModel):
 S = TypeVar("S", bound=Settings)
 
 
+def later(default: Any, **bounds: Any) -> Any:
+    """The field of a setting that the first release lacks. A job names it only if it is changed."""
+    return Field(default, json_schema_extra={"later": True}, **bounds)
+
+
+def untouched_later(settings: Settings) -> set[str]:
+    """The names of those settings that are at their defaults."""
+    fields = type(settings).model_fields.items()
+    return {name for name, own in fields if own.json_schema_extra and getattr(settings, name) == own.default}
+
+
 def with_defaults(**defaults: Any) -> Callable[[type[S]], type[S]]:
     """Give inherited settings other defaults, keeping their types, bounds and descriptions."""
 

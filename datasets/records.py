@@ -42,6 +42,7 @@ class Records:
         features: The names of the columns of `x`, where they have names.
         skipped: What the reader left out.
         synthetic: Whether any of the records were generated rather than measured.
+        min_people: The smallest group among them that their site lets a reply describe.
     """
 
     x: np.ndarray
@@ -55,6 +56,7 @@ class Records:
     features: tuple[str, ...] = ()
     skipped: tuple[Skipped, ...] = ()
     synthetic: bool = False
+    min_people: int = 1
 
     @classmethod
     def of(

@@ -12,6 +12,7 @@ from ..protocol.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings
 from .secure_sum import LEAST_COHORT
 
 _FILE = "policy.toml"
+_USUAL_MOST_EPSILON = 10.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Terms:
 
 
 class Policy(Settings):
-    """The site's own settings. Setting `budget` or `epsilon_per_run` also demands differential privacy."""
+    """The site's own settings. No run can loosen them."""
 
     recipes: tuple[str, ...] | None = None
     """The recipes that this site runs; by default all that are installed."""
@@ -32,29 +33,44 @@ class Policy(Settings):
     flower_apps: tuple[Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())], ...] = ()
     """The folders of the plain Flower apps that this site runs."""
 
+    approve: bool = False
+    """Let each run wait until `vitalfed approve` has allowed it."""
+
+    person_column: str | None = None
+    """The column that names the person, or row if each row is another person; by default a usual name."""
+
+    columns: tuple[str, ...] | None = None
+    """The only columns that a run may use, as features or as the label; by default all but the person's."""
+
     min_records: int = Field(default=1, ge=1)
     """Stay out of a run with fewer records than this."""
+
+    min_people: int = Field(default=1, ge=1)
+    """The smallest group that a reply, a class or a split may describe."""
 
     require_dp: bool = False
     """Refuse every run without differential privacy."""
 
     budget: float | None = Field(default=None, gt=0)
-    """The most epsilon that all runs together may spend."""
+    """The most epsilon that all runs together may spend. It demands differential privacy."""
 
     epsilon_per_run: float | None = Field(default=None, ge=LEAST_EPSILON)
-    """The most epsilon for one run. A run that asks for more gets more noise from this site."""
+    """The most epsilon for one run; one that asks for more gets more noise. It demands privacy too."""
 
     delta: float = Field(default=1e-5, gt=0, lt=1)
     """The delta at which the budget is counted and, if differential privacy is demanded, a run's largest."""
 
     unit: Unit = "record"
-    """What the budget protects. With person, this site protects people in every run."""
+    """What the budget protects. With person, this site demands differential privacy for people."""
 
     require_masking: bool = False
     """Refuse every run without secure aggregation."""
 
     min_cohort: int = Field(default=LEAST_COHORT, ge=LEAST_COHORT)
-    """The fewest sites in a secure sum that this site lets itself be part of."""
+    """The fewest sites in a secure sum that this site joins. More than 3 demands masking."""
+
+    peers: tuple[str, ...] = ()
+    """The pins of other sites, all of which must be in every secure sum. It demands masking."""
 
     @classmethod
     def load(cls, state: Path | None) -> "Policy":
@@ -68,7 +84,18 @@ class Policy(Settings):
     @property
     def demands_dp(self) -> bool:
         """Whether a run without differential privacy is refused."""
-        return self.require_dp or self.budget is not None or self.epsilon_per_run is not None
+        return self.require_dp or self.unit == "person" or (self.budget, self.epsilon_per_run) != (None, None)
+
+    @property
+    def demands_masking(self) -> bool:
+        """Whether a run without secure aggregation is refused."""
+        return self.require_masking or self.min_cohort > LEAST_COHORT or bool(self.peers)
+
+    @property
+    def most_epsilon(self) -> float | None:
+        """The most that one run may spend. A site that relies on the noise never accepts just any."""
+        relies = (self.demands_dp and self.budget is None) or (self.min_people > 1 and not self.demands_dp)
+        return self.epsilon_per_run or (_USUAL_MOST_EPSILON if relies else None)
 
     def allow(self, recipe: str) -> None:
         """Refuse a recipe that this site does not run."""
@@ -77,14 +104,14 @@ class Policy(Settings):
 
     def terms(self, settings: RunSettings) -> Terms | None:
         """The stricter of the run's and the site's wishes; None for a run without differential privacy."""
-        if self.require_masking and not settings.secure_aggregation:
+        if self.demands_masking and not settings.secure_aggregation:
             raise RefusalError("its policy demands masking; run with --set secure_aggregation=true")
         if not isinstance(settings, TrainingSettings) or settings.epsilon is None:
             if self.demands_dp:
                 raise RefusalError("its policy demands differential privacy; run with --epsilon")
             return None
         return Terms(
-            epsilon=min(settings.epsilon, self.epsilon_per_run or settings.epsilon),
-            delta=min(settings.delta, self.delta) if self.demands_dp else settings.delta,
+            epsilon=min(settings.epsilon, self.most_epsilon or settings.epsilon),
+            delta=min(settings.delta, self.delta) if self.demands_dp or self.most_epsilon else settings.delta,
             unit="person" if "person" in (self.unit, settings.privacy_unit) else "record",
         )

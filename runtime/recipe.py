@@ -14,7 +14,7 @@ from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
 from ..common.progress import Progress
 from ..common.registration import Registration
-from ..common.settings import Settings, names_a_place, parse_assignments, validate
+from ..common.settings import Settings, names_a_place, parse_assignments, untouched_later, validate
 from ..datasets.dealing import share_out
 from ..datasets.records import RECORDS_SUFFIX, Records
 from ..privacy.guard import Guard
@@ -123,7 +123,8 @@ class Recipe(ABC, Generic[S]):
 
     def job(self, settings: S, *, run: str = "") -> Job:
         """What sites are told of a run."""
-        values = settings.model_dump(mode="json", exclude={*self.own_settings(), *Waiting.model_fields})
+        kept_back = {*self.own_settings(), *Waiting.model_fields, *untouched_later(settings)}
+        values = settings.model_dump(mode="json", exclude=kept_back)
         return Job(recipe=self.name, settings=values, run=run)
 
     def own_settings(self) -> set[str]:

@@ -2,8 +2,9 @@
 
 from typing import Literal, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
+from ...common.settings import later
 from ..formats.text.dates import DateOrder
 from ..formats.text.options import TextOptions
 from .classes import BANDS, class_name, order_classes
@@ -37,7 +38,17 @@ class TableOptions(TextOptions):
     """Columns that are never used as features."""
 
     categories: tuple[str, ...] = ()
-    """Columns that become one 0-or-1 feature for each value; the values are named to the coordinator."""
+    """Columns that become one 0-or-1 feature for each value. A site folds its rare values into one."""
+
+    levels: tuple[str, ...] = later(())
+    """The values of categories that the study expects, each as COLUMN=VALUE, such as sex=f,sex=m."""
+
+    @field_validator("levels")
+    @classmethod
+    def _column_and_value(cls, levels: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(all(map(str.strip, level.partition("="))) for level in levels):
+            raise ValueError("write each as COLUMN=VALUE, such as sex=f,sex=m")
+        return levels
 
     @model_validator(mode="after")
     def _one_list_of_classes(self) -> Self:
@@ -50,3 +61,10 @@ class TableOptions(TextOptions):
         if self.bands in BANDS:
             return BANDS[self.bands].names
         return order_classes(filter(None, map(class_name, self.classes)))
+
+    def known_levels(self) -> list[tuple[str, str]]:
+        """The column and the value of each of `levels`."""
+        return [
+            (name.strip(), class_name(value))
+            for name, _, value in (own.partition("=") for own in self.levels)
+        ]
