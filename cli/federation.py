@@ -133,7 +133,7 @@ def agent(
     check_reading_assignments(assignments or [])
     show_log(timestamps=True)
     folder = state or default_state(data)
-    site = Site(credentials.site, data, assignments, state=folder, progress=LogProgress())
+    site = Site(credentials.site, data, assignments, state=folder, progress=LogProgress(), kit=kit)
     policy = Policy.load(folder)
     # Otherwise the ledger is taken when a run first needs it.
     if policy.demands_dp or state:

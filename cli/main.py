@@ -31,6 +31,7 @@ for command in (
     members.revoke,
     members.renew,
     members.sites,
+    members.pin,
     federation.server,
     federation.agent,
     doctor.doctor,

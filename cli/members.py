@@ -94,3 +94,10 @@ def renew(
         )
         raise dialler.verdict(error) or absent from error
     typer.echo(f"{target} has a new key, certified until {dialler.kit.parsed.not_valid_after_utc:%Y-%m-%d}.")
+
+
+def pin(kit: Annotated[Path, typer.Argument(metavar="KIT", help="This site's kit.")]) -> None:
+    """Print this site's pin, which other sites put in their policy's peers."""
+    from ..protocol.link.kit import Kit
+
+    typer.echo(Kit.load(kit).site)

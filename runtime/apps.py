@@ -64,7 +64,7 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
             raise RefusalError("in this run it answers only within a secure sum")
         start = Start.model_validate_json(str(message.content[START_KEY]["json"]))
         reply = site.answer(request, message, handler)
-        keys = site.masker.begin(start, request, reply, largest=job.largest, min_cohort=site.min_cohort)
+        keys = site.masker.begin(start, request, reply, largest=job.largest, job=job, policy=site.policy())
         return Message(keys.content(), reply_to=message)
 
     app = ClientApp()

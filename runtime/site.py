@@ -39,6 +39,7 @@ class Site:
         state: The folder of the policy, the ledger and caches; None for a site in a simulation.
         policy: In place of the state folder's.
         noise_seed: Makes the noise repeatable, and so worthless as protection. For simulations only.
+        kit: The file of the site's kit, with which it signs its part in secure sums.
     """
 
     def __init__(
@@ -51,9 +52,10 @@ class Site:
         policy: Policy | None = None,
         noise_seed: int | None = None,
         progress: Progress | None = None,
+        kit: Path | None = None,
     ) -> None:
         self.name = name
-        self.masker = Masker()
+        self.masker = Masker(kit)
         self.min_cohort = 0
         self.ledger = Ledger(state)
         self._data = data

@@ -4,22 +4,26 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import astuple
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...common.errors import RefusalError
+from ...privacy.policy import Policy
 from ...privacy.ring import Ring
 from ...privacy.secure_sum import Participant, PublicKeys, SumError
 from ...protocol.masking import RESTARTED, Keys, Mask, Masked, Parcels, Share, Start, Unmask
 from ...protocol.payloads import Reply, Summable
+from ...protocol.run_settings import Job
 from ..trainers.trainer import Handlers
 
 
 class Masker:
     """Holds the one sum that a site is in. After a restart the site has dropped out of it."""
 
-    def __init__(self) -> None:
+    def __init__(self, kit: Path | None = None) -> None:
+        self._kit = kit
         self._current: tuple[str, Participant] | None = None
 
     def handlers(self) -> Handlers:
@@ -27,9 +31,18 @@ class Masker:
         return {Share: self._share, Mask: self._mask, Unmask: self._unmask}
 
     def begin(
-        self, start: Start, request: Summable[Any], reply: Reply, *, largest: int, min_cohort: int
+        self,
+        start: Start,
+        request: Summable[Any],
+        reply: Reply,
+        *,
+        largest: int,
+        min_cohort: int = 0,
+        job: Job | None = None,
+        policy: Policy | None = None,
     ) -> Keys:
         """Keep a reply back, to be sent masked."""
+        min_cohort = max(min_cohort, policy.min_cohort if policy else 0)
         summand = request.summand(reply)
         values = np.concatenate([np.ravel(summand[name]) for name in request.shapes()])
         with _refusing():
