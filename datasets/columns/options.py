@@ -9,6 +9,9 @@ from ..formats.text.dates import DateOrder
 from ..formats.text.options import TextOptions
 from .classes import BANDS, class_name, order_classes
 
+# The level into which a site folds the values of a category that too few of its people hold.
+OTHER_LEVEL = "(other)"
+
 
 class TableOptions(TextOptions):
     """How tables become records."""

@@ -1,5 +1,7 @@
 """Which column names the person, and whose a file is where none does."""
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -18,6 +20,34 @@ PERSON_NAMES = (
 SUBJECT_NAMES = (*PERSON_NAMES, "record id", "id", "record", "file", "file name")
 
 _KEYS = frozenset(map(name_key, SUBJECT_NAMES))
+
+_WHO = (
+    r"(study|trial|research)?"
+    r"(subject|subj|patient|pat|pt|participant|person|user|client|member|volunteer|respondent|proband|donor)s?"
+)
+_NUMBER = r"(id|ids|identifier|uid|uuid|guid|no|nr|num|number|code|key)"
+# Whole names as `name_key` spells them: `birth weight`, `phone use` and `drug name` are measurements.
+_IDENTIFYING = re.compile(
+    rf"{_WHO}(study)?{_NUMBER}{{1,2}}|(id|no|nr|code)(of)?{_WHO}|u?subjid|eid"
+    rf"|(hashed|anon|pseudo)({_WHO})?{_NUMBER}"
+    rf"|({_WHO}|home|work|contact)?("
+    rf"(mrn|ssn|nhs|nino|bsn|cpr|pesel|personnummer|pseudonym|uuid|guid|identifier|passport){_NUMBER}?"
+    r"|(medicalrecord|hospital|chart|socialsecurity|nationalinsurance|(health)?insurance|healthcard|medicare"
+    r"|medicaid|chi|account|personal|identity|identification|id|national(id)?|tax|drivers?licen[cs]e)"
+    r"(no|nr|num|number)|(national|personal|insurance|medicalrecord|medicare|medicaid|tax)id|socialsecurity"
+    r"|(first|last|full|sur|fore|given|family|middle|maiden|nick|christian|legal|f|l|vor|nach)?names?"
+    r"|initials|nom|prenom|nombre|apellidos?|dob|birth|born|birth(date|day|dt)(time)?|(date|day)(of)?birth"
+    r"|geburtsdatum|datedenaissance|fechadenacimiento"
+    r"|(street|postal|mailing|ip|email)?add?ress?e?(line)?|addr|street|zip|(zip|post|postal)code"
+    rf"|((tele|cell|mobile)?phone|tel|telefon|mobile|fax){_NUMBER}?|contact(no|number)|email(id)?"
+    r")\d?"
+)
+
+
+def identifies(name: str) -> bool:
+    """Whether a column of this name tells who a person is: an id, a name, a birth date or an address."""
+    key = name_key(unicodedata.normalize("NFKD", name))
+    return key in _KEYS or _IDENTIFYING.fullmatch(key) is not None
 
 
 def names_person(name: str) -> bool:

@@ -1,0 +1,94 @@
+"""What a site says about its own columns. No setting of a run loosens it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from ...common.errors import RefusalError
+from ..formats.text.headers import name_key
+from ..records import LEVEL_MARK
+from .person import identifies
+
+# As `person`, this says that each row is another person.
+EACH_ROW = "row"
+
+# The settings that choose what is learnt, and their values that name no column.
+_CHOOSING = ("label_column", "columns", "categories", "levels", "count_column", "axes")
+_NO_COLUMN = ("auto", "none", "first", "last")
+
+
+@dataclass
+class SiteRules:
+    """The site's say on how its files are read, and what came of it in the last read.
+
+    Attributes:
+        person: The column that names the person, or `EACH_ROW`.
+        columns: The only columns that may be features, categories or the label; None allows all.
+        keep_person: Whether the person that a reader finds by itself beats the run's settings.
+        overruled: The run's `subject_column` was set aside.
+        unvouched: Only the run's settings say who the people are.
+    """
+
+    person: str | None = None
+    columns: tuple[str, ...] | None = None
+    keep_person: bool = False
+    overruled: bool = field(default=False, init=False, compare=False)
+    unvouched: bool = field(default=False, init=False, compare=False)
+
+    @contextmanager
+    def applied(self) -> Iterator["SiteRules"]:
+        """Make every reader in this thread obey these rules, and start `overruled` and `unvouched` anew."""
+        self.overruled = self.unvouched = False
+        token = _IN_FORCE.set(self)
+        try:
+            yield self
+        finally:
+            _IN_FORCE.reset(token)
+
+    @property
+    def person_column(self) -> str | None:
+        """The site's name for the column of people, if it gives one."""
+        return None if not self.person or self.person.lower() in (EACH_ROW, "auto", "none") else self.person
+
+    def is_person(self, name: str) -> bool:
+        """Whether a column names a person, by the site's word or by a name that we recognise."""
+        own = self.person_column
+        return identifies(name) or (own is not None and name_key(name) == name_key(own))
+
+    def allows(self, name: str) -> bool:
+        """Whether `columns` lets a column be used."""
+        return self.columns is None or name_key(name) in map(name_key, self.columns)
+
+
+_IN_FORCE: ContextVar[SiteRules | None] = ContextVar("site_rules", default=None)
+
+
+def in_force() -> SiteRules | None:
+    """The rules under which files are being read; None outside an agent."""
+    return _IN_FORCE.get()
+
+
+def check_settings(settings: object, rules: SiteRules) -> None:
+    """Refuse settings that ask for a column which the site keeps. The reason quotes only the settings.
+
+    Raises:
+        RefusalError: A label, category or feature names a person, or is not among the site's columns.
+    """
+    for setting in _CHOOSING:
+        value = getattr(settings, setting, ())
+        for given in (value,) if isinstance(value, str) else value or ():
+            name = str(given).partition("=" if setting == "levels" else LEVEL_MARK)[0].strip()
+            if isinstance(value, str) and name.lower() in _NO_COLUMN:
+                continue
+            if rules.is_person(name):
+                raise RefusalError(
+                    f"'{name}' names a person, so it is never a label, category or feature. "
+                    f"Take it out of {setting}."
+                )
+            # An axis or a position stands for a column that only the header shows, so the reader checks it.
+            if setting not in ("count_column", "axes") and not rules.allows(name):
+                raise RefusalError(
+                    f"this site does not allow the column '{name}'. Take it out of {setting}, or ask the "
+                    "site to add it to the columns of its policy."
+                )
