@@ -24,11 +24,20 @@ class RefusalError(RunError):
     subject id or value from the site's data.
     """
 
+    code = 0
+
 
 class BudgetError(RefusalError):
     """A site cannot pay for a release from its privacy budget. The run goes on without that release."""
 
     code = 4001
+
+
+class ApprovalError(RefusalError):
+    """A site will answer once someone there has allowed the run. The coordinator waits, and asks again."""
+
+    code = 4002
+    opening = "it waits for approval"
 
 
 class PayloadError(RunError):

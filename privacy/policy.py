@@ -1,17 +1,23 @@
 """What a site demands of any run, whatever the coordinator asks for."""
 
+import shlex
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from ..common.errors import RefusalError
+from ..common.errors import InputError, RefusalError
+from ..common.files import write_atomic
 from ..common.settings import Settings, resolve, write_settings
 from ..protocol.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
 from .secure_sum import LEAST_COHORT
 
 _FILE = "policy.toml"
+# Stands beside a policy, so that a policy that was lost is not taken for one that was never set.
+_MARK = "policy.expected"
+_SETTLED_NS = 2 * 10**9
 _USUAL_MOST_EPSILON = 10.0
 
 
@@ -74,12 +80,17 @@ class Policy(Settings):
 
     @classmethod
     def load(cls, state: Path | None) -> "Policy":
-        """The policy in a state folder; with no file, one that demands nothing."""
-        return resolve(cls, config=state / _FILE if state and (state / _FILE).exists() else None)
+        """The policy in a state folder; if it never had one, a policy that demands nothing."""
+        if state and _stamp(state / _FILE):
+            return resolve(cls, config=state / _FILE)
+        if state and _stamp(state / _MARK):
+            raise _gone(state)
+        return cls()
 
     def save(self, state: Path) -> None:
         """Store the policy in a state folder."""
         write_settings(state / _FILE, self)
+        expect_policy(state)
 
     @property
     def demands_dp(self) -> bool:
@@ -115,3 +126,57 @@ class Policy(Settings):
             delta=min(settings.delta, self.delta) if self.demands_dp or self.most_epsilon else settings.delta,
             unit="person" if "person" in (self.unit, settings.privacy_unit) else "record",
         )
+
+
+class PolicyFile:
+    """A state folder's policy as it is now. A reading costs one `stat` while the file is unchanged."""
+
+    def __init__(self, state: Path | None) -> None:
+        self._state = state
+        self._last: tuple[tuple[int, ...], Policy] | None = None
+
+    def read(self) -> Policy:
+        """Raises `InputError` if the policy cannot be used, or was there once and is gone."""
+        if self._state is None:
+            return _NO_DEMANDS
+        if (stamp := _stamp(self._state / _FILE)) is None:
+            if self._last or _stamp(self._state / _MARK):
+                raise _gone(self._state)
+            return _NO_DEMANDS
+        # File times are coarse, so a file that has only just changed may change again unseen.
+        if self._last is None or self._last[0] != stamp or abs(time.time_ns() - stamp[0]) < _SETTLED_NS:
+            expect_policy(self._state)
+            self._last = stamp, resolve(Policy, config=self._state / _FILE)
+        return self._last[1]
+
+
+_NO_DEMANDS = Policy()
+
+
+def has_policy(state: Path) -> bool:
+    """Whether a state folder has a policy, or had one."""
+    return bool(_stamp(state / _FILE) or _stamp(state / _MARK))
+
+
+def expect_policy(state: Path) -> None:
+    """From now on it is an error if this folder has no policy."""
+    if not _stamp(state / _MARK):
+        write_atomic(state / _MARK, f"This site stops if {_FILE} is missing.\n".encode())
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    """What changes when a file does; None if there is none. A link that leads nowhere is an error."""
+    try:
+        found = path.stat()
+    except OSError as error:
+        if isinstance(error, FileNotFoundError) and not path.is_symlink():
+            return None
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
+    return found.st_ctime_ns, found.st_mtime_ns, found.st_size, found.st_ino
+
+
+def _gone(state: Path) -> InputError:
+    return InputError(
+        f"{state / _FILE}: this site had a policy, and it is gone. Restore it, or set a new one with "
+        f"`vitalfed policy --state {shlex.quote(str(state))} --preset strict` (or open)."
+    )
