@@ -19,7 +19,11 @@ _NOISE_RANGE = (0.05, 1e5)
 
 
 class Charge(BaseModel):
-    """`steps` sums, each over a Poisson sample of the units, with noise `noise` times the clipping bound."""
+    """`steps` sums, each over a Poisson sample of the units, with noise `noise` times the clipping bound.
+
+    Attributes:
+        delta: For each step, the chance of an outcome that the noise does not cover.
+    """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -27,6 +31,7 @@ class Charge(BaseModel):
     noise: float = Field(gt=0)
     sample_rate: float = Field(default=1.0, gt=0, le=1)
     steps: int = Field(default=1, ge=1)
+    delta: float | None = Field(default=None, gt=0, lt=1)
 
 
 def epsilon_of(charges: Iterable[Charge], *, delta: float, unit: Unit) -> float:
@@ -34,16 +39,20 @@ def epsilon_of(charges: Iterable[Charge], *, delta: float, unit: Unit) -> float:
 
     A release that protects records bounds nothing for a person, so that is infinite. One that
     protects people is counted for a record at twice the sensitivity and with no credit for sampling,
-    since removing a record can turn its person's contribution around.
+    since removing a record can turn its person's contribution around. The charges' own deltas come off
+    `delta`, as in approximate Renyi privacy (Papernot and Steinke 2022).
     """
     terms = []
     for charge in charges:
+        delta -= charge.steps * (charge.delta or 0)
         if charge.unit == unit:
             terms.append((charge.steps, charge.noise, charge.sample_rate))
         elif unit == "record":
             terms.append((charge.steps, charge.noise / 2, 1.0))
         else:
             return math.inf
+    if delta <= 0:
+        return math.inf
 
     @cache
     def at(place: int) -> float:
@@ -59,19 +68,27 @@ def epsilon_of(charges: Iterable[Charge], *, delta: float, unit: Unit) -> float:
 
 @lru_cache(maxsize=64)
 def calibrate(
-    *, epsilon: float, delta: float, shares: tuple[float, ...], sample_rate: float, steps: int
+    *,
+    epsilon: float,
+    delta: float,
+    shares: tuple[float, ...],
+    sample_rate: float,
+    steps: int,
+    spent: tuple[Charge, ...] = (),
 ) -> tuple[tuple[float, ...], float]:
     """The noise for each of a run's statistics, and for training, that spends no more than `epsilon`.
 
     Args:
         shares: Each statistic's share of the run's Renyi budget. Training gets the rest.
+        spent: What the run has released beforehand, for the same unit. The shares are of what it leaves.
 
     Raises:
         ValueError: No amount of noise is enough.
     """
+    before = [charge.model_copy(update={"unit": "record"}) for charge in spent]
 
     def fits(charges: list[Charge]) -> bool:
-        return epsilon_of(charges, delta=delta, unit="record") <= epsilon
+        return epsilon_of([*before, *charges], delta=delta, unit="record") <= epsilon
 
     whole = _least(lambda noise: fits([Charge(unit="record", noise=noise)]))
     sides = [Charge(unit="record", noise=whole / share**0.5) for share in shares]
@@ -79,6 +96,14 @@ def calibrate(
         lambda noise: fits([*sides, Charge(unit="record", noise=noise, sample_rate=sample_rate, steps=steps)])
     )
     return tuple(side.noise for side in sides), training
+
+
+def noise_for_share(share: float, *, epsilon: float, delta: float) -> float:
+    """The noise of one sum that takes `share` of the Renyi budget. It raises as `calibrate` does."""
+    whole = _least(
+        lambda noise: epsilon_of([Charge(unit="record", noise=noise)], delta=delta, unit="record") <= epsilon
+    )
+    return whole / math.sqrt(share)
 
 
 def _least(enough: Callable[[float], bool]) -> float:

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from ..common.errors import BudgetError, RefusalError
-from .accounting import Charge, calibrate, epsilon_of
+from .accounting import Charge, calibrate, epsilon_of, noise_for_share
 from .ledger import Entry, Ledger, charges_of
 from .policy import Policy, Terms
 from .randomness import SecretRandom
 
 TRAINING = "training"
-
+NAMES = "names"
+_NAMES_SHARE = 0.1
+_NAMES_SHARE_OF_DELTA = 0.001
 
 _BLOCK = 128
 # Given the positions of some records, it makes their dense rows. For rows too wide to hold all at once.
@@ -42,6 +44,53 @@ class Guard:
         self._recipe = recipe
         ledger.open()
 
+    def select_names(self, votes: np.ndarray, *, least: int) -> frozenset[str]:
+        """The names whose noisy number of holders passes a threshold. Call it before `plan`.
+
+        It takes a tenth of the run's Renyi budget and a thousandth of its delta, once: a run that asks
+        again gets the same names. A name with fewer than `least` holders never passes. The threshold
+        lies so far above `least` that the names which one unit lifts to `least` pass, all together,
+        with no more than that share of delta.
+
+        With one column, `least` 5 and delta 1e-5, a name has an even chance with about 77, 32 and 16
+        holders at epsilon 1, 3 and 8 where people are protected, and 107, 42 and 21 where records are.
+        A third more makes it nearly sure. The part above `least` grows as the root of the columns.
+
+        Args:
+            votes: (holders, columns) text: the one name that a person, or a record of no known person,
+                holds in each column, or "". A row must depend on its own holder alone, and the number
+                of columns on nobody.
+        """
+        from scipy.special import ndtri
+
+        if (earlier := self.selected_names()) is not None:
+            return earlier
+        terms, votes = self.terms, np.asarray(votes, str)
+        if not (columns := votes.shape[1]):
+            return frozenset()
+        try:
+            noise = noise_for_share(_NAMES_SHARE, epsilon=terms.epsilon, delta=terms.delta)
+        except ValueError as error:
+            raise RefusalError(str(error)) from error
+        # The budget is counted at the policy's delta, which a run with a larger one must not use up.
+        delta = _NAMES_SHARE_OF_DELTA * min(terms.delta, self._policy.delta)
+        charge = Charge(unit=terms.unit, noise=noise, delta=delta)
+        self._afford([charge])
+        # In holders. A person adds one vote to each column; a record can move its holder's.
+        deviation = noise * (columns * (1 if terms.unit == "person" else 2)) ** 0.5
+        threshold = max(least, 1) - deviation * ndtri(delta / columns)
+        passed: set[str] = set()
+        for column in votes.T:
+            names, counts = np.unique(column[column != ""], return_counts=True)
+            noisy = counts + deviation * self.random.normal(len(names))
+            passed.update(names[(counts >= least) & (noisy > threshold)].tolist())
+        self._charge(NAMES, charge, names=sorted(passed))
+        return frozenset(passed)
+
+    def selected_names(self) -> frozenset[str] | None:
+        """What `select_names` has given in this run, or None."""
+        return next((frozenset(entry.names or ()) for entry in self._entries(NAMES)), None)
+
     def plan(self, shares: Mapping[str, float], *, sample_rate: float, steps: int, rounds: int) -> None:
         """Calibrate the noise for the statistics, by their share, and for `rounds` of `steps` each."""
         try:
@@ -51,6 +100,7 @@ class Guard:
                 shares=tuple(shares.values()),
                 sample_rate=sample_rate,
                 steps=steps * rounds,
+                spent=tuple(charges_of(self._entries(NAMES))),
             )
         except ValueError as error:
             raise RefusalError(str(error)) from error
@@ -90,7 +140,7 @@ class Guard:
         self._afford([charge])
         total = clipped_sum(rows, units, bound)
         total += deviation * self.random.normal(len(total))
-        self._charge(purpose, charge, total.tolist() if keep else None)
+        self._charge(purpose, charge, released=total.tolist() if keep else None)
         return total, deviation
 
     def check_round(self) -> None:
@@ -106,9 +156,11 @@ class Guard:
 
     def spent(self) -> tuple[float, int]:
         """This run's epsilon so far, and its steps of training."""
-        own = [entry for entry in self._ledger.current() if entry.run == self._run]
-        epsilon = epsilon_of(charges_of(own), delta=self.terms.delta, unit=self.terms.unit)
-        return epsilon, sum(charge.steps for charge in charges_of(self._entries(TRAINING)))
+        return self._epsilon([]), sum(charge.steps for charge in charges_of(self._entries(TRAINING)))
+
+    def _epsilon(self, further: list[Charge]) -> float:
+        own = charges_of(entry for entry in self._ledger.current() if entry.run == self._run)
+        return epsilon_of([*own, *further], delta=self.terms.delta, unit=self.terms.unit)
 
     def _entries(self, purpose: str) -> list[Entry]:
         return [e for e in self._ledger.current() if e.run == self._run and e.purpose == purpose]
@@ -119,11 +171,12 @@ class Guard:
             everything = [*charges_of(self._ledger.current()), *charges]
             if epsilon_of(everything, delta=policy.delta, unit=policy.unit) > policy.budget:
                 raise BudgetError("its privacy budget is spent")
+        # The plan sees to this, unless the run began under another plan. The margin is for rounding.
+        if self._epsilon(charges) > self.terms.epsilon * (1 + 1e-9):
+            raise BudgetError("it has spent all the epsilon that it allows this run")
 
-    def _charge(self, purpose: str, charge: Charge, released: list[float] | None = None) -> None:
-        self._ledger.add(
-            Entry(run=self._run, recipe=self._recipe, purpose=purpose, charge=charge, released=released)
-        )
+    def _charge(self, purpose: str, charge: Charge, **kept: Any) -> None:
+        self._ledger.add(Entry(run=self._run, recipe=self._recipe, purpose=purpose, charge=charge, **kept))
 
 
 def clipped_sum(rows: Rows, units: np.ndarray, bound: float) -> np.ndarray:

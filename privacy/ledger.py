@@ -25,6 +25,7 @@ class Entry(BaseModel):
 
     Attributes:
         released: The noisy values, where the site needs them again after a restart.
+        names: The names that passed a noisy threshold, kept for the same reason.
     """
 
     format: int = _FORMAT
@@ -34,6 +35,7 @@ class Entry(BaseModel):
     purpose: str
     charge: Charge | None = None
     released: list[float] | None = None
+    names: list[str] | None = None
 
 
 class Ledger:
@@ -101,13 +103,15 @@ def read_entries(state: Path) -> list[Entry]:
 
 def charges_of(entries: Iterable[Entry]) -> list[Charge]:
     """The entries' charges, with like ones added up."""
-    steps: Counter[tuple[str, float, float]] = Counter()
+    steps: Counter[tuple[str, float, float, float | None]] = Counter()
     for entry in entries:
         if charge := entry.charge:
-            steps[charge.unit, charge.noise, charge.sample_rate] += charge.steps
+            steps[charge.unit, charge.noise, charge.sample_rate, charge.delta] += charge.steps
     return [
-        Charge.model_validate({"unit": unit, "noise": noise, "sample_rate": rate, "steps": count})
-        for (unit, noise, rate), count in steps.items()
+        Charge.model_validate(
+            {"unit": unit, "noise": noise, "sample_rate": rate, "steps": count, "delta": delta}
+        )
+        for (unit, noise, rate, delta), count in steps.items()
     ]
 
 
