@@ -76,7 +76,10 @@ def train_privately(
     config, folder = message.content["config"], _state(state, context)
     if problems := ModuleValidator.validate(model := copy.deepcopy(model).train()):
         raise InputError(f"This model cannot be trained privately: {problems[0]}")
-    model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
+    # Opacus looks only at the layers that are trained.
+    if any(isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules()):
+        raise InputError("This model cannot be trained privately: BatchNorm mixes records. Use GroupNorm.")
+    arrays = message.content.array_records["arrays"].to_torch_state_dict()
     network, ledger = _Adapted(model, loss or nn.CrossEntropyLoss(reduction="none")), Ledger(folder)
     x = np.asarray(x, network.weights.dtype) if np.asarray(x).dtype.kind == "f" else np.asarray(x)
     y = np.asarray(y, network.weights.dtype) if np.asarray(y).dtype.kind == "f" else np.asarray(y)
@@ -92,6 +95,9 @@ def train_privately(
             raise RefusalError(f"its policy demands {policy.min_records} records, and it has fewer")
         run = hashlib.sha256(f"{context.run_id} {asked}".encode()).hexdigest()[:16]
         guard = Guard(ledger, policy, terms, SecretRandom(), run=run, recipe="DpFedAvg")
+        learner = PrivateLearner(network, guard, settings)
+        learner.rehearse(x, y)
+        model.load_state_dict(arrays)
         guard.plan(
             {SIZES: 0.02},
             sample_rate=settings.dp_sample_rate,
@@ -103,9 +109,12 @@ def train_privately(
         (size,), deviation = guard.noisy_sum(SIZES, np.ones((len(x), 1)), units, bound=1, keep=True)
         pull = config.get("proximal-mu", 0.0)
         request = Train.of_fields({"weights": network.vector(), "server_round": 0, "proximal_mu": pull})
-        update = PrivateLearner(network, guard, settings).train(
-            x, y, units, request, size=max(size, deviation, 1), importance=np.ones(len(x))
-        )
+        # Dropout's draws go by a record's place in its batch, so they must be secret.
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(int(guard.random.words(1)[0]))
+            update = learner.train(
+                x, y, units, request, size=max(size, deviation, 1), importance=np.ones(len(x))
+            )
         numbers = {
             "num-examples": update.num_examples,
             "noise": update.noise or 0.0,
@@ -116,7 +125,10 @@ def train_privately(
         return vouch_for(Message(Error(code, str(error)), reply_to=message))
     finally:
         ledger.close()
-    content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": MetricRecord({**numbers})})
+    # All else goes back as it came, since a buffer may have kept something of the records.
+    trained = model.named_parameters(remove_duplicate=False)
+    arrays.update({name: own.detach() for name, own in trained if own.requires_grad})
+    content = RecordDict({"arrays": ArrayRecord(arrays), "metrics": MetricRecord({**numbers})})
     return vouch_for(Message(content, reply_to=message))
 
 

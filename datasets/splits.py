@@ -7,7 +7,7 @@ import hashlib
 
 import numpy as np
 
-from .records import Records
+from .records import LEVEL_MARK, Records
 
 
 def unit_ids(records: Records) -> np.ndarray:
@@ -63,11 +63,22 @@ def latest(records: Records, fraction: float) -> np.ndarray:
 def fixed_draws(records: Records, seed: int, *, by_person: bool) -> np.ndarray:
     """(n,) uniform numbers below 1, each a hash of the record's person or else of its own values.
 
-    A split made from these leaves every other record where it was when one is added or removed.
+    A split made from these leaves every other record where it was when one is added or removed. A
+    category counts by the name of the record's own level, since another record may bring a further column.
     """
     key = seed.to_bytes(8)
+    is_level = np.array([LEVEL_MARK in name for name in records.features], bool)
+    levels = [name.casefold().encode(errors="replace") for name in records.features if LEVEL_MARK in name]
+
+    def values(row: np.ndarray) -> bytes:
+        if not levels:
+            return row.tobytes()
+        marks = row[is_level]
+        held = sorted(levels[i] + marks[i].tobytes() for i in np.flatnonzero(abs(marks) > 0))
+        return b"".join([row[~is_level].tobytes(), *held])
+
     things = (
-        subject.encode(errors="replace") if by_person and subject else row.tobytes()
+        subject.encode(errors="replace") if by_person and subject else values(row)
         for subject, row in zip(records.subjects.tolist(), records.x, strict=True)
     )
     return np.array(

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ..common.errors import BudgetError, RefusalError
+from ..protocol.private import check_ranges
 from .accounting import Charge, calibrate, epsilon_of, noise_for_share
+from .clipping import Piece, clip_and_add
 from .ledger import Entry, Ledger, charges_of
 from .policy import Policy, Terms
 from .randomness import SecretRandom
@@ -36,6 +38,7 @@ class Guard:
     def __init__(
         self, ledger: Ledger, policy: Policy, terms: Terms, random: SecretRandom, *, run: str, recipe: str
     ) -> None:
+        check_ranges(epsilon=terms.epsilon, delta=terms.delta)
         self.terms = terms
         self.random = random
         self._ledger = ledger
@@ -93,6 +96,7 @@ class Guard:
 
     def plan(self, shares: Mapping[str, float], *, sample_rate: float, steps: int, rounds: int) -> None:
         """Calibrate the noise for the statistics, by their share, and for `rounds` of `steps` each."""
+        check_ranges(dp_sample_rate=sample_rate, dp_steps=steps, total_steps=steps * rounds)
         try:
             sides, noise = calibrate(
                 epsilon=self.terms.epsilon,
@@ -131,6 +135,7 @@ class Guard:
         """
         if purpose not in self._statistics:
             raise RefusalError("that statistic is not in the run's privacy plan")
+        check_ranges(bound=bound)
         charge = self._statistics[purpose]
         deviation = charge.noise * bound
         if earlier := self._entries(purpose):
@@ -179,6 +184,7 @@ class Guard:
         self._ledger.add(Entry(run=self._run, recipe=self._recipe, purpose=purpose, charge=charge, **kept))
 
 
+@np.errstate(all="ignore")
 def clipped_sum(rows: Rows, units: np.ndarray, bound: float) -> np.ndarray:
     """(size,) which adding or removing one unit changes by `bound` at the most."""
     _, unit, sizes = np.unique(units, return_inverse=True, return_counts=True)
@@ -208,9 +214,8 @@ def _unit_means(rows: np.ndarray | sparse.sparray, unit: np.ndarray, sizes: np.n
     return sparse.csr_array((1 / sizes[unit], places), shape=(len(sizes), len(unit))) @ rows
 
 
-def _clip_and_add(means: Any, bound: float) -> Any:
-    lengths = np.sqrt((means * means).sum(axis=1))
-    return np.asarray((bound / np.maximum(lengths, bound)) @ means, np.float64)
+def _clip_and_add(means: Any, bound: float) -> np.ndarray:
+    return bound * clip_and_add([Piece(means)], bound)[0]
 
 
 def one_hot(places: np.ndarray, size: int) -> sparse.sparray:

@@ -3,9 +3,10 @@
 import numpy as np
 from pydantic import Field
 
+from ..common.errors import PayloadError, RefusalError
 from ..common.files import Arrays
 from .payloads import Reply, Request, Shapes, Summable, expect_shape
-from .run_settings import Unit
+from .run_settings import LEAST_EPSILON, TrainingSettings, Unit
 
 SIZES = "sizes"
 TEST_COUNTS = "test counts"
@@ -14,6 +15,46 @@ NOISY_SCORE_BINS = 10
 # A plain Flower app has no job, so these settings travel as JSON under this key of its config.
 TERMS_KEY = "vitalfed-privacy"
 TERMS = ("epsilon", "delta", "privacy_unit", "rounds", "dp_steps", "dp_sample_rate", "dp_clip")
+
+# What a site accepts. The settings' own bounds are wider, so that any stored run opens.
+RANGES = {
+    "epsilon": (LEAST_EPSILON, 1000),
+    "delta": (1e-12, 0.01),
+    "dp_clip": (1e-6, 1e6),
+    "dp_sample_rate": (1e-6, 1),
+    "dp_steps": (1, 100_000),
+    "dp_learning_rate": (1e-9, 100),
+    "total_steps": (1, 10_000_000),
+    "bound": (1e-100, 1e100),
+}
+_WORDS = {"total_steps": "dp_steps times the rounds", "bound": "a statistic's bound"}
+
+
+def check_ranges(**values: float) -> None:
+    """Raise `RefusalError`, naming each value that is outside its range in `RANGES`."""
+    problems = [
+        f"{_WORDS.get(name, name)} from {RANGES[name][0]:g} to {RANGES[name][1]:g}, not {value:g}"
+        for name, value in values.items()
+        if not RANGES[name][0] <= value <= RANGES[name][1]
+    ]
+    if problems:
+        raise RefusalError(f"under differential privacy it accepts {', and '.join(problems)}")
+
+
+def check_training(settings: TrainingSettings) -> None:
+    """The same for the settings of DP-SGD. Epsilon and delta are checked once the policy has lowered them."""
+    check_ranges(**{name: getattr(settings, name) for name in RANGES if name.startswith("dp_")})
+
+
+def expect_arrays(model: Arrays, shapes: Shapes) -> None:
+    """Raise `PayloadError` unless the coordinator's arrays are finite and have these shapes.
+
+    Call it before they meet any record: whether another shape fails could depend on the records.
+    """
+    for name, shape in shapes.items():
+        if name not in model or model[name].dtype.kind not in "fiu" or not np.isfinite(model[name]).all():
+            raise PayloadError(f"{name} is missing, or is not all finite numbers")
+        expect_shape(name, model[name], shape)
 
 
 class NoisySum(Reply):

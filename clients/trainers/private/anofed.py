@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from ....common.errors import PayloadError
 from ....common.files import Arrays
 from ....common.metrics import TEST, Prediction
 from ....datasets.records import Records
 from ....models.detector import detect, load, new_autoencoder, shared_features
 from ....privacy.guard import Guard, one_hot
 from ....protocol.general import Train, Update
+from ....protocol.private import expect_arrays
 from ....protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
 from .dp_sgd import PrivateLearner
-from .trainer import PrivateTrainer, Statistic, Statistics
+from .trainer import PrivateTrainer, Statistic, Statistics, in_even_blocks
 
 
 class PrivateAnoFedTrainer(PrivateTrainer):
@@ -37,31 +39,41 @@ class PrivateAnoFedTrainer(PrivateTrainer):
         )
 
     def answer(self, model: Arrays, records: Records) -> Prediction:
+        expect_arrays(model, {"boundary.centre": (self._settings.features,)})
         return detect(model, records.x, self._settings)[TEST]
 
     def _centre(self, model: Arrays) -> Statistic:
         """For normal, then abnormal beats: the sum of their images, and half their number."""
         beats, features, network = self._usable, shared_features(self._settings), load(model, self._settings)
 
-        def rows(index: np.ndarray) -> np.ndarray:
-            images = features(network.errors(beats.x[index]), self._settings.dp_bandwidth)
-            own, abnormal = np.pad(images, ((0, 0), (0, 1)), constant_values=0.5), beats.y[index, None] == 1
+        def rows(block: Records) -> np.ndarray:
+            images = features(network.errors(block.x), self._settings.dp_bandwidth)
+            own, abnormal = np.pad(images, ((0, 0), (0, 1)), constant_values=0.5), block.y[:, None] == 1
             return np.hstack([own * ~abnormal, own * abnormal])
 
-        return Statistic(beats, rows, 1.25**0.5)
+        return Statistic(beats, lambda index: in_even_blocks(beats.take(index), rows), 1.25**0.5)
 
     def _error_sums(self, model: Arrays) -> Statistic:
         """The number of normal beats, and the sums of their mean squared error (up to 1) and its square."""
-        errors = load(model, self._settings).error_blocks(self._normal.x)
-        losses = np.minimum(np.concatenate([(block**2).mean(axis=1) for block in errors]), 1)
+        network = load(model, self._settings)
+        losses = in_even_blocks(self._normal, lambda own: (network.errors(own.x) ** 2).mean(axis=1)).clip(
+            max=1
+        )
         return Statistic(self._normal, losses[:, None] ** np.arange(3), 3**0.5)
 
     def _distances(self, model: Arrays) -> Statistic:
         """For normal, then abnormal beats: a histogram of squared distance between the given `edges`."""
         settings, features = self._settings, shared_features(self._settings)
-        errors = load(model, settings).error_blocks(self._usable.x)
-        distances = np.concatenate(
-            [features.squared_distances(block, settings.dp_bandwidth, model["centre"]) for block in errors]
+        expect_arrays(model, {"centre": (settings.features,), "edges": (NOISY_DISTANCE_BINS + 1,)})
+        # Among unsorted edges, NumPy's search for one value depends on the value before it.
+        if (model["edges"][1:] < model["edges"][:-1]).any():
+            raise PayloadError("the edges are not in order")
+        network = load(model, settings)
+        distances = in_even_blocks(
+            self._usable,
+            lambda own: features.squared_distances(
+                network.errors(own.x), settings.dp_bandwidth, model["centre"]
+            ),
         )
         bins = (np.searchsorted(model["edges"], distances) - 1).clip(0, NOISY_DISTANCE_BINS - 1)
         places = (self._usable.y == 1) * NOISY_DISTANCE_BINS + bins

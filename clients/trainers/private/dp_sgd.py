@@ -1,40 +1,41 @@
-"""DP-SGD (Abadi et al. 2016), the same for every network, with Opacus's per-record gradient norms."""
+"""DP-SGD (Abadi et al. 2016), the same for every network, with Opacus's per-record gradients."""
 
-import warnings
-from functools import reduce
+import logging
 
 import numpy as np
 import torch
-from opacus import GradSampleModuleFastGradientClipping
 
 from ....models.network import Network, small_model_mode
 from ....models.optimisers import optimiser
+from ....privacy.clipping import Piece, clip_and_add
 from ....privacy.guard import Guard
 from ....protocol.general import Train, Update
+from ....protocol.private import check_training
 from ....protocol.run_settings import TrainingSettings
+from .record_gradients import RecordGradients
+
+log = logging.getLogger(__name__)
 
 _CHUNK = 64
-# Lengths are measured in single precision, so they are taken as a little longer.
-_MARGIN = 1.0001
-
-# Opacus's hooks need only the gradient of a layer's output, which is the case that torch warns of.
-warnings.filterwarnings("ignore", "Full backward hook is firing")
+# The most numbers that the gradients of one chunk's records may have.
+_CHUNK_NUMBERS = 2**26
 
 
 class PrivateLearner:
     """Trains one network on Poisson samples of a site's units, with clipped gradients and noise."""
 
     def __init__(self, network: Network, guard: Guard, settings: TrainingSettings) -> None:
+        check_training(settings)
         self._network = network
         self._guard = guard
         self._settings = settings.model_copy(update={"learning_rate": settings.dp_learning_rate})
-        self._opacus = GradSampleModuleFastGradientClipping(network, loss_reduction="sum")
-        self._opacus.disable_hooks()
+        self._gradients = RecordGradients(network)
+        self._chunk = min(max(_CHUNK_NUMBERS // len(network.weights), 1), _CHUNK)
         # Augmentation and the VAE's samples must be secret too: they depend on a record's place in its batch.
         self._generator = torch.Generator().manual_seed(int(guard.random.words(1)[0]))
 
     @small_model_mode()
-    @np.errstate(over="ignore", invalid="ignore")
+    @np.errstate(all="ignore")
     def train(
         self,
         x: np.ndarray,
@@ -57,14 +58,17 @@ class PrivateLearner:
         network.load(request.weights)
         guard.charge_round()
         names, unit = np.unique(units, return_inverse=True)
-        step, expected = optimiser(network.weights, self._settings), plan.sample_rate * size
+        # Steps are taken on a copy, since a layer may change its own weights by what it sees.
+        weights = network.vector()
+        step, expected = optimiser(weights, self._settings), plan.sample_rate * size
         for _ in range(plan.steps):
             chosen = (guard.random.uniform(len(names)) < plan.sample_rate)[unit]
             total = self.clipped_gradient(x[chosen], y[chosen], unit[chosen], importance[chosen])
             gradient = (total + plan.noise * guard.random.normal(len(total))) / expected
             if request.proximal_mu:
-                gradient += request.proximal_mu * (network.weights - request.weights)
-            step(gradient.astype(np.float32))
+                gradient += request.proximal_mu * (weights - request.weights)
+            step(gradient.astype(np.promote_types(weights.dtype, np.float32)))
+            network.load(weights)
         deviation = plan.noise / expected / plan.steps**0.5
         return Update(weights=network.vector(), num_examples=round(size), noise=deviation)
 
@@ -72,46 +76,50 @@ class PrivateLearner:
         self, x: np.ndarray, y: np.ndarray, units: np.ndarray, importance: np.ndarray
     ) -> np.ndarray:
         """The sum of the units' gradients in multiples of `dp_clip`, each of length 1 at the most."""
-        total = np.zeros(len(self._network.weights))
         if self._guard.terms.unit == "record":
-            for start in range(0, len(x), _CHUNK):
-                part = slice(start, start + _CHUNK)
-                total += self._records(x[part], y[part], importance[part])
+            groups = [
+                np.arange(len(x))[start : start + self._chunk] for start in range(0, len(x), self._chunk)
+            ]
         else:
-            for person in np.unique(units):
-                own = units == person
-                total += self._person(x[own], y[own], importance[own])
+            groups = [np.flatnonzero(units == person) for person in np.unique(units)]
+        total, failure = np.zeros(len(self._network.weights)), None
+        while groups:
+            own = groups.pop()
+            try:
+                total += self._clipped(x[own], y[own], importance[own])
+            except (RuntimeError, ValueError, IndexError) as error:
+                # Weights can be made to fail on one record, so a failure must not show in the reply.
+                if self._guard.terms.unit == "record" and len(own) > 1:
+                    groups += np.array_split(own, 2)
+                else:
+                    failure = str(error)
+        if failure is not None:
+            log.warning("A step left out the records on which the model fails: %s", failure)
         return total
+
+    @small_model_mode()
+    def rehearse(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Raise what the network raises on the first record, which training would only log."""
+        if len(x):
+            self._clipped(x[:1], y[:1], np.ones(1))
+
+    def _clipped(self, x: np.ndarray, y: np.ndarray, importance: np.ndarray) -> np.ndarray:
+        by_record = self._guard.terms.unit == "record"
+        return (self._records if by_record else self._person)(x, y, importance)
 
     def _losses(self, x: np.ndarray, y: np.ndarray) -> torch.Tensor:
         return self._network.losses(torch.tensor(x), torch.tensor(y), self._generator)
 
-    def _records(self, x: np.ndarray, y: np.ndarray, importance: np.ndarray) -> np.ndarray | float:
-        if not len(x):
-            return 0.0
-        self._opacus.enable_hooks()
-        try:
-            losses = self._losses(x, y)
-            losses.sum().backward(retain_graph=True)
-        finally:
-            self._opacus.disable_hooks()
-        lengths = self._opacus.get_norm_sample().detach()
-        self._network.zero_grad()
-        # One record that overflows must not show in the result, so it is left out.
-        if not (finite := lengths.isfinite().numpy()).all():
-            return self._records(x[finite], y[finite], importance[finite])
-        factors = torch.tensor(importance, dtype=torch.float32) / (lengths * _MARGIN).clamp(
-            min=self._settings.dp_clip
-        )
-        return self._network.gradient(losses @ factors)
+    def _records(self, x: np.ndarray, y: np.ndarray, importance: np.ndarray) -> np.ndarray:
+        # Rounding depends on a batch's size, and weights can magnify it, so every batch is filled up.
+        places = np.arange(self._chunk)
+        index = places.clip(max=len(x) - 1)
+        pieces = self._gradients(lambda: self._losses(x[index], y[index]))
+        importance = np.where(places < len(x), importance[index], 0)
+        return np.concatenate(clip_and_add(pieces, self._settings.dp_clip, importance))
 
-    def _person(self, x: np.ndarray, y: np.ndarray, importance: np.ndarray) -> np.ndarray | float:
-        shares = torch.tensor(importance / importance.sum(), dtype=torch.float32)
-        parts = (slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK))
-        gradient = reduce(
-            np.add, (self._network.gradient(self._losses(x[p], y[p]) @ shares[p]) for p in parts)
-        )
-        length = _MARGIN * float(torch.from_numpy(gradient).norm())
-        if not np.isfinite(length):
-            return 0.0
-        return gradient * (float(importance.mean()) / max(length, self._settings.dp_clip))
+    def _person(self, x: np.ndarray, y: np.ndarray, importance: np.ndarray) -> np.ndarray:
+        shares, gradient = torch.tensor(importance / importance.sum()), np.zeros(len(self._network.weights))
+        for part in (slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK)):
+            gradient += self._network.gradient(self._losses(x[part], y[part]).double() @ shares[part])
+        return clip_and_add([Piece(gradient[None])], self._settings.dp_clip, float(importance.mean()))[0]

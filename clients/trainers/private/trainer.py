@@ -17,7 +17,16 @@ from ....datasets.records import Records
 from ....datasets.splits import fixed_draws, unit_ids
 from ....privacy.guard import Guard, Rows, one_hot
 from ....protocol.general import Describe, Description, Train, Update
-from ....protocol.private import NOISY_SCORE_BINS, SIZES, TEST_COUNTS, Account, Measure, NoisySum, Spending
+from ....protocol.private import (
+    NOISY_SCORE_BINS,
+    SIZES,
+    TEST_COUNTS,
+    Account,
+    Measure,
+    NoisySum,
+    Spending,
+    check_training,
+)
 from ....protocol.run_settings import TrainingSettings
 from ..trainer import Handlers, SiteHalf
 
@@ -32,6 +41,22 @@ class Statistic:
 
 
 Statistics = dict[str, tuple[float, Callable[[Arrays], Statistic]]]
+
+_BLOCK = 128
+
+
+def in_even_blocks(records: Records, work: Callable[[Records], np.ndarray]) -> np.ndarray:
+    """A row for each record, from a `work` that only ever sees batches of one size.
+
+    A network's rounding depends on the size of its batch, and the coordinator's weights can magnify it
+    until one record more changes the rows of others.
+    """
+    if not len(records):
+        return work(records)
+    blocks = (np.arange(start, start + _BLOCK) for start in range(0, len(records), _BLOCK))
+    return np.concatenate([work(records.take(own.clip(max=len(records) - 1))) for own in blocks])[
+        : len(records)
+    ]
 
 
 class PrivateTrainer(SiteHalf):
@@ -52,6 +77,7 @@ class PrivateTrainer(SiteHalf):
         rounds: int,
         validation: bool,
     ) -> None:
+        check_training(settings)
         if guard.terms.unit == "person" and (records.subjects == "").any():
             raise RefusalError("it cannot protect people, because not all of its records name one")
         self.site, self.guard = site, guard
@@ -141,12 +167,15 @@ class PrivateTrainer(SiteHalf):
     def _test_counts(self, model: Arrays) -> Statistic:
         """A confusion matrix, then the histograms, laid out as in a `Tally`."""
         records = self.test.labelled()
-        prediction, classes = self.answer(model, records), len(records.classes)
-        bins = (np.nan_to_num(prediction.scores).clip(0, 1 - 1e-9) * NOISY_SCORE_BINS).astype(np.int64)
-        pairs = 2 * np.arange(classes) + (records.y[:, None] == np.arange(classes))
-        places = np.column_stack(
-            [records.y * classes + prediction.labels, classes**2 + pairs * NOISY_SCORE_BINS + bins]
-        )
-        return Statistic(
-            records, one_hot(places, classes**2 + 2 * classes * NOISY_SCORE_BINS), (1 + classes) ** 0.5
-        )
+        classes = len(records.classes)
+
+        def places(block: Records) -> np.ndarray:
+            prediction = self.answer(model, block)
+            scores = np.nan_to_num(prediction.scores).clip(0, 1)
+            bins = (scores * NOISY_SCORE_BINS).astype(np.int64).clip(max=NOISY_SCORE_BINS - 1)
+            pairs = 2 * np.arange(classes) + (block.y[:, None] == np.arange(classes))
+            cells = block.y * classes + prediction.labels.clip(0, classes - 1)
+            return np.column_stack([cells, classes**2 + pairs * NOISY_SCORE_BINS + bins])
+
+        rows = one_hot(in_even_blocks(records, places), classes**2 + 2 * classes * NOISY_SCORE_BINS)
+        return Statistic(records, rows, (1 + classes) ** 0.5)

@@ -45,7 +45,7 @@ def data(width, count=9):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_model_trains_as_built_and_is_clipped_as_by_opacus_own_optimiser(name):
     width, build = NETWORKS[name]
-    (x, y), plain = data(width), build()
+    (x, y), plain = data(width, 64), build()
     assert not ModuleValidator.validate(plain)
     learner, _ = learner_of(build())
     generator = torch.Generator().set_state(learner._generator.get_state())
@@ -60,7 +60,9 @@ def test_every_model_trains_as_built_and_is_clipped_as_by_opacus_own_optimiser(n
     expected = torch.cat([p.grad.flatten() for p in plain.parameters()]).numpy() / clip
 
     learner, _ = learner_of(build(), clip=clip)
-    np.testing.assert_allclose(learner.clipped_gradient(x, y, np.arange(9), np.ones(9)), expected, atol=1e-3)
+    np.testing.assert_allclose(
+        learner.clipped_gradient(x, y, np.arange(64), np.ones(64)), expected, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("unit", ["record", "person"])
