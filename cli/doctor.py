@@ -11,6 +11,7 @@ from .options import ReadingAssignments, Server, State
 
 if TYPE_CHECKING:
     from ..clients.agent.checks import Finding
+    from ..privacy.policy import Policy
 
 
 def doctor(
@@ -24,7 +25,7 @@ def doctor(
     state: State = None,
     assignments: ReadingAssignments = None,
 ) -> None:
-    """Check this machine, a kit, the connection and the data, and say how to mend what is wrong."""
+    """Check this machine, a kit, the connection, the policy and the data, and say what to mend."""
     from ..clients.agent import checks
     from ..recipes import get_recipe
 
@@ -33,7 +34,9 @@ def doctor(
         yield checks.check_memory()
         yield checks.check_torch()
         yield from checks.check_link(kit, server)
-        yield _check_data(data, recipe, state, assignments or [])
+        finding, policy = checks.check_policy(kit, data, state)
+        yield finding
+        yield _check_data(data, recipe, policy, assignments or [])
 
     if recipe:
         get_recipe(recipe)
@@ -44,19 +47,13 @@ def doctor(
     raise typer.Exit(int(failed))
 
 
-def _check_data(data: Path | None, wanted: str | None, state: Path | None, reading: list[str]) -> "Finding":
+def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading: list[str]) -> "Finding":
     from ..clients.agent.checks import Finding
     from ..common.errors import RefusalError
-    from ..common.files import default_state
-    from ..privacy.policy import Policy
     from ..recipes.catalogue import RECIPES
 
     if data is None:
         return Finding("data", "skipped", "Give --data to check it.")
-    try:
-        policy = Policy.load(state or default_state(data))
-    except InputError as error:
-        return Finding("data", "failed", str(error))
     causes = []
     for name in [wanted] if wanted else RECIPES:
         try:

@@ -1,5 +1,6 @@
 """Commands for a federation of real machines."""
 
+import logging
 import os
 import threading
 from pathlib import Path
@@ -22,6 +23,8 @@ from .options import (
     State,
     recipe_and_settings,
 )
+
+log = logging.getLogger(__name__)
 
 
 def server(
@@ -117,9 +120,9 @@ def agent(
     from ..clients.agent.audit import SiteAudit
     from ..clients.agent.heartbeat import keep_beating
     from ..clients.agent.link import Agent
-    from ..common.files import default_state
+    from ..clients.agent.state_folder import claim_state, find_state
     from ..common.version import VERSION
-    from ..privacy.policy import Policy
+    from ..privacy.policy import Policy, policy_in_force
     from ..protocol.flower_project import node_values
     from ..protocol.link.kit import Kit
     from ..recipes.catalogue import RECIPES, check_reading_assignments
@@ -132,7 +135,11 @@ def agent(
         raise InputError(f"{data}: there is no such file or folder. Give this site's data with --data.")
     check_reading_assignments(assignments or [])
     show_log(timestamps=True)
-    folder = state or default_state(data)
+    # A simulation's agent has a passing folder, of which the machine is to remember nothing.
+    folder = state if state and tethered else find_state(data, state, site=credentials)
+    log.info("%s", policy_in_force(folder))
+    if not tethered:
+        claim_state(folder, data, site=credentials)
     site = Site(credentials.site, data, assignments, state=folder, progress=LogProgress(), kit=kit)
     policy = Policy.load(folder)
     # Otherwise the ledger is taken when a run first needs it.

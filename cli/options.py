@@ -18,9 +18,7 @@ Epsilon = Annotated[
 ]
 State = Annotated[
     Path | None,
-    typer.Option(
-        metavar="DIR", help="The site's policy, ledger and caches.  [default: a folder for each --data]"
-    ),
+    typer.Option(metavar="DIR", help="The site's policy, ledger and caches.  [default: the one it has used]"),
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's folder.")]
 Server = Annotated[

@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,14 +23,23 @@ PolicyAssignments = Annotated[
 ]
 
 
-def policy(data: SiteData = None, state: State = None, assignments: PolicyAssignments = None) -> None:
+def policy(
+    data: SiteData = None,
+    state: State = None,
+    assignments: PolicyAssignments = None,
+    preset: Annotated[
+        str | None,
+        typer.Option(metavar="strict|open", help="Set sound demands, or drop all. --set goes on top."),
+    ] = None,
+) -> None:
     """Show or set what a site allows and demands."""
     from ..common.settings import as_commented_toml
     from ..privacy.policy import Policy
 
-    if (folder := _set_policy(data, state, assignments)) is None:
-        raise InputError("Say whose policy this is, with the agent's --data or --state.")
-    typer.echo(f"# {folder / 'policy.toml'}\n\n{as_commented_toml(Policy.load(folder))}", nl=False)
+    folder = _set_policy(data, state, assignments, preset)
+    own = Policy.load(folder)
+    words = textwrap.fill(own.in_words(), 100, initial_indent="# ", subsequent_indent="# ")
+    typer.echo(f"# {folder / 'policy.toml'}\n{words}\n\n{as_commented_toml(own)}", nl=False)
 
 
 def privacy(
@@ -45,30 +55,44 @@ def privacy(
     from ..common.files import states_folder
     from ..privacy.policy import Policy
 
-    folder = _set_policy(data, state, assignments)
+    folder = _set_policy(data, state, assignments) if data or state or assignments else None
     folders = [folder] if folder else sorted(path for path in states_folder().glob("*") if path.is_dir())
-    accounts = [_account(path, Policy.load(path)) for path in folders]
+    accounts = [account_of(path, Policy.load(path)) for path in folders]
     if as_json:
         typer.echo(json.dumps(accounts[0] if folder else accounts, indent=2))
     else:
         typer.echo("\n\n".join(map(_in_words, accounts)) or f"No agent has kept state in {states_folder()}.")
 
 
-def _set_policy(data: Path | None, state: Path | None, assignments: list[str] | None) -> Path | None:
-    """Store any assignments, and return the state folder that the options name."""
-    from ..common.files import default_state, make_folder
+def site_folder(data: Path | None, state: Path | None, *, to_set: bool = False) -> Path:
+    """The state folder that the options name. It must exist, unless a policy is to be set."""
+    from ..clients.agent.state_folder import find_state
+
+    folder = find_state(data, state, to_set=to_set)
+    if data and not state and not data.exists() and not folder.exists():
+        raise InputError(f"{data}: there is no such file or folder. Give the same --data as the agent gets.")
+    if state and not to_set and not state.is_dir():
+        raise InputError(f"{state}: there is no such state folder. Give the same --state as the agent gets.")
+    return folder
+
+
+def _set_policy(
+    data: Path | None, state: Path | None, assignments: list[str] | None, preset: str | None = None
+) -> Path:
+    """Store any preset and assignments, and return the state folder that the options name."""
+    from ..clients.agent.state_folder import claim_state
+    from ..common.files import make_folder
     from ..common.settings import parse_assignments
-    from ..privacy.policy import Policy
+    from ..privacy.policy import PRESETS, Policy, lost_policy
     from ..protocol.flower_project import FlowerProject
 
-    if data and not state and not data.exists() and not default_state(data).exists():
-        raise InputError(f"{data}: there is no such file or folder. Give the same --data as the agent gets.")
-    folder = state or (default_state(data) if data else None)
-    if assignments:
-        if folder is None:
-            raise InputError("--set: say whose policy this is, with the agent's --data or --state.")
-        values = parse_assignments(Policy, assignments)
-        changed = Policy.load(folder).changed(**values)
+    if preset is not None and preset not in PRESETS:
+        raise InputError(f"--preset {preset}: choose {' or '.join(PRESETS)}.")
+    folder = site_folder(data, state, to_set=bool(assignments or preset))
+    if assignments or preset:
+        values = parse_assignments(Policy, assignments or [])
+        before = Policy() if preset and lost_policy(folder) else Policy.load(folder)
+        changed = (before.with_preset(preset) if preset else before).changed(**values)
         for name in values.get("recipes") or ():
             from ..recipes import get_recipe
 
@@ -77,12 +101,12 @@ def _set_policy(data: Path | None, state: Path | None, assignments: list[str] | 
             FlowerProject.read(path)
         make_folder(folder)
         changed.save(folder)
-    if state and not state.is_dir():
-        raise InputError(f"{state}: there is no such state folder. Give the same --state as the agent gets.")
+        claim_state(folder, data)
     return folder
 
 
-def _account(state: Path, policy: "Policy") -> dict[str, Any]:
+def account_of(state: Path, policy: "Policy") -> dict[str, Any]:
+    """What a site has spent and has left, and on which runs."""
     from ..privacy.accounting import epsilon_of
     from ..privacy.ledger import Entry, charges_of, read_entries
 
@@ -118,19 +142,20 @@ def _account(state: Path, policy: "Policy") -> dict[str, Any]:
 
 
 def _in_words(account: dict[str, Any]) -> str:
-    policy, spent = account["policy"], account["spent"]
-    demands = policy["require_dp"] or policy["budget"] or policy["epsilon_per_run"]
-    each = f", at most epsilon {policy['epsilon_per_run']:g} a run" if policy["epsilon_per_run"] else ""
+    from ..privacy.policy import Policy
+
+    policy, spent = Policy.model_validate(account["policy"]), account["spent"]
+    each = f", at most epsilon {policy.most_epsilon:g} a run" if policy.most_epsilon else ""
     lines = [
         f"State:  {account['state']}",
-        f"Policy: differential privacy is {'demanded' if demands else 'not demanded'}{each}",
-        f"Sums:   masking is {'demanded' if policy['require_masking'] else 'not demanded'}; "
-        f"a masked sum needs {policy['min_cohort']} sites",
+        f"Policy: differential privacy is {'demanded' if policy.demands_dp else 'not demanded'}{each}",
+        f"Sums:   masking is {'demanded' if policy.demands_masking else 'not demanded'}; "
+        f"a masked sum needs {policy.min_cohort} sites",
         f"Spent:  epsilon {spent:.3f} for a {account['unit']}, at delta {account['delta']:g}"
         if spent is not None
         else "Spent:  no bound for a person, since earlier runs protected only records",
-        f"Left:   {account['left']:.3f} of {policy['budget']:g}"
-        if policy["budget"]
+        f"Left:   {account['left']:.3f} of {policy.budget:g}"
+        if policy.budget
         else "Left:   no budget is set",
     ]
     for run in account["runs"]:

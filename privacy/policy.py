@@ -19,6 +19,7 @@ _FILE = "policy.toml"
 _MARK = "policy.expected"
 _SETTLED_NS = 2 * 10**9
 _USUAL_MOST_EPSILON = 10.0
+PRESETS = ("strict", "open")
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,54 @@ class Policy(Settings):
         """The policy in a state folder; if it never had one, a policy that demands nothing."""
         if state and _stamp(state / _FILE):
             return resolve(cls, config=state / _FILE)
-        if state and _stamp(state / _MARK):
-            raise _gone(state)
+        if state and lost_policy(state):
+            raise policy_gone(state)
         return cls()
 
     def save(self, state: Path) -> None:
         """Store the policy in a state folder."""
         write_settings(state / _FILE, self)
         expect_policy(state)
+
+    def with_preset(self, name: str) -> "Policy":
+        """`strict` loosens nothing. `open` keeps only how the site reads its files and which apps it has."""
+        if name == "open":
+            return Policy(person_column=self.person_column, flower_apps=self.flower_apps)
+        return self.changed(
+            approve=True,
+            min_people=max(self.min_people, 10),
+            require_dp=True,
+            unit="person",
+            epsilon_per_run=min(self.epsilon_per_run or 3, 3),
+            budget=min(self.budget or 10, 10),
+            delta=min(self.delta, 1e-6),
+        )
+
+    def in_words(self) -> str:
+        """All that it demands, in one line."""
+        privacy = f"differential privacy for each {self.unit}"
+        privacy += f", at most epsilon {self.most_epsilon:g} a run" if self.most_epsilon else ""
+        privacy += f", a budget of epsilon {self.budget:g} in all" if self.budget else ""
+        masking = f"masking among at least {self.min_cohort} sites"
+        masking += f", with all {len(self.peers)} pinned peers" * bool(self.peers)
+        demands = {
+            "approval of each run": self.approve,
+            privacy: self.demands_dp,
+            masking: self.demands_masking,
+            f"groups of at least {self.min_people} people": self.min_people > 1,
+            f"at least {self.min_records:,} records": self.min_records > 1,
+            f"that the column {self.person_column} names the person": self.person_column not in (None, "row"),
+            "that each row counts as another person": self.person_column == "row",
+            f"no columns but {', '.join(self.columns or ['none'])}": self.columns is not None,
+            f"no recipes but {', '.join(self.recipes or ['none'])}": self.recipes is not None,
+        }
+        text = "; ".join(demand for demand, holds in demands.items() if holds) or "nothing"
+        apps = ", ".join(map(str, self.flower_apps))
+        return (
+            f"It demands {text}."
+            + " This site joins runs without differential privacy." * (not self.demands_dp)
+            + f" It runs the Flower apps in {apps}." * bool(apps)
+        )
 
     @property
     def demands_dp(self) -> bool:
@@ -141,7 +182,7 @@ class PolicyFile:
             return _NO_DEMANDS
         if (stamp := _stamp(self._state / _FILE)) is None:
             if self._last or _stamp(self._state / _MARK):
-                raise _gone(self._state)
+                raise policy_gone(self._state)
             return _NO_DEMANDS
         # File times are coarse, so a file that has only just changed may change again unseen.
         if self._last is None or self._last[0] != stamp or abs(time.time_ns() - stamp[0]) < _SETTLED_NS:
@@ -153,9 +194,25 @@ class PolicyFile:
 _NO_DEMANDS = Policy()
 
 
+def policy_in_force(state: Path) -> str:
+    """A folder's policy in plain words, and where it is."""
+    policy = Policy.load(state)
+    if has_policy(state):
+        return f"The policy is {state / _FILE}. {policy.in_words()}"
+    return (
+        f"There is no policy in {state}, so this site joins any run, with or without differential privacy. "
+        f"To set one: vitalfed policy --state {shlex.quote(str(state))} --preset strict"
+    )
+
+
 def has_policy(state: Path) -> bool:
     """Whether a state folder has a policy, or had one."""
     return bool(_stamp(state / _FILE) or _stamp(state / _MARK))
+
+
+def lost_policy(state: Path) -> bool:
+    """Whether a state folder had a policy that is gone."""
+    return has_policy(state) and not _stamp(state / _FILE)
 
 
 def expect_policy(state: Path) -> None:
@@ -175,7 +232,8 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
     return found.st_ctime_ns, found.st_mtime_ns, found.st_size, found.st_ino
 
 
-def _gone(state: Path) -> InputError:
+def policy_gone(state: Path) -> InputError:
+    """The error for a policy that was there and is gone."""
     return InputError(
         f"{state / _FILE}: this site had a policy, and it is gone. Restore it, or set a new one with "
         f"`vitalfed policy --state {shlex.quote(str(state))} --preset strict` (or open)."

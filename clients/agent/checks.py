@@ -17,9 +17,11 @@ from typing import Literal
 import grpc
 
 from ...common.errors import InputError
+from ...privacy.policy import Policy, policy_in_force
 from ...protocol.link.certificates import expires_soon
 from ...protocol.link.kit import Kit
 from .dialling import Dialler
+from .state_folder import find_state
 
 # An ecg-anomaly agent with CPU torch and differential privacy stays under this.
 _NEEDED_MB = 520
@@ -132,6 +134,20 @@ def check_link(path: Path | None, server: str | None) -> Iterator[Finding]:
             )
             yield Finding("connection", "failed", str(dialler.verdict(error) or absent))
     yield check_clock(theirs)
+
+
+def check_policy(kit: Path | None, data: Path | None, state: Path | None) -> tuple[Finding, Policy]:
+    """The policy that an agent with these arguments would obey; if none is found, the default."""
+    if not (data or state):
+        return Finding("policy", "skipped", "Give --data or --state to see it."), Policy()
+    site = None
+    with suppress(InputError):
+        site = Kit.load(kit) if kit else None
+    try:
+        folder = find_state(data, state, site=site)
+        return Finding("policy", "ok", policy_in_force(folder)), Policy.load(folder)
+    except InputError as error:
+        return Finding("policy", "failed", str(error)), Policy()
 
 
 def _judge_kit(kit: Kit) -> Finding:

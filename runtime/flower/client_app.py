@@ -1,6 +1,7 @@
 """The `ClientApp` for a stock SuperNode or Flower's Ray engine. It remembers nothing between messages."""
 
 import json
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,11 +11,15 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from ...clients.agent.audit import SiteAudit
-from ...common.files import default_state
+from ...clients.agent.state_folder import claim_state, find_state
+from ...common.errors import InputError
+from ...privacy.policy import policy_in_force
 from ...protocol import flower
 from ..apps import Responder
 from ..recipe import Recipe
 from ..site import Site
+
+log = logging.getLogger(__name__)
 
 # In a simulation's own processes, the folder through which they get their order and their sites.
 SIMULATION = "VITALFED_SIMULATION"
@@ -48,7 +53,11 @@ class NodeApp(ClientApp):
         if len(self._sites) > _MOST_SITES:
             del self._sites[next(iter(self._sites))]
         own = tuple(str(config.get(key, "")) for key in ("site", "data", "state", "set"))
-        site, responder, audit = self._sites[own] = self._sites.get(own) or self._site(*own)
+        try:
+            site, responder, audit = self._sites[own] = self._sites.get(own) or self._site(*own)
+        except InputError as error:
+            log.error("%s", error)
+            return Message(Error(0, "its policy cannot be used; its own log says why"), reply_to=message)
 
         site.masker.restore(str(context.state[_SUM]["json"]) if _SUM in context.state else "")
         size = len(flower.encode(message))
@@ -60,6 +69,11 @@ class NodeApp(ClientApp):
         return Message(reply.error if reply.has_error() else reply.content, reply_to=message)
 
     def _site(self, name: str, data: str, state: str, assignments: str) -> tuple[Site, Responder, SiteAudit]:
-        folder = Path(state) if state else default_state(Path(data))
+        if SIMULATION in os.environ:
+            folder = Path(state)
+        else:
+            folder = find_state(Path(data), Path(state) if state else None, site=name)
+            log.info("%s", policy_in_force(folder))
+            claim_state(folder, Path(data), site=name)
         site = Site(name, Path(data), [own for own in assignments.split(";") if own], state=folder)
         return site, Responder(site, self._recipes), SiteAudit(folder, name, site.epsilon)
