@@ -40,6 +40,7 @@ for command in (
     models.report,
     models.recipes,
     privacy.policy,
+    privacy.approve,
     privacy.privacy,
     audit.audit,
 ):

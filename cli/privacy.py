@@ -1,7 +1,8 @@
-"""The commands that show a site's privacy spending and set its policy."""
+"""The commands that set a site's policy, approve its runs and show its privacy spending."""
 
 import json
 import math
+import shlex
 import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +13,7 @@ from ..common.errors import InputError
 from .options import State
 
 if TYPE_CHECKING:
+    from ..clients.agent.approvals import AskedRun
     from ..privacy.policy import Policy
 
 SiteData = Annotated[Path | None, typer.Option(metavar="PATH", help="The agent's --data.")]
@@ -57,11 +59,39 @@ def privacy(
 
     folder = _set_policy(data, state, assignments) if data or state or assignments else None
     folders = [folder] if folder else sorted(path for path in states_folder().glob("*") if path.is_dir())
-    accounts = [account_of(path, Policy.load(path)) for path in folders]
+    accounts = [_account(path, Policy.load(path)) for path in folders]
     if as_json:
         typer.echo(json.dumps(accounts[0] if folder else accounts, indent=2))
     else:
         typer.echo("\n\n".join(map(_in_words, accounts)) or f"No agent has kept state in {states_folder()}.")
+
+
+def approve(
+    run_id: Annotated[
+        str | None, typer.Argument(metavar="[RUN_ID]", help="The run to allow.  [default: only list them]")
+    ] = None,
+    data: SiteData = None,
+    state: State = None,
+) -> None:
+    """Show the runs that wait for this site's approval, or allow one."""
+    from ..clients.agent.approvals import allow, allowed_runs, waiting_runs
+    from ..privacy.policy import Policy
+
+    folder = site_folder(data, state)
+    own, waiting = Policy.load(folder), waiting_runs(folder)
+    if run_id is None:
+        for run in waiting:
+            command = f"vitalfed approve {run.id} --state {shlex.quote(str(folder))}"
+            typer.echo(f"{_run_in_words(run, folder, own)}\nTo allow it: {command}\n")
+        if not waiting:
+            typer.echo("No run waits." + " This site's policy does not ask for approval." * (not own.approve))
+        return
+    if (run := next((run for run in (*waiting, *allowed_runs(folder)) if run.id == run_id), None)) is None:
+        others = ", ".join(run.id for run in waiting) or "none"
+        raise InputError(f"{run_id}: no such run has asked this site. Those that wait: {others}.")
+    typer.echo(_run_in_words(run, folder, own))
+    allow(folder, run)
+    typer.echo("Allowed, with exactly these settings.")
 
 
 def site_folder(data: Path | None, state: Path | None, *, to_set: bool = False) -> Path:
@@ -105,8 +135,7 @@ def _set_policy(
     return folder
 
 
-def account_of(state: Path, policy: "Policy") -> dict[str, Any]:
-    """What a site has spent and has left, and on which runs."""
+def _account(state: Path, policy: "Policy") -> dict[str, Any]:
     from ..privacy.accounting import epsilon_of
     from ..privacy.ledger import Entry, charges_of, read_entries
 
@@ -144,19 +173,14 @@ def account_of(state: Path, policy: "Policy") -> dict[str, Any]:
 def _in_words(account: dict[str, Any]) -> str:
     from ..privacy.policy import Policy
 
-    policy, spent = Policy.model_validate(account["policy"]), account["spent"]
+    policy = Policy.model_validate(account["policy"])
     each = f", at most epsilon {policy.most_epsilon:g} a run" if policy.most_epsilon else ""
     lines = [
         f"State:  {account['state']}",
         f"Policy: differential privacy is {'demanded' if policy.demands_dp else 'not demanded'}{each}",
         f"Sums:   masking is {'demanded' if policy.demands_masking else 'not demanded'}; "
         f"a masked sum needs {policy.min_cohort} sites",
-        f"Spent:  epsilon {spent:.3f} for a {account['unit']}, at delta {account['delta']:g}"
-        if spent is not None
-        else "Spent:  no bound for a person, since earlier runs protected only records",
-        f"Left:   {account['left']:.3f} of {policy.budget:g}"
-        if policy.budget
-        else "Left:   no budget is set",
+        *_balance(account),
     ]
     for run in account["runs"]:
         cost = (
@@ -166,3 +190,41 @@ def _in_words(account: dict[str, Any]) -> str:
     if any(not run["unit"] for run in account["runs"]):
         lines.append("Runs without differential privacy are not in the total, and no bound holds for them.")
     return "\n".join(lines)
+
+
+def _balance(account: dict[str, Any]) -> list[str]:
+    spent, budget = account["spent"], account["policy"]["budget"]
+    return [
+        f"Spent:  epsilon {spent:.3f} for a {account['unit']}, at delta {account['delta']:g}"
+        if spent is not None
+        else "Spent:  no bound for a person, since earlier runs protected only records",
+        f"Left:   {account['left']:.3f} of {budget:g}" if budget else "Left:   no budget is set",
+    ]
+
+
+def _run_in_words(run: "AskedRun", state: Path, policy: "Policy") -> str:
+    """The coordinator's text is escaped, so that it can neither add a line nor hide one."""
+    from ..protocol.flower_project import APP_PREFIX
+    from ..recipes.catalogue import RECIPES
+
+    if terms := run.terms:
+        cost = f"at most epsilon {terms.epsilon:g} for a {terms.unit}, at delta {terms.delta:g}"
+    elif run.recipe.startswith(APP_PREFIX) and policy.demands_dp:
+        limit = f"at most epsilon {policy.most_epsilon:g}" if policy.most_epsilon else "up to what is left"
+        cost = f"the app's choice, {limit}; only replies with differential privacy leave"
+    else:
+        cost = "NO differential privacy, so no bound holds"
+    usual = RECIPES[run.recipe].settings().model_dump(mode="json") if run.recipe in RECIPES else {}
+    changed = {key: value for key, value in run.settings.items() if key not in usual or usual[key] != value}
+    lines = [
+        f"Run:    {run.id}, asked at {run.time:%Y-%m-%d %H:%M} UTC",
+        f"Recipe: {run.recipe}",
+        f"Cost:   {cost}",
+        *_balance(_account(state, policy)),
+        "Settings (* is not the default):" if run.settings else "Settings: the defaults",
+        *(
+            f"  {'*' if key in changed else ' '} {key} = {json.dumps(value, ensure_ascii=False)}"
+            for key, value in (changed | run.settings).items()
+        ),
+    ]
+    return "\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines)

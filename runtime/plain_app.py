@@ -5,16 +5,18 @@ import secrets
 from contextlib import chdir
 from pathlib import Path
 
-from flwr.app import Context, RecordDict
+from flwr.app import Context, Message, RecordDict
 
+from ..clients.agent.plain_apps import MAY_START
 from ..common import audit
-from ..common.errors import RunError
+from ..common.errors import ApprovalError, RunError
 from ..common.files import make_empty_folder
 from ..common.progress import Progress
 from ..protocol.flower_project import Config, FlowerProject
 from ..protocol.run_settings import Job
 from ..server.coordinator import Coordinator
 from ..server.federation.enrolment import Federation
+from ..strategies.cohort.cohort import Cohort
 from .deployment import listening, sites_needed
 
 log = logging.getLogger(__name__)
@@ -42,7 +44,7 @@ def coordinate_app(
     with listening(federation, listen, audit_folder=out) as grid, chdir(out):
         coordinator = Coordinator(job, needed, needed, progress=progress)
         grid.patience = coordinator.waiting.offline_wait
-        cohort = coordinator.gather(grid, needed, federation.sites())
+        cohort = _approving(coordinator.gather(grid, needed, federation.sites()), needed)
         progress.stage(f"Running {project.name} with {len(cohort)} sites")
         logging.getLogger("flwr").setLevel(logging.INFO)
         try:
@@ -50,3 +52,20 @@ def coordinate_app(
         except Exception as error:
             log.exception("The app's own code failed.")
             raise RunError(f"{project.folder}: its ServerApp failed with {type(error).__name__}.") from error
+
+
+def _approving(cohort: Cohort, needed: int) -> Cohort:
+    """Wait for the sites' approvals first, since the app would take a site that waits for one that failed."""
+    attendance, sites = cohort.attendance, cohort.members
+    attendance.quorum = needed
+    reason = f"{ApprovalError.opening}; there, run `vitalfed approve {cohort.job.run}`"
+
+    def attempt() -> dict[str, str]:
+        replies = cohort.send_and_receive(Message(RecordDict(), node, MAY_START) for node in sites)
+        refusals = [own for own in replies if own.has_error() and own.error.code == ApprovalError.code]
+        faults = dict.fromkeys(sorted(sites[own.metadata.src_node_id] for own in refusals), reason)
+        attendance.require(sites.values(), faults)
+        return faults
+
+    attendance.note(sites.values(), attendance.insist(attempt))
+    return cohort.only(set(sites.values()) - attendance.absent.keys())

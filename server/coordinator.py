@@ -138,7 +138,7 @@ class Coordinator:
             roster = self._enlist(cohort, settle)
         away = cohort.attendance.absent
         cohort = cohort.only(roster.sites, job=roster.job)
-        cohort.attendance = Attendance(len(cohort), self._quorum(len(cohort)), self.waiting.quorum_wait)
+        cohort.attendance = self._attendance(cohort, self._quorum(len(cohort)))
         cohort.attendance.absent = {site: why for site, why in away.items() if site in roster.sites}
         cohort.sizes = {site: data.records for site, data in roster.sites.items()}
         self._live.cohort, self._live.left_out = cohort, roster.left_out
@@ -209,7 +209,8 @@ class Coordinator:
 
     def _enlist(self, cohort: Cohort, settle: Callable[[Job, dict[str, Description]], Roster]) -> Roster:
         self.progress.stage("Sites are reading their data")
-        cohort.attendance = attendance = Attendance(len(cohort), self.min_sites, self.waiting.quorum_wait)
+        cohort.attendance = attendance = self._attendance(cohort, self.min_sites)
+        self._live.left_out = attendance.pending
         if not (sites := cohort.ask(Describe())):
             raise ShortfallError("No site can take part.", attendance.absent | attendance.spent)
         roster = settle(self.job, sites)
@@ -219,6 +220,10 @@ class Coordinator:
         if self.journal:
             self.journal.save(roster=roster)
         return roster
+
+    def _attendance(self, cohort: Cohort, quorum: int) -> Attendance:
+        waiting = self.waiting
+        return Attendance(len(cohort), quorum, waiting.quorum_wait, approval_wait=waiting.round_timeout)
 
     def _quorum(self, sites: int) -> int:
         return min(self.waiting.quorum or math.ceil(2 * sites / 3), sites)

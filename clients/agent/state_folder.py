@@ -89,7 +89,7 @@ class _Search:
                     log.warning("This site leaves %s. Privacy spent there is not counted here.", own.folder)
             return chosen
         rivals = [own for own in left if own.governs or chosen not in self.mine]
-        rivals += [own for own in self.namesakes if own.governs]
+        rivals += [own for own in self.namesakes if own.governs and not any(map(_is_real, own.data))]
         for level in self._levels():
             rivals += [own for own in level if own.governs and (own.is_in_default_place or not own.sites)]
         rivals += [own for own in self._unused() if not self.mine and _is_slip(chosen.folder, own.folder)]
@@ -120,7 +120,7 @@ class _Search:
         for own in () if self.mine or chosen.sites else self._unused():
             if any(map(os.path.exists, own.data[-1:] or self._places(own))):
                 continue
-            if self.site and not named and (own.data or own.is_in_default_place):
+            if self.site and not named and own.data:
                 raise _doubt(f"{self.data}: it has no policy. One for data that has moved is in", own, chosen)
             log.warning(
                 "No agent uses the policy in %s. If it is this site's, give that --state.", own.folder

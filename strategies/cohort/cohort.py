@@ -44,7 +44,7 @@ class Cohort(Grid):
 
     def __init__(self, grid: Grid, job: Job, members: Mapping[int, str], *, timeout: float) -> None:
         self.members = dict(sorted(members.items(), key=lambda member: member[1]))
-        self.attendance = Attendance(len(members), len(members))
+        self.attendance = Attendance(len(members), len(members), approval_wait=timeout)
         self.sizes: dict[str, int] = {}
         self._grid = grid
         self.job = job

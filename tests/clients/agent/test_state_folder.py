@@ -151,12 +151,19 @@ def test_a_released_folder_is_adopted(tmp_path, federation, kit, data):
     assert begin(kit, moved) == old
 
 
-def test_released_folders_in_doubt_stop_the_site(tmp_path, kit, data):
+def test_an_unused_policy_whose_data_is_gone_stops_a_new_site(tmp_path, kit, data):
+    policy(data=data, assignments=["budget=2"])
+    shutil.rmtree(data)
+    with pytest.raises(InputError, match="data that has moved"):
+        begin(kit, folder_of_data(tmp_path / "new-export"))
+
+
+def test_released_folders_in_doubt_stop_the_site(tmp_path, kit, data, caplog):
     as_released(default_state(data), budget=2)
     assert find_state(folder_of_data(data.with_name("beside")), site="south") != default_state(data)
     moved = data.rename(tmp_path / "moved")
-    with pytest.raises(InputError, match="data that has moved"):
-        begin(kit, moved)
+    assert find_state(moved, site=kit) == default_state(moved)
+    assert f"No agent uses the policy in {default_state(data)}" in caplog.text
     audit.append(default_state(data), [audit.entry("started", site="north", policy={"budget": 2})])
     as_released(default_state(moved), "north")
     with pytest.raises(InputError, match="more than one state folder"):
@@ -172,3 +179,4 @@ def test_a_flower_node_keeps_its_folder(tmp_path, data):
     with pytest.raises(InputError, match="no policy here"):
         begin("north", data, tmp_path / "far/off")
     assert budget("north", data.rename(tmp_path / "moved")) == 2
+    assert budget("north", folder_of_data(tmp_path / "study"), tmp_path / "second") is None
