@@ -24,11 +24,11 @@ def audit(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Verify an audit log, and say what was asked, what left, how many bytes and what epsilon."""
+    from ..clients.agent.state_folder import find_state
     from ..common.errors import InputError
-    from ..common.files import default_state
     from ..reports.audit_summary import summarise
 
-    if not (target := path or (data and default_state(data))):
+    if not (target := path or (data and find_state(data, needs_policy=False))):
         raise InputError("Name a log or its folder, or give the agent's --data.")
     summary = summarise(target, against=against, head=head)
     if as_json:

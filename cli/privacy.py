@@ -98,7 +98,7 @@ def site_folder(data: Path | None, state: Path | None, *, to_set: bool = False) 
     """The state folder that the options name. It must exist, unless a policy is to be set."""
     from ..clients.agent.state_folder import find_state
 
-    folder = find_state(data, state, to_set=to_set)
+    folder = find_state(data, state, needs_policy=not to_set)
     if data and not state and not data.exists() and not folder.exists():
         raise InputError(f"{data}: there is no such file or folder. Give the same --data as the agent gets.")
     if state and not to_set and not state.is_dir():

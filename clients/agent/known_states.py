@@ -4,6 +4,9 @@ The list is kept in the default place, and a site's own part of it beside its ki
 outlasts a new kit or another user's home.
 """
 
+# `os.path` is used since it says no where `Path` raises, as in another user's folder.
+# ruff: noqa: PTH100, PTH110, PTH112
+
 import json
 import logging
 import os

@@ -1,5 +1,8 @@
 """Which folder holds a site's policy and ledger. Where that is in doubt, the site stops."""
 
+# `os.path` is used since it says no where `Path` raises, as in another user's folder.
+# ruff: noqa: PTH100, PTH110, PTH112
+
 import hashlib
 import logging
 import os
@@ -16,24 +19,24 @@ log = logging.getLogger(__name__)
 
 
 def find_state(
-    data: Path | None, state: Path | None = None, *, site: Kit | str | None = None, to_set: bool = False
+    data: Path | None, state: Path | None = None, *, site: Kit | str | None = None, needs_policy: bool = True
 ) -> Path:
     """The state folder that a command's `--data` and `--state` mean. Nothing is changed.
 
     Args:
         site: Its kit, or the name of a Flower node, which has none. Commands that send nothing need neither.
-        to_set: A policy is about to be stored, so there need not be one.
+        needs_policy: False where a lost policy is no obstacle: to set a new one, or to read the audit log.
 
     Raises:
         InputError: The choice could lose a policy or a ledger.
     """
-    if state and (to_set or not data):
+    if state and not (needs_policy and data):
         return state
     if data is None:
         raise InputError("Say which site this is, with the agent's --data or --state.")
     search = _Search(data, state, site)
     chosen = search.check(state) if state else search.choose()
-    if not to_set and not chosen.holds_policy:
+    if needs_policy and not chosen.holds_policy:
         if chosen.had_policy or (not chosen.sites and chosen.logged_a_policy()):
             raise policy_gone(chosen.folder)
         search.look_for_strays(chosen, named=bool(state))
@@ -209,7 +212,7 @@ def _is_real(path: Path) -> bool:
 def _is_slip(typed: Path, meant: Path) -> bool:
     """Whether a letter was dropped, added or swapped. A changed one, or a digit, tells sites apart."""
     short, long = sorted((str(typed).lower(), str(meant).lower()), key=len)
-    at = len(os.path.commonprefix([short, long]))
+    at = len(os.path.commonprefix([short, long]))  # noqa: RUF071 - letters are meant
     pair = long[at : at + 2]
     dropped = short == long[:at] + long[at + 1 :] and not pair[:1].isdigit()
     return dropped or (short == long[:at] + pair[::-1] + long[at + 2 :] and pair.isalpha())
