@@ -1,9 +1,14 @@
 """The messages of distributed trees. Sites send only counts."""
 
+from typing import Literal
+
 import numpy as np
 
 from ..common.files import Arrays
 from .payloads import Reply, Shapes, Summable, expect_counts
+
+# The fewest people whose mean activity is asked for or sent.
+SMALLEST_GROUP = 3
 
 
 class Counts(Reply):
@@ -63,11 +68,19 @@ class Hours(Reply):
 
 
 class SumHours(Summable[Hours]):
-    """Sum up the training people's daily rhythm."""
+    """Sum up the training people's daily rhythm. What is not asked for, or is withheld, is zero.
+
+    Attributes:
+        ask: The size of each class, the number of people recorded in each hour, or that and the means.
+        among: The last sum of `people`, from which one person's device learns each group's size.
+    """
 
     message_type = "query.hours"
     reply = Hours
     resolution = 2.0**-12
+
+    ask: Literal["classes", "hours", "means"] = "means"
+    among: np.ndarray | None = None
 
     def check(self, reply: Hours) -> None:
         for name, shape in self.shapes().items():

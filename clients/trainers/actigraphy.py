@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...datasets.activity.examples import hourly_means
-from ...protocol.forest import Hours, SumHours
+from ...protocol.forest import SMALLEST_GROUP, Hours, SumHours
+from ...protocol.payloads import expect_shape
 from .forest import ForestTrainer
 from .trainer import Handlers
 
@@ -24,6 +25,22 @@ class ActigraphyTrainer(ForestTrainer):
             for subject, label in set(zip(days.subjects.tolist(), days.y.tolist(), strict=True)):
                 own = hours[(days.subjects == subject) & (days.y == label)]
                 known = np.isfinite(own).sum(axis=0)
-                people[label, kind] += known > 0
+                people[label, kind] += 1 if request.ask == "classes" else known > 0
                 means[label, kind] += np.nansum(own, axis=0) / np.maximum(known, 1)
-        return Hours(people=people, means=means)
+        shown = self._large_enough(request, people)
+        return Hours(people=people * shown, means=means * shown * (request.ask == "means"))
+
+    def _large_enough(self, request: SumHours, people: np.ndarray) -> np.ndarray:
+        """Which groups may be described: those that are large enough at this site.
+
+        One person's own device has no such group, and cannot count the others. Within a secure sum it
+        goes by the coordinator's count.
+        """
+        alone = self._split == "time" and self.recorded.min_people == 1
+        if alone and self._settings.secure_aggregation:
+            if request.ask == "classes":
+                return np.ones(people.shape, bool)
+            if request.among is not None:
+                expect_shape("the groups' sizes", request.among, people.shape)
+                return request.among >= SMALLEST_GROUP
+        return people >= max(SMALLEST_GROUP, self.recorded.min_people)

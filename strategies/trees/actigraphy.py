@@ -6,14 +6,13 @@ import numpy as np
 
 from ...common.charts import Chart, ChartKind, Series
 from ...common.files import Arrays
-from ...protocol.forest import SumHours
+from ...protocol.forest import SMALLEST_GROUP, SumHours
 from ..cohort.cohort import Cohort
 from ..cohort.sums import total
 from ..method import Findings
 from .forest import Forest
 
 _HOURS = range(24)
-_SMALLEST_GROUP = 3
 _KINDS = ("recorded", "augmented")
 
 
@@ -22,10 +21,7 @@ class ActivityForest(Forest):
 
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         found, classes = super().findings(cohort, state), cohort.job.classes
-        sums = total(cohort, SumHours())
-        means = np.where(
-            sums["people"] > _SMALLEST_GROUP - 0.5, sums["means"] / np.maximum(sums["people"], 1), np.nan
-        )
+        means = _hourly_means(cohort)
         rows = {
             f"{name}, {kind}": means[label, place]
             for label, name in enumerate(classes)
@@ -34,7 +30,10 @@ class ActivityForest(Forest):
         }
         facts, charts = dict(found.facts), list(found.charts)
         if rows:
-            caption = f"Means over each group of {_SMALLEST_GROUP} or more training people."
+            caption = (
+                f"Means over each group of {SMALLEST_GROUP} or more training people. A site of several "
+                "people leaves out a group of which it has fewer."
+            )
             charts.append(_by_hour("heat", "Activity through the day", caption, "counts a minute", rows))
         if np.isfinite(difference := _relative(means[1, 0], means[0, 0])).any():
             caption = (
@@ -51,6 +50,18 @@ class ActivityForest(Forest):
             caption = "Each hour's share of the decrease in impurity, over all splits."
             charts.append(_by_hour("bars", "Which hours matter", caption, "importance", {"": hourly}))
         return replace(found, facts=facts, charts=charts)
+
+
+def _hourly_means(cohort: Cohort) -> np.ndarray:
+    """(class, kind, hour) means; NaN for a group that is too small, whose means are never asked for."""
+    among = None
+    for ask in ("classes", "hours", "means"):
+        sums = total(cohort, SumHours(ask=ask, among=among))
+        people = np.rint(sums["people"])
+        among = np.where(people >= SMALLEST_GROUP, people, 0)
+        if not among.any():
+            break
+    return np.where(people >= SMALLEST_GROUP, sums["means"] / np.maximum(people, 1), np.nan)
 
 
 def _relative(values: np.ndarray, reference: np.ndarray) -> np.ndarray:

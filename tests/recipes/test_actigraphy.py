@@ -6,10 +6,13 @@ import numpy as np
 import psutil
 import pytest
 
-from harness import assert_same_model, free_port, metrics_of, rows_of, vitalfed, wait_until
+from harness import assert_same_model, cohort_of, free_port, metrics_of, rows_of, vitalfed, wait_until
 from vitalfed.datasets import Records
+from vitalfed.protocol.forest import SumHours
 from vitalfed.recipes import get_recipe, simulate
+from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.run_folder import RunFolder
+from vitalfed.strategies.trees import actigraphy
 
 RECIPE = get_recipe("actigraphy")
 
@@ -78,6 +81,44 @@ def test_augmented_days_never_cross_a_split():
     trainer = RECIPE.trainer("device", numbered, RECIPE.settings())
     assert (len(trainer.training), set(trainer.training.x.ravel())) == (100, set(range(8)))
     assert (len(trainer.test), set(trainer.test.x.ravel())) == (100, {8, 9})
+
+
+@pytest.mark.parametrize("patients", [1, 2, 3])
+def test_the_coordinator_gets_hourly_means_only_of_three_or_more(monkeypatch, patients):
+    def total(cohort, request, total=actigraphy.total):
+        sums.append(total(cohort, request))
+        return sums[-1]
+
+    sums, days = [], people(6)
+    monkeypatch.setattr(actigraphy, "total", total)
+    shares = {f"p{i}": days.take(days.subjects == f"p{i}") for i in (0, 2, 4, 1, 3, 5)[: 3 + patients]}
+    cohort, settings = cohort_of("actigraphy", shares, trees=1, augmented_days=5, test_fraction=0)
+    Coordinator(cohort.job, 1, 1).conduct(RECIPE.method(settings), cohort._grid)
+    for label, size in enumerate((3, patients)):
+        if size < 3:
+            assert not any(own["means"][label].any() for own in sums)
+        else:
+            pooled = days.x[days.y == label].reshape(-1, 24, 60).mean(axis=(0, 2))
+            assert sums[-1]["means"][label, 0] / 3 == pytest.approx(pooled, abs=0.01)
+
+
+@pytest.mark.parametrize("among", [None, np.full((2, 2, 24), 99.0)])
+@pytest.mark.parametrize(
+    ("count", "min_people", "masked", "shown"),
+    [
+        (5, 1, True, [3, 0]),
+        (5, 1, False, [3, 0]),
+        (7, 4, True, [4, 0]),
+        (1, 1, False, [0, 0]),
+        (1, 2, True, [0, 0]),
+    ],
+)
+def test_a_site_withholds_a_small_class_whatever_it_is_told(among, count, min_people, masked, shown):
+    settings = RECIPE.settings(augmented_days=2, test_fraction=0, secure_aggregation=masked)
+    trainer = RECIPE.trainer("site", replace(people(count), min_people=min_people), settings)
+    reply = trainer.sum_hours(SumHours(among=among))
+    assert reply.people.max(axis=(1, 2)).tolist() == shown
+    assert reply.means.any(axis=(1, 2)).tolist() == [size > 0 for size in shown]
 
 
 def test_real_agents_stay_light_and_one_may_die(tmp_path, start):
