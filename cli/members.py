@@ -98,6 +98,15 @@ def renew(
 
 def pin(kit: Annotated[Path, typer.Argument(metavar="KIT", help="This site's kit.")]) -> None:
     """Print this site's pin, which other sites put in their policy's peers."""
+    from ..protocol.link import pins
     from ..protocol.link.kit import Kit
 
-    typer.echo(Kit.load(kit).site)
+    site = Kit.load(kit).site
+    if (key := pins.read_key(kit)) is None:
+        key = pins.make_key(kit)
+        typer.echo(
+            f"Made this site's pin. Its key is {pins.key_file(kit)}: keep that secret, and beside the kit "
+            "that the agent uses. Give the pin to the other sites directly, not through the coordinator.",
+            err=True,
+        )
+    typer.echo(pins.pin_of(site, pins.public_bytes(key)))

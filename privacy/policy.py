@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field
 from ..common.errors import InputError, RefusalError
 from ..common.files import write_atomic
 from ..common.settings import Settings, resolve, write_settings
+from ..protocol.link import pins
 from ..protocol.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
 from .secure_sum import LEAST_COHORT
 
@@ -76,7 +77,7 @@ class Policy(Settings):
     min_cohort: int = Field(default=LEAST_COHORT, ge=LEAST_COHORT)
     """The fewest sites in a secure sum that this site joins. More than 3 demands masking."""
 
-    peers: tuple[str, ...] = ()
+    peers: Annotated[tuple[str, ...], AfterValidator(pins.checked)] = ()
     """The pins of other sites, all of which must be in every secure sum. It demands masking."""
 
     @classmethod

@@ -5,6 +5,10 @@ against a coordinator that is honest but curious. A site adds a mask of its own,
 neighbour that cancels against that neighbour's. It gives its neighbours shares of both secrets.
 They reveal the first if its vector arrived and the second if not, never both.
 
+A coordinator that invents sites holds enough shares to recover both. Against that, two sites can be
+tied: they add one more cancelling mask, from keys of which nobody gets a share. It comes off only in a
+sum of both their vectors, whatever the coordinator tells any site about the graph or the survivors.
+
 Every sum has fresh keys, so no mask is used twice. Sites are numbered by their place in the graph.
 """
 
@@ -93,19 +97,32 @@ class Participant:
         )
         self._step, self._graph, self._place = 0, Graph(0), 0
         self._keys: Mapping[int, PublicKeys] = {}
+        self._ties: Mapping[int, PublicKeys] = {}
         self._held: dict[int, bytes] = {}
 
-    def share(self, sites: int, place: int, keys: Mapping[int, PublicKeys]) -> dict[int, bytes]:
-        """Split both secrets, and seal a share of each for every neighbour."""
+    def share(
+        self,
+        sites: int,
+        place: int,
+        keys: Mapping[int, PublicKeys],
+        ties: Mapping[int, PublicKeys] | None = None,
+    ) -> dict[int, bytes]:
+        """Split both secrets, and seal a share of each for every neighbour.
+
+        Args:
+            ties: The sites to which this one is tied. They need not be its neighbours.
+        """
         self._advance(0)
-        self._graph, self._place, self._keys = Graph(sites), place, keys
+        self._graph, self._place, self._keys, self._ties = Graph(sites), place, keys, ties or {}
         self._require_cohort(sites)
         holders = self._graph.holders(place)
         if (
             sorted(keys) != holders
             or keys[place] != self.keys
             or len({k.mask for k in keys.values()}) < len(keys)
+            or len({k.channel for k in (self.keys, *self._ties.values())}) <= len(self._ties)
         ):
+            self._step = -1
             raise SumError("the neighbours' keys do not fit the graph")
         seeds, masks = (
             shamir.split(secret, holders, self._graph.threshold)
@@ -132,6 +149,11 @@ class Participant:
         masked += self._ring.mask(self._seed, len(masked))
         for other in sealed:
             _add_pair_mask(masked, self._ring, self._mask, self._keys[other].mask, plus=self._place < other)
+        for tied in self._ties.values():
+            # The keys decide the sign. Places could be given so that the masks cancel in a difference.
+            first, second = sorted((self.keys.channel, tied.channel))
+            tie = self._ring.mask(_agree(self._channel, tied.channel, b"tie" + first + second), len(masked))
+            (np.subtract if first == tied.channel else np.add)(masked, tie, out=masked)
         self._elements = masked[:0].copy()
         return self._ring.pack(masked)
 
@@ -143,6 +165,8 @@ class Participant:
         self._require_holders(survivors & self._held.keys())
         if self._place not in survivors or not self._graph.is_connected(survivors):
             raise SumError("the sites that are left do not hide one another")
+        if not survivors >= self._ties.keys():
+            raise SumError("a site to which it is tied has dropped out")
         size = shamir.SHARE_BYTES
         return {
             owner: both[:size] if owner in survivors else both[size:] for owner, both in self._held.items()
@@ -157,6 +181,7 @@ class Participant:
             "secrets": [secret.hex() for secret in secrets],
             "numbers": (self._min_cohort, self._step, self._graph.sites, self._place),
             "keys": [(place, b"".join(astuple(own)).hex()) for place, own in self._keys.items()],
+            "ties": [(place, b"".join(astuple(own)).hex()) for place, own in self._ties.items()],
             "held": [(place, shares.hex()) for place, shares in self._held.items()],
         }
 
@@ -170,6 +195,7 @@ class Participant:
         own._min_cohort, own._step, sites, own._place = snapshot["numbers"]
         own._graph = Graph(sites)
         own._keys = {place: PublicKeys.of(bytes.fromhex(keys)) for place, keys in snapshot["keys"]}
+        own._ties = {place: PublicKeys.of(bytes.fromhex(keys)) for place, keys in snapshot.get("ties", ())}
         own._held = {place: bytes.fromhex(shares) for place, shares in snapshot["held"]}
         return own
 

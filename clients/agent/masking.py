@@ -1,30 +1,52 @@
-"""A site's side of secure sums: the messages around `privacy.secure_sum`."""
+"""A site's side of secure sums: the messages around `privacy.secure_sum`, and who else is in a sum."""
 
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...common.errors import RefusalError
+from ...common.errors import InputError, RefusalError
 from ...privacy.policy import Policy
 from ...privacy.ring import Ring
 from ...privacy.secure_sum import Participant, PublicKeys, SumError
-from ...protocol.masking import RESTARTED, Keys, Mask, Masked, Parcels, Share, Start, Unmask
+from ...protocol.link import pins, signatures
+from ...protocol.link.kit import Kit
+from ...protocol.masking import RESTARTED, Keys, Mask, Masked, Parcels, Share, Start, Unmask, topic_of
 from ...protocol.payloads import Reply, Summable
 from ...protocol.run_settings import Job
 from ..trainers.trainer import Handlers
 
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Sum:
+    """`topic` is what the keys are signed for, in hexadecimal; it is empty if this site signed none."""
+
+    sum_id: str
+    participant: Participant
+    topic: str = ""
+    authority: str = ""
+    peers: tuple[str, ...] = ()
+    pinned: tuple[tuple[int, str], ...] = ()
+
 
 class Masker:
-    """Holds the one sum that a site is in. After a restart the site has dropped out of it."""
+    """Holds the one sum that a site is in. After a restart the site has dropped out of it.
+
+    Args:
+        kit: The kit's file, which is read for each sum. With none, the site signs and checks nothing.
+    """
 
     def __init__(self, kit: Path | None = None) -> None:
         self._kit = kit
-        self._current: tuple[str, Participant] | None = None
+        self._current: _Sum | None = None
+        self._warnings: set[str] = set()
 
     def handlers(self) -> Handlers:
         """The steps after the first."""
@@ -42,45 +64,121 @@ class Masker:
         policy: Policy | None = None,
     ) -> Keys:
         """Keep a reply back, to be sent masked."""
-        min_cohort = max(min_cohort, policy.min_cohort if policy else 0)
+        self._current, policy = None, policy or Policy()
+        if policy.peers and not (self._kit and job):
+            raise RefusalError("its policy has peers, whom only `vitalfed agent` with a kit can check")
+        if policy.peers and not start.signed:
+            raise RefusalError("its policy has peers, and the coordinator relays no signatures; upgrade that")
         summand = request.summand(reply)
         values = np.concatenate([np.ravel(summand[name]) for name in request.shapes()])
         with _refusing():
             ring = Ring.holding(
                 bound=request.bound(largest), resolution=request.resolution, sites=start.sites
             )
-            self._current = start.sum_id, Participant(values, ring, min_cohort=min_cohort)
-        return Keys(keys=b"".join(astuple(self._current[1].keys)))
+            participant = Participant(values, ring, min_cohort=max(min_cohort, policy.min_cohort))
+        keys = b"".join(astuple(participant.keys))
+        if not (self._kit and job and start.signed):
+            if self._kit:
+                self._warn("The coordinator relays no signatures, so the masking keys are unsigned.")
+            self._current = _Sum(start.sum_id, participant)
+            return Keys(keys=keys)
+        topic = topic_of(start, job, request)
+        try:
+            kit = Kit.load(self._kit)
+            proof, pin = signatures.prove(kit, topic + keys)
+        except InputError as error:
+            log.error("%s", error)
+            raise RefusalError("it cannot sign its masking keys; its own log says why") from error
+        self._current = _Sum(start.sum_id, participant, topic.hex(), kit.authority, policy.peers)
+        peers = tuple(peer.encode() for peer in policy.peers)
+        return Keys(keys=keys, proof=proof, pin=pin.encode() if pin else None, peers=peers or None)
 
     def snapshot(self) -> str:
         """The sum that it is in, as text for `restore`. It is as secret as the site's own answer."""
-        return json.dumps([self._current[0], self._current[1].snapshot()]) if self._current else ""
+        if not (own := self._current):
+            return ""
+        sum_id, participant, *rest = vars(own).values()
+        return json.dumps([sum_id, participant.snapshot(), *rest])
 
     def restore(self, snapshot: str) -> None:
         """Be in the sum that `snapshot` gave, or in none."""
         self._current = None
         if snapshot:
-            sum_id, participant = json.loads(snapshot)
-            self._current = sum_id, Participant.restored(participant)
+            sum_id, participant, *rest = json.loads(snapshot)
+            self._current = _Sum(sum_id, Participant.restored(participant), *rest)
 
-    def _participant(self, sum_id: str) -> Participant:
-        if self._current is None or self._current[0] != sum_id:
+    def _sum(self, sum_id: str) -> _Sum:
+        if self._current is None or self._current.sum_id != sum_id:
             raise RefusalError(RESTARTED)
-        return self._current[1]
+        return self._current
 
     def _share(self, request: Share) -> Parcels:
-        keys = dict(zip(request.places, map(PublicKeys.of, request.keys), strict=False))
+        own, seats = self._sum(request.sum_id), request.seats()
+        if own.topic:
+            own.pinned = self._find_peers(own, request)
+        keys = {place: PublicKeys.of(seats[place].keys) for place in request.places}
+        tied = {*(request.ties or ()), *(place for place, _ in own.pinned)} - {request.place}
+        ties = {place: PublicKeys.of(seats[place].keys) for place in tied}
         with _refusing():
-            return _parcels(self._participant(request.sum_id).share(request.sites, request.place, keys))
+            return _parcels(own.participant.share(request.sites, request.place, keys, ties))
+
+    def _find_peers(self, own: _Sum, request: Share) -> tuple[tuple[int, str], ...]:
+        """Check every signature, and return the place and name of each pinned peer."""
+        signers: dict[int, signatures.Signer] = {}
+        for place, seat in request.seats().items():
+            name = repr(seat.site[:64]) if seat.site else "a site"
+            if not seat.proof:
+                if own.peers:
+                    raise RefusalError(
+                        f"its policy has peers, and the keys of {name} are unsigned; upgrade that agent"
+                    )
+                self._warn(f"The masking keys of {name} are unsigned. Its agent may be an older one.")
+                continue
+            try:
+                signed = bytes.fromhex(own.topic) + seat.keys
+                signers[place] = signatures.verify(seat.proof, signed, authority=own.authority)
+            except signatures.SignatureError as error:
+                raise RefusalError(f"the masking keys of {name} {error}") from error
+            if signers[place].site != seat.site:
+                raise RefusalError(f"the masking keys of {name} have another site's certificate")
+        places = {signer.site: place for place, signer in signers.items()}
+        if len(signers) > min(len(places), len({signer.key for signer in signers.values()})):
+            raise RefusalError("one site or key has two places in the sum")
+        for pin in own.peers:
+            if (site := pins.site_of(pin)) not in places:
+                raise RefusalError(_missing(site))
+            if signers[places[site]].pin != pin:
+                raise RefusalError(
+                    f"the {site} in this sum does not have the pin in its policy; ask {site} directly what "
+                    "`vitalfed pin KIT` prints, and only then change peers"
+                )
+        return tuple((places[site], site) for site in map(pins.site_of, own.peers))
 
     def _mask(self, request: Mask) -> Masked:
         with _refusing():
             sealed = dict(zip(request.places, request.parcels, strict=False))
-            return Masked(octets=self._participant(request.sum_id).mask(sealed))
+            return Masked(octets=self._sum(request.sum_id).participant.mask(sealed))
 
     def _unmask(self, request: Unmask) -> Parcels:
+        own = self._sum(request.sum_id)
+        for place, site in own.pinned:
+            if place not in request.survivors:
+                self._current = None
+                raise RefusalError(_missing(site))
         with _refusing():
-            return _parcels(self._participant(request.sum_id).unmask(request.survivors))
+            return _parcels(own.participant.unmask(request.survivors))
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warnings:
+            self._warnings.add(text)
+            log.warning("%s", text)
+
+
+def _missing(site: str) -> str:
+    return (
+        f"its policy demands the peer {site} in every sum; bring {site} into the run, or have the site take "
+        "that pin out of peers"
+    )
 
 
 def _parcels(by_place: dict[int, bytes]) -> Parcels:

@@ -2,7 +2,8 @@
 
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def total(cohort: Cohort, request: Summable[Any]) -> Arrays:
     It does without the sites that fail, down to the run's quorum.
     """
     if cohort.job.masked:
-        return cohort.attendance.insist(lambda: _SecureSum(cohort, request).total())
+        return cohort.attendance.insist(lambda: _secure_total(cohort, request))
     sums: Arrays = {}
     for reply in cohort.ask(request).values():
         for name, value in request.summand(reply).items():
@@ -33,12 +34,27 @@ def total(cohort: Cohort, request: Summable[Any]) -> Arrays:
     return sums
 
 
+class _BrokenTieError(Exception):
+    """One of two tied sites has dropped out, so nobody can remove the mask between them."""
+
+
+def _secure_total(cohort: Cohort, request: Summable[Any]) -> Arrays:
+    """Start again, without the sites that have failed, until no tie breaks."""
+    faults: dict[str, str] = {}
+    while True:
+        with suppress(_BrokenTieError):
+            return _SecureSum(cohort, request, faults).total()
+
+
 class _SecureSum:
-    def __init__(self, cohort: Cohort, request: Summable[Any]) -> None:
+    """One attempt. It leaves out the sites in `faults`, and adds those that fail now."""
+
+    def __init__(self, cohort: Cohort, request: Summable[Any], faults: dict[str, str]) -> None:
         self._cohort, self._request = cohort, request
-        self._start = Start(sum_id=secrets.token_hex(16), sites=len(cohort))
-        self._faults: dict[str, str] = {}
+        self._start = Start(sum_id=secrets.token_hex(16), sites=len(cohort), signed=True)
+        self._faults = faults
         self._sites: list[str] = []
+        self._ties: dict[int, set[int]] = {}
 
     def total(self) -> Arrays:
         cohort, request, sum_id = self._cohort, self._request, self._start.sum_id
@@ -51,25 +67,33 @@ class _SecureSum:
         shapes = request.shapes()
         sizes = [math.prod(shape) for shape in shapes.values()]
 
-        packed = self._collect_keys()
-        if not packed and not self._faults:
+        seated = self._collect_keys()
+        if not seated and not self._faults:
             return {}
         self._require_quorum()
-        graph = Graph(len(packed))
+        graph = Graph(len(seated))
+        signed, pinned = any(own.proof for own in seated), any(own.peers for own in seated)
 
         def share(place: int) -> Share:
             holders = tuple(graph.holders(place))
+            others = tuple(sorted({*range(graph.sites)} - {*holders})) if pinned else ()
             return Share(
                 sum_id=sum_id,
                 sites=graph.sites,
                 place=place,
                 places=holders,
-                keys=tuple(packed[h] for h in holders),
+                keys=tuple(seated[p].keys for p in holders),
+                others=others or None,
+                other_keys=tuple(seated[p].keys for p in others) or None,
+                names=tuple(self._sites[p] for p in holders + others) if signed else None,
+                proofs=tuple(seated[p].proof or b"" for p in holders + others) if signed else None,
+                ties=tuple(self._ties.get(place, ())) or None,
             )
 
         sealed = {
             p: reply.by_place() for p, reply in self._step({p: share(p) for p in range(graph.sites)}).items()
         }
+        self._require_ties(sealed)
 
         def mask(place: int) -> Mask:
             senders = tuple(other for other in graph.holders(place) if place in sealed.get(other, {}))
@@ -77,10 +101,11 @@ class _SecureSum:
             return Mask(sum_id=sum_id, places=senders, parcels=parcels, size=sum(sizes) * ring.bits // 8)
 
         vectors = {place: reply.octets for place, reply in self._step({p: mask(p) for p in sealed}).items()}
+        self._require_ties(vectors)
         absent = self._require_quorum()
         answers = self._step(dict.fromkeys(vectors, Unmask(sum_id=sum_id, survivors=tuple(vectors))))
         try:
-            keys = dict(enumerate(map(PublicKeys.of, packed)))
+            keys = {place: PublicKeys.of(own.keys) for place, own in enumerate(seated)}
             revealed = {place: reply.by_place() for place, reply in answers.items()}
             values = unmasked_total(ring, graph, keys, sharers=sealed, vectors=vectors, revealed=revealed)
         except SumError as error:
@@ -89,13 +114,29 @@ class _SecureSum:
         parts = np.split(values, np.cumsum(sizes)[:-1])
         return {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
-    def _collect_keys(self) -> list[bytes]:
+    def _collect_keys(self) -> list[Keys]:
         """Have the sites work out their answers; seat those that did at random."""
         start = {START_KEY: ConfigRecord({"json": self._start.model_dump_json()})}
-        replies, faults = self._cohort.try_ask_for(self._request, Keys, start)
+        asked = self._cohort.only(set(self._cohort.members.values()) - self._faults.keys())
+        replies, faults = asked.try_ask_for(self._request, Keys, start)
         self._faults |= faults
         self._sites = secrets.SystemRandom().sample(list(replies), len(replies))
-        return [replies[site].keys for site in self._sites]
+        seated = [replies[site] for site in self._sites]
+        places = {own.pin: place for place, own in enumerate(seated)}
+        for place, own in enumerate(seated):
+            for other in {places[pin] for pin in own.peers or () if pin in places} - {place}:
+                self._ties.setdefault(place, set()).add(other)
+                self._ties.setdefault(other, set()).add(place)
+        return seated
+
+    def _require_ties(self, present: Collection[int]) -> None:
+        if broken := {
+            other for place in present for other in self._ties.get(place, ()) if other not in present
+        }:
+            for place in broken:
+                self._faults.setdefault(self._sites[place], "it left the sum")
+            self._require_quorum()
+            raise _BrokenTieError
 
     def _step(self, requests: Mapping[int, Request[R]]) -> dict[int, R]:
         answers, faults = self._cohort.try_ask_each(

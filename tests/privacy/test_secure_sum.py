@@ -169,3 +169,16 @@ def test_any_threshold_of_shares_gives_the_secret_and_fewer_do_not(secret):
 
 def test_the_field_is_prime():
     assert isprime(shamir.PRIME)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_invented_sites_can_unmask_a_site_unless_it_is_tied_to_a_real_one(tied):
+    """Sites 2 to 4 are the coordinator's. It hides site 1's shares from 0, and says that all survived."""
+    ring, graph, secret = Ring.holding(bound=1000, resolution=1, sites=5), Graph(5), np.arange(50)
+    sites = [Participant(secret * (place < 2), ring, min_cohort=3) for place in range(5)]
+    keys, seen = {place: site.keys for place, site in enumerate(sites)}, (0, 2, 3, 4)
+    sealed = {p: sites[p].share(5, p, keys, {1: keys[1]} if tied and p == 0 else None) for p in seen}
+    vectors = {p: sites[p].mask({s: sealed[s][p] for s in seen if s != p}) for p in seen}
+    revealed = {p: sites[p].unmask(range(5)) for p in seen}
+    found = unmasked_total(ring, graph, keys, sharers=seen, vectors=vectors, revealed=revealed)
+    assert (found == secret).mean() < 0.1 if tied else (found == secret).all()

@@ -142,7 +142,7 @@ def test_a_site_that_keeps_nothing_in_memory_between_messages_gives_the_same_sum
 
         return call
 
-    monkeypatch.setattr(Masker, "_participant", forgetful(Masker._participant))
+    monkeypatch.setattr(Masker, "_sum", forgetful(Masker._sum))
     cohort, shares = masked_cohort(failing({"site-2"}, "query.mask"))
     counted = Records.join([share for site, share in shares.items() if site != "site-2"])
     sums = total(cohort, Summarise(features=30, classes=2))["moments"][1]
