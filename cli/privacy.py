@@ -86,11 +86,11 @@ def approve(
         if not waiting:
             typer.echo("No run waits." + " This site's policy does not ask for approval." * (not own.approve))
         return
-    if (run := next((run for run in (*waiting, *allowed_runs(folder)) if run.id == run_id), None)) is None:
+    if not (named := [run for run in (*waiting, *allowed_runs(folder)) if run.id == run_id]):
         others = ", ".join(run.id for run in waiting) or "none"
         raise InputError(f"{run_id}: no such run has asked this site. Those that wait: {others}.")
-    typer.echo(_run_in_words(run, folder, own))
-    allow(folder, run)
+    typer.echo(_run_in_words(named[0], folder, own))
+    allow(folder, named[0])
     typer.echo("Allowed, with exactly these settings.")
 
 

@@ -23,7 +23,8 @@ from ..privacy.randomness import SecretRandom
 from ..protocol.general import Train
 from ..protocol.private import SIZES, TERMS_KEY
 from ..protocol.run_settings import TrainingSettings
-from .agent.plain_apps import vouch_for
+from .agent.plain_apps import require_own_approval, vouch_for
+from .agent.state_folder import claim_state, find_state
 from .trainers.private.dp_sgd import PrivateLearner
 
 Loss = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
@@ -89,6 +90,7 @@ def train_privately(
         settings, policy = TrainingSettings.model_validate_json(asked).changed(**own), Policy.load(folder)
         if (terms := policy.terms(settings)) is None:
             raise RefusalError("it trains only with differential privacy; run DpFedAvg")
+        require_own_approval(folder, context, asked, terms, policy)
         if terms.unit == "person" and people is None:
             raise RefusalError("it cannot protect people, because its records name none")
         if len(x) < policy.min_records:
@@ -135,8 +137,8 @@ def train_privately(
 def _state(given: Path | str | None, context: Context) -> Path:
     if state := given or context.node_config.get("state"):
         return Path(str(state))
+    if data := context.node_config.get("data"):
+        claim_state(folder := find_state(Path(str(data))), Path(str(data)))
+        return folder
     # A node with neither, such as a simulated one, gets a ledger of its own.
-    place = (
-        context.node_config.get("data") or f"/node-{context.node_config.get('partition-id', context.node_id)}"
-    )
-    return default_state(Path(str(place)))
+    return default_state(Path(f"/node-{context.node_config.get('partition-id', context.node_id)}"))

@@ -1,8 +1,10 @@
 """Plain Flower `ClientApp`s that a site has installed, and that its policy names."""
 
 import hashlib
+import json
 import logging
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 
 from flwr.app import Context, Error, Message, RecordDict, UserConfig
@@ -10,7 +12,7 @@ from flwr.clientapp import ClientApp
 
 from ...common.errors import InputError, RefusalError
 from ...privacy.ledger import Ledger
-from ...privacy.policy import Policy
+from ...privacy.policy import Policy, Terms
 from ...protocol import flower
 from ...protocol.flower_project import FlowerProject
 from ...protocol.run_settings import JOB_KEY, Job
@@ -24,12 +26,25 @@ MAY_START = "query.vitalfed_may_start"
 _UNENFORCEABLE = "its policy makes demands that cannot be enforced on a plain Flower app"
 # The hash of the last reply that vitalfed itself made for an app, under differential privacy.
 _vouched = [b""]
+# Whether an agent has already put the message that is being answered to its policy.
+_admitted = ContextVar("admitted", default=False)
 
 
 def vouch_for(reply: Message) -> Message:
     """Let this very reply pass where the policy demands differential privacy."""
     _vouched[0] = _digest(reply)
     return reply
+
+
+def require_own_approval(state: Path, context: Context, asked: str, terms: Terms, policy: Policy) -> None:
+    """For `train_privately` on a node that is no agent, where nothing else asks for approval.
+
+    Args:
+        asked: The run's settings, as JSON.
+    """
+    if not _admitted.get():
+        job = Job(recipe="DpFedAvg", settings=json.loads(asked), run=str(context.run_id))
+        require_approval(state, name=job.run, job=job, terms=terms, policy=policy)
 
 
 def _digest(reply: Message) -> bytes:
@@ -63,7 +78,12 @@ class PlainApps:
         flower.become_node(message.metadata.run_id, self._node)
         # `train_privately` takes the ledger for itself.
         self._ledger.close()
-        if _digest(reply := app(message, context)) == _vouched[0]:
+        token = _admitted.set(True)
+        try:
+            reply = app(message, context)
+        finally:
+            _admitted.reset(token)
+        if _digest(reply) == _vouched[0]:
             return reply
         if reply.has_error():
             log.error("The app answered with an error: %s", reply.error.reason)

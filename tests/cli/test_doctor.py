@@ -30,7 +30,7 @@ def test_a_ready_site_passes_and_keeps_its_invitation(tmp_path, federation, beat
         done = vitalfed("doctor", tmp_path / "north.kit", "--data", beats_folder)
     levels = {check: level for level, check in re.findall(r"^(\w+) +(\w+)", done.stdout, re.MULTILINE)}
     assert levels.pop("torch") in ("ok", "warning")
-    assert levels == dict.fromkeys(["system", "memory", "kit", "connection", "clock", "data"], "ok")
+    assert levels == dict.fromkeys(["system", "memory", "kit", "connection", "clock", "policy", "data"], "ok")
     assert "ecg-anomaly reads 600 records" in done.stdout
     assert Kit.load(tmp_path / "north.kit").is_invitation
     assert federation.standing()["north"].invitation

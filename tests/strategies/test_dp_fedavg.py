@@ -6,6 +6,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 
 from harness import independent_epsilon, plain_grid
+from vitalfed.cli.privacy import approve
 from vitalfed.clients import train_privately
 from vitalfed.common import InputError
 from vitalfed.privacy.ledger import read_entries
@@ -41,6 +42,16 @@ def test_a_node_stops_at_its_budget_and_refuses_a_strategy_without_privacy(tmp_p
     assert len(run(tmp_path, DpFedAvg(), torch.nn.Linear(2, 2), rounds=6).train_metrics_clientapp) == 6
     assert 3 < ledger_epsilon(tmp_path / "b") <= 5
     assert not run(tmp_path, FedAvg(fraction_evaluate=0), torch.nn.Linear(2, 2)).arrays
+
+
+def test_a_node_that_is_no_agent_trains_only_once_the_run_is_approved(tmp_path):
+    (tmp_path / "b").mkdir()
+    Policy(approve=True).save(tmp_path / "b")
+    run(tmp_path, DpFedAvg(), torch.nn.Linear(2, 2))
+    assert not read_entries(tmp_path / "b")
+    approve("1", state=tmp_path / "b")
+    run(tmp_path, DpFedAvg(), torch.nn.Linear(2, 2))
+    assert read_entries(tmp_path / "b")
 
 
 def test_people_a_loss_of_ones_own_and_frozen_layers(tmp_path):
