@@ -7,7 +7,9 @@ import numpy as np
 from ...common.errors import InputError
 from ..columns.measurements import is_measurement
 from ..columns.names import lacks, listed, set_column
+from ..columns.ownership import kept_column
 from ..columns.person import find_person, several_people
+from ..columns.site_rules import check_signal, usable
 from ..columns.time import CLOCK_NAMES, find_time
 from ..formats.text.numerals import is_missing, is_numeral
 from ..formats.text.table import Table
@@ -44,12 +46,14 @@ def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
             for i, column in enumerate(cells)
             if i != time
             and 2 * sum(map(is_numeral, column)) > len(column)
-            and (table.header is None or is_measurement(table.header[i]))
+            and (table.header is None or (is_measurement(table.header[i]) and usable(table.header[i])))
         ]
         if len(numeric) != 1:
             raise lacks(table, "column that is clearly the counts", "Set count_column")
         count = numeric[0]
-    if people := several_people(table, find_person(table), rows_each=10):
+    check_signal(table, [count], time=time)
+    person = kept_column(table, needed=False)
+    if people := several_people(table, find_person(table) if person is None else person, rows_each=10):
         raise InputError(f"{table.path}: holds several people ({listed(people, 3)}). Save one file a person.")
     return time, count
 
@@ -59,7 +63,9 @@ def export_columns(table: Table, options: ActivityOptions) -> tuple[int | None, 
     cells, clocks = _sample(table)
     numeric = [i for i, column in enumerate(cells) if 2 * sum(map(is_numeral, column)) > len(column)]
     choices = (set_column(table, options.count_column, "count_column"), table.find(*COUNT_NAMES), *numeric, 0)
-    return next(iter(clocks), None), next(column for column in choices if column is not None)
+    count = next(column for column in choices if column is not None)
+    check_signal(table, [count])
+    return next(iter(clocks), None), count
 
 
 def _sample(table: Table) -> tuple[list[list[str]], list[int]]:

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,10 @@ import numpy as np
 from ...common.errors import InputError
 from ..columns.classes import class_name, healthy_or_ill
 from ..columns.label import find_label
-from ..columns.person import SUBJECT_NAMES
-from ..columns.sheets import Sheet
+from ..columns.ownership import kept_column, site_column
+from ..columns.person import SUBJECT_NAMES, person_in
+from ..columns.sheets import FILE_NAMES, Sheet, usable_label
+from ..columns.site_rules import EACH_FOLDER, in_force, site_names
 from ..discovery import AmbiguousError, skipped_lines
 from ..formats.text.table import Table
 from ..records import UNLABELLED, Skipped
@@ -32,11 +34,16 @@ _TABLE_SUFFIX = re.compile(r"(\.(csv|tsv|tab|txt|dat|xlsx|awd))?(\.gz)?$", re.I)
 
 @dataclass(frozen=True)
 class Listing:
-    """What a table says of one person: the label as `class_name` spells it, and the days to keep."""
+    """What a table says of one person: the label as `class_name` spells it, and the days to keep.
+
+    Attributes:
+        person: Whose the file is, where the site's column of people is another than that of the files.
+    """
 
     path: Path
     label: str
     days: int | None
+    person: str = ""
 
 
 def person_name(name: str) -> str:
@@ -49,9 +56,15 @@ def is_table_name(file: Path) -> bool:
     return person_name(file.name).lower() in ("scores", "labels")
 
 
+def find_key(table: Table) -> int | None:
+    """The column by which a table of people names their files."""
+    own = site_column(table, needed=False)
+    return table.find(*PERSON_NAMES) if own is None else table.find(*FILE_NAMES, "number", *site_names())
+
+
 def lists_people(table: Table) -> bool:
     """Whether a table has a row a person, with a label or a number of days."""
-    if (person := table.find(*PERSON_NAMES)) is None or table.find(*COUNT_NAMES) is not None:
+    if (person := find_key(table)) is None or table.find(*COUNT_NAMES) is not None:
         return False
     listing = find_label(table, listing=True) is not None or table.find("days") is not None
     return listing and (is_table_name(table.path) or 10 * len(set(table.text(person))) > len(table))
@@ -67,16 +80,19 @@ def tables_around(path: Path) -> list[Path]:
 
 def read_listings(table: Table) -> tuple[list[tuple[str, Listing]], list[Skipped]]:
     """Each person's name in lower case with their row, and the rows that were left out."""
-    sheet = Sheet(table, table.header or (), table.find(*PERSON_NAMES), find_label(table, listing=True))
+    label_column = usable_label(table, find_label(table, listing=True))
+    sheet = Sheet(table, table.header or (), find_key(table), label_column)
+    own = kept_column(table, needed=False)
+    people = replace(sheet, subject=None if own == sheet.subject else own).subjects()
     column = table.find("days") if is_table_name(table.path) else None
     days = np.full(len(table), np.nan) if column is None else table.numbers([column])[:, 0]
-    rows = zip(sheet.subjects(), sheet.text(sheet.label), days.tolist(), strict=True)
+    rows = zip(sheet.subjects(), sheet.text(sheet.label), days.tolist(), people, strict=True)
     listings = [
         (
             person_name(name).casefold(),
-            Listing(table.path, class_name(label), int(n) if 0 <= n < 1e9 else None),
+            Listing(table.path, class_name(label), int(n) if 0 <= n < 1e9 else None, person),
         )
-        for name, label, n in rows
+        for name, label, n, person in rows
     ]
     notes = skipped_lines(table.path, table.left_out)
     if sheet.label is None and column is None:
@@ -99,8 +115,13 @@ def label_of(file: Path, root: Path, listings: Sequence[Listing], options: Activ
     names = [item.label for item in listings if item.label]
     if not names:
         folders = [class_name(name) for name in file.relative_to(root).parts[:-1]]
-        names = [name for name in folders if _meaning(name, options) is not None][-1:]
         home = class_name(Path(os.path.abspath(file)).parent.name)  # noqa: PTH100
+        if rules := in_force():  # a person's folder is no label, whatever the run lists
+            folders = [
+                name for name in folders[: -1 if rules.each == EACH_FOLDER else None] if not person_in(name)
+            ]
+            home = "" if rules.each == EACH_FOLDER or person_in(home) else home
+        names = [name for name in folders if _meaning(name, options) is not None][-1:]
         if not folders and home in (*_PLAIN_FOLDERS, *_further(options)):
             names = [home]
         elif not names and not listings:

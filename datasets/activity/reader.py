@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ...common.errors import InputError
+from ..columns.ownership import with_owners
 from ..columns.person import one_file_each
+from ..columns.site_rules import site_names
 from ..columns.time import CLOCK_NAMES
 from ..devices.exports import read_export
 from ..discovery import AmbiguousError, find_files, read_each, skipped_lines
@@ -20,6 +22,7 @@ from .columns import COUNT_NAMES, export_columns, find_columns, read_counts
 from .labels import (
     PERSON_NAMES,
     Listing,
+    find_key,
     is_table_name,
     label_of,
     listed_days,
@@ -89,7 +92,11 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
         if labelled_by and label == UNLABELLED and options.label != "none":
             note = Skipped(str(file), f"has no label in {labelled_by.name}, so its days are unlabelled.")
             days = replace(days, skipped=(*days.skipped, note))
-        return replace(days, subjects=np.full(len(days), subjects[file]), y=np.full(len(days), label))
+        person = next((listing.person for listing in own if listing.person), "")
+        days = replace(
+            days, subjects=np.full(len(days), person or subjects[file]), y=np.full(len(days), label)
+        )
+        return with_owners(days, named=bool(person))
 
     # The files that could not be read pass through again, so that one message can give every reason.
     parts, unread = read_each(path, [*people, *reasons], days_of, expected=expected)
@@ -123,8 +130,8 @@ def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Reco
 def _people_table(file: Path, root: Path, options: ActivityOptions) -> Table:
     """A broken table stops everything, because the recordings would be misread without it."""
     try:
-        table = parse_table(open_text(file, root, options), names=_HEADER_NAMES)
-        if table.find(*PERSON_NAMES) is None:
+        table = parse_table(open_text(file, root, options), names=(*_HEADER_NAMES, *site_names()))
+        if find_key(table) is None:
             raise InputError(f"{file}: names no people. Give it the header subject,label or number,days.")
     except InputError as error:
         raise AmbiguousError(str(error)) from error

@@ -68,6 +68,11 @@ def _rank(name: str) -> tuple[int, float, Sequence[str | int], str]:
     return kind, math.inf if math.isnan(value) else value, parts, name
 
 
+def is_usual_class(name: str) -> bool:
+    """Whether a class name is a word for healthy, ill or a grade, and so is nobody's name."""
+    return name in _GRADES or healthy_or_ill(name) is not None
+
+
 def healthy_or_ill(name: str, *, ill: bool = False) -> int | None:
     """0 for a class name that means healthy, 1 for one that means ill or that a task knows as `ill`."""
     return 0 if HEALTHY.fullmatch(name) else 1 if ill or ILL.fullmatch(name) else None

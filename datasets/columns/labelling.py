@@ -1,19 +1,26 @@
 """Cells of labels into classes, and the join with a label table."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from ...common.errors import InputError
 from ..formats.text.dates import DAY_SECONDS
+from ..formats.text.numerals import is_numeral
 from ..records import UNLABELLED, Records, Skipped
-from .classes import BANDS, class_name, order_classes
+from .classes import BANDS, class_name, is_usual_class, order_classes
 from .label import scale_of
 from .names import listed
 from .options import TableOptions
+from .person import person_in
 from .sheets import Sheet
+from .site_rules import in_force
+
+log = logging.getLogger(__name__)
 
 MOST_CLASSES = 30
 
@@ -21,7 +28,16 @@ MOST_CLASSES = 30
 def with_labels(
     records: Records, cells: Sequence[str], options: TableOptions, *, path: Path, column: str, lenient: bool
 ) -> Records:
-    """Label records by one cell each, from the column so named. If `lenient`, absurd labels are dropped."""
+    """Label records by one cell each, from the column so named. If `lenient`, absurd labels are dropped.
+
+    Under a site's rules no label is an error, since that would tell the coordinator who is there.
+    """
+    notes, ruled = [], in_force() is not None
+    if ruled and (own := _own_names(records, cells)).any():
+        cells = np.where(own, "", cells).tolist()
+        notes.append(
+            Skipped(str(path), f"'{column}' names the person in {own.sum()} records; they have no label.")
+        )
     scale = scale_of(column) if options.bands == "auto" and not options.classes else options.bands
     spelled = {cell: class_name(cell) for cell in dict.fromkeys(cells)}
     if scale in BANDS:
@@ -32,21 +48,38 @@ def with_labels(
         classes, names = options.known_classes() or order_classes(filter(None, spelled.values())), spelled
         fault = "not in the setting classes"
         if len(classes) > MOST_CLASSES and not options.classes:
-            if lenient:
-                return records
-            raise InputError(
-                f"{path}: '{column}' has {len(classes)} different labels, too many for classes. If it is a "
+            reason = (
+                f"'{column}' has {len(classes)} different labels, too many for classes. If it is a "
                 f"score, set bands ({', '.join(BANDS)}); otherwise set label_column, or list the classes."
             )
+            if ruled:
+                notes.append(Skipped(str(path), reason))
+            elif lenient:
+                return records
+            else:
+                raise InputError(f"{path}: {reason}")
     index = {name: position for position, name in enumerate(classes)}
     y = np.array([index.get(names[cell], UNLABELLED) for cell in cells], np.int64)
-    notes = []
     if odd := [cell for cell in spelled if spelled[cell] and names[cell] not in index]:
         reason = f"'{column}' holds {listed(odd, 5)}: {fault}"
-        if (y == UNLABELLED).all() and not lenient:
+        if (y == UNLABELLED).all() and not lenient and not ruled:
             raise InputError(f"{path}: {reason}. Check label_column, bands and classes.")
         notes.append(Skipped(str(path), f"{reason}; those records have no label."))
     return replace(records, y=y, classes=classes, skipped=(*records.skipped, *notes))
+
+
+def _own_names(records: Records, cells: Sequence[str]) -> np.ndarray:
+    """(n,) whether each label is its record's person, or an id that its file or folder is named after."""
+
+    @cache
+    def own(cell: str, subject: str, source: str) -> bool:
+        name, file = class_name(cell), Path(source)
+        if not name or is_numeral(name) or is_usual_class(name):
+            return False
+        places = map(person_in, (file.stem, file.parent.name))
+        return name == class_name(subject) or (person_in(name) or "") in places
+
+    return np.array(list(map(own, cells, records.subjects.tolist(), records.sources.tolist())), bool)
 
 
 def join_keys(sheet: Sheet, labels: Sheet, options: TableOptions) -> tuple[list[object], list[object]]:
@@ -70,6 +103,7 @@ def match_rows(labels: Sheet, theirs: Sequence[tuple[str, object]], ours: Sequen
     """
     names = [class_name(cell) for cell in labels.text(labels.label)]
     rows: dict[object, int] = {}
+    disputed = set()
     for row, key in enumerate(theirs):
         if not key[0]:
             continue
@@ -78,17 +112,21 @@ def match_rows(labels: Sheet, theirs: Sequence[tuple[str, object]], ours: Sequen
             rows[key] = row
         elif names[row] and names[row] != names[earlier]:
             lines = labels.table.lines
-            raise InputError(
+            reason = (
                 f"{labels.path}: lines {lines[earlier]} and {lines[row]} give '{key[0]}' different labels. "
                 "Keep one, or give both tables a date or visit column that tells the rows apart."
             )
-    return np.array([rows.get(key, -1) for key in ours], np.int64)
+            if in_force() is None:
+                raise InputError(reason)
+            log.warning("%s Until then they have no label.", reason)
+            disputed.add(key)
+    return np.array([-1 if key in disputed else rows.get(key, -1) for key in ours], np.int64)
 
 
 def unmatched(labels: Sheet, subjects: Sequence[str], rows: np.ndarray, *, lenient: bool) -> list[Skipped]:
     """Report the records that the label table has no row for. Having none at all is an error."""
     people = list(dict.fromkeys(subject for subject, row in zip(subjects, rows, strict=True) if row < 0))
-    if (rows < 0).all() and not lenient:
+    if (rows < 0).all() and not lenient and in_force() is None:
         raise InputError(
             f"{labels.path}: no row matches the records of {listed(people, 3)}; it starts with "
             f"{listed(labels.subjects()[:3])}. Spell subjects and dates alike in both, or set "

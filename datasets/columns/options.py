@@ -8,6 +8,7 @@ from ...common.settings import later
 from ..formats.text.dates import DateOrder
 from ..formats.text.options import TextOptions
 from .classes import BANDS, class_name, order_classes
+from .names import find_name
 
 # The level into which a site folds the values of a category that too few of its people hold.
 OTHER_LEVEL = "(other)"
@@ -64,6 +65,15 @@ class TableOptions(TextOptions):
         if self.bands in BANDS:
             return BANDS[self.bands].names
         return order_classes(filter(None, map(class_name, self.classes)))
+
+    def category_columns(self) -> tuple[str, ...]:
+        """The columns that `categories` or `levels` name."""
+        return tuple(dict.fromkeys((*self.categories, *(name for name, _ in self.known_levels()))))
+
+    def levels_of(self, column: str) -> tuple[str, ...]:
+        """The declared levels of a category and then `OTHER_LEVEL`; empty if they are left to the data."""
+        own = [level for name, level in self.known_levels() if find_name([column], name) is not None]
+        return (*order_classes(set(own) - {"", OTHER_LEVEL}), OTHER_LEVEL) if own else ()
 
     def known_levels(self) -> list[tuple[str, str]]:
         """The column and the value of each of `levels`."""

@@ -26,11 +26,18 @@ _WHO = (
     r"(subject|subj|patient|pat|pt|participant|person|user|client|member|volunteer|respondent|proband|donor)s?"
 )
 _NUMBER = r"(id|ids|identifier|uid|uuid|guid|no|nr|num|number|code|key)"
-# Whole names as `name_key` spells them: `birth weight`, `phone use` and `drug name` are measurements.
-_IDENTIFYING = re.compile(
+_PERSON_ID = (
     rf"{_WHO}(study)?{_NUMBER}{{1,2}}|(id|no|nr|code)(of)?{_WHO}|u?subjid|eid"
     rf"|(hashed|anon|pseudo)({_WHO})?{_NUMBER}"
-    rf"|({_WHO}|home|work|contact)?("
+)
+_NUMBERED_PERSON = re.compile(
+    r"((p|pt|pat|patient|sub|subj|subject|participant|person|proband|volunteer|id|pid|mrn)[ _-]?\d+|s\d\d+)"
+    r"(?![^\W_])",
+    re.IGNORECASE,
+)
+# Whole names as `name_key` spells them: `birth weight`, `phone use` and `drug name` are measurements.
+_IDENTIFYING = re.compile(
+    rf"{_PERSON_ID}|({_WHO}|home|work|contact)?("
     rf"(mrn|ssn|nhs|nino|bsn|cpr|pesel|personnummer|pseudonym|uuid|guid|identifier|passport){_NUMBER}?"
     r"|(medicalrecord|hospital|chart|socialsecurity|nationalinsurance|(health)?insurance|healthcard|medicare"
     r"|medicaid|chi|account|personal|identity|identification|id|national(id)?|tax|drivers?licen[cs]e)"
@@ -66,6 +73,21 @@ def find_person(table: Table, *, besides: Collection[int | None] = (), repeating
         if name in PERSON_NAMES or not repeating or 2 * len(set(table.text(column))) <= len(table):
             return column
     return None
+
+
+def find_sure_person(table: Table) -> int | None:
+    """The column whose name can only mean the person, such as `patient` or `USUBJID`, but not `id`."""
+    if (column := table.find(*PERSON_NAMES)) is not None:
+        return column
+    return next(
+        (c for c, name in enumerate(table.header or ()) if re.fullmatch(_PERSON_ID, name_key(name))), None
+    )
+
+
+def person_in(name: str) -> str | None:
+    """The id with which the name of a file or a folder starts: `p17` for `P17_night`."""
+    match = _NUMBERED_PERSON.match(name)
+    return match[0].casefold() if match else None
 
 
 def several_people(table: Table, column: int | None, *, rows_each: int) -> list[str]:

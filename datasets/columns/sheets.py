@@ -1,5 +1,6 @@
 """A table with a header, and which of its columns say who, when and what label."""
 
+import logging
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -17,8 +18,12 @@ from ..formats.text.table import Table, parse_table
 from .label import LABEL_NAMES, find_label, scale_of
 from .names import find_name, words
 from .options import TableOptions
+from .ownership import choose_person, kept_column, site_column
 from .person import SUBJECT_NAMES, find_person
+from .site_rules import in_force, site_names, usable
 from .time import find_date_and_visit
+
+log = logging.getLogger(__name__)
 
 # The first columns of a table that `write_visits` wrote; the number is its format version.
 PREPARED_NAMES = ("row (vitalfed 1)", "subject", "label", "seconds", "synthetic")
@@ -29,7 +34,11 @@ LISTING_NAMES = (*FILE_NAMES, *SUBJECT_NAMES, *LABEL_NAMES)
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table, the names of its columns, and the positions of those with a role; None where it has none."""
+    """A table, the names of its columns, and the positions of those with a role; None where it has none.
+
+    Attributes:
+        owner: The person of every row, where a site says that `subject` only serves to join tables.
+    """
 
     table: Table
     names: tuple[str, ...]
@@ -37,6 +46,7 @@ class Sheet:
     label: int | None
     date: int | None = None
     visit: int | None = None
+    owner: str | None = None
 
     @property
     def path(self) -> Path:
@@ -84,14 +94,18 @@ def _visit_number(cell: str, *, counted: bool) -> float:
 def parse_headed(file: TextFile, options: TableOptions) -> Table:
     """Make a table, knowing its header by the names of the columns that have a role."""
     named = {options.subject_column, options.label_column, options.date_column} - {"auto", "none"}
+    named |= set(site_names())
     delimiter = "," if file.lines[0].startswith(",".join(PREPARED_NAMES)) else None
     return parse_table(
         file, names=(*SUBJECT_NAMES, *LABEL_NAMES, *filter(name_key, named)), delimiter=delimiter
     )
 
 
-def as_sheet(table: Table, options: TableOptions, *, lenient: bool) -> Sheet:
-    """Find the roles. If `lenient`, a subject column that is set but absent is sought by its usual names."""
+def as_sheet(table: Table, options: TableOptions, *, lenient: bool, listing: bool = False) -> Sheet:
+    """Find the roles. If `lenient`, a subject column that is set but absent is sought by its usual names.
+
+    In a `listing` of recordings, `subject` names the recording, which a site's rules leave as it is.
+    """
     if table.header is None:
         raise InputError(f"{table.path}: has no header. Add a first row that names the columns.")
     names = tuple(" ".join(cell_text(name).split()) for name in table.header)
@@ -103,18 +117,35 @@ def as_sheet(table: Table, options: TableOptions, *, lenient: bool) -> Sheet:
     asked = options.subject_column.lower()
     if subject is None and (asked == "auto" or (lenient and asked != "none")):
         subject = find_person(table)
+    owner = None
+    if in_force() and not listing:
+        subject, owner = choose_person(table, subject, find_person(table), asked=asked != "auto")
+    elif (own := site_column(table, needed=False)) is not None and given(options.subject_column) is None:
+        subject = own if (file := table.find(*FILE_NAMES)) is None else file
     if options.label_column.lower() == "auto":
         label = find_label(table)
         scales = ("hamd", "phq9") if options.bands in ("auto", "none") else (options.bands[:4],)
         scores = [column for column, name in enumerate(names) if scale_of(name) in scales]
         if len(scores) == 1 and (label is None or len(scales) == 1):
             label = scores[0]
+        label = usable_label(table, label)
     if options.date_column.lower() == "auto":
-        return Sheet(table, names, subject, label, *find_date_and_visit(table, names))
-    return Sheet(table, names, subject, label, given(options.date_column))
+        return Sheet(table, names, subject, label, *find_date_and_visit(table, names), owner)
+    return Sheet(table, names, subject, label, given(options.date_column), owner=owner)
+
+
+def usable_label(table: Table, column: int | None) -> int | None:
+    """A column of labels that was found by its name, unless the site keeps it."""
+    if column is None or usable(name := (table.header or ())[column]):
+        return column
+    log.warning(
+        "%s: '%s' names a person or is not among the site's columns, so it gives no labels.", table.path, name
+    )
+    return None
 
 
 def as_listing(table: Table, *, repeating: bool = False) -> Sheet:
     """Find the person and the label in a table that lists files."""
-    subject = find_person(table, besides=[*map(table.find, FILE_NAMES)], repeating=repeating)
-    return Sheet(table, table.header or (), subject, find_label(table, listing=True))
+    if (subject := kept_column(table)) is None:
+        subject = find_person(table, besides=[*map(table.find, FILE_NAMES)], repeating=repeating)
+    return Sheet(table, table.header or (), subject, usable_label(table, find_label(table, listing=True)))

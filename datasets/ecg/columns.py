@@ -9,7 +9,10 @@ import numpy as np
 from ...common.errors import InputError
 from ..columns.label import PLAIN_LABEL_NAMES, find_label
 from ..columns.names import listed
+from ..columns.ownership import kept_column
 from ..columns.person import find_person
+from ..columns.sheets import usable_label
+from ..columns.site_rules import check_signal, check_usable, in_force
 from ..columns.time import find_time
 from ..discovery import AmbiguousError
 from ..formats.text.headers import name_key
@@ -38,10 +41,14 @@ def find_columns(table: Table, label_column: str) -> BeatColumns:
     """Find the columns by their names, or by what they hold. `label_column` is the setting of that name."""
     choice = label_column.lower()
     by_name = choice not in ("auto", "first", "last", "none")
+    if by_name:
+        check_usable(table.path, [label_column])
     label = table.find(label_column) if by_name else None
     if label is None:
         label = find_label(table) if choice == "auto" else table.find(*PLAIN_LABEL_NAMES)
-    subject, synthetic = find_person(table, besides=[label], repeating=True), table.find("synthetic")
+    synthetic = table.find("synthetic")
+    if (subject := kept_column(table)) is None:
+        subject = find_person(table, besides=[label], repeating=True)
     # Where samples are lettered like a spreadsheet's columns, T is one of them.
     time = find_time(table, besides=[label, table.find("aa") and table.find("t")])
     rest = [column for column in range(table.width) if column not in (label, subject, time, synthetic)]
@@ -72,6 +79,13 @@ def find_columns(table: Table, label_column: str) -> BeatColumns:
         _check_not_one_short(table, rest, rows)
     if len(rest) != BEAT_LENGTH:
         raise _wrong_length(table, len(rest))
+    if rules := in_force():
+        check_usable(
+            table.path, filter(rules.is_person, [table.header[c] for c in rest] if table.header else ())
+        )
+        if choice == "auto" and table.header:
+            label = usable_label(table, label)
+        check_signal(table, [] if label is None else [label])
     return BeatColumns(_in_order(table, rest), label, subject, time, synthetic)
 
 

@@ -1,6 +1,7 @@
 """Which of a table's labels mean a normal beat."""
 
 import difflib
+import logging
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -8,10 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..columns.person import person_in
+from ..columns.site_rules import in_force
 from ..discovery import AmbiguousError
 from ..formats.text.numerals import is_missing, is_numeral, to_number
 from ..records import UNLABELLED
 from .shape import ABNORMAL, CLASSES, NORMAL
+
+log = logging.getLogger(__name__)
 
 _NORMAL = {"1", "n", "normal"}
 # ECG5000's classes by number and by name, the AAMI classes, and plain words.
@@ -34,7 +39,8 @@ def label_key(cell: str) -> str:
 
 def classify(path: Path, cells: Sequence[str], normal_label: str | None) -> np.ndarray:
     """(n,) `NORMAL`, `ABNORMAL` or `UNLABELLED` for each label cell."""
-    keys = {cell: label_key(cell) for cell in set(cells)}
+    ruled = in_force() is not None
+    keys = {cell: "" if ruled and person_in(cell) else label_key(cell) for cell in set(cells)}
     normal = _normal_keys(path, set(keys.values()) - {""}, normal_label)
     codes = {
         cell: (NORMAL if key in normal else ABNORMAL) if key else UNLABELLED for cell, key in keys.items()
@@ -51,10 +57,14 @@ def _normal_keys(path: Path, found: set[str], normal_label: str | None) -> set[s
         other_class = len(found) == 1 and all(map(is_numeral, found | named))
         if named & found or found <= _ABNORMAL or other_class:
             return named
-        raise AmbiguousError(
+        reason = (
             f"{path}: no beat has the label '{normal_label}' that the setting normal_label names. "
             f"Its labels are {listed}: set normal_label to the one that means normal."
         )
+        if in_force() is None:
+            raise AmbiguousError(reason)
+        log.warning("%s", reason)  # an error would tell the coordinator whether anyone holds that label
+        return named
     # Numbers mixed with words are two vocabularies, or a slip that would be counted as abnormal.
     one_kind = len({is_numeral(key) for key in found}) == 1
     doubtful = found & _TWO_WAY or any(map(_may_mean_normal, found - _ABNORMAL - _NORMAL))

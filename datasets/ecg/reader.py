@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ...common.errors import InputError
+from ..columns.ownership import with_owners
 from ..columns.person import subject_names
 from ..discovery import AmbiguousError, read_each
 from ..formats.text.options import TextOptions
@@ -51,13 +52,15 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
         if is_recording(file):
             lead = open_lead(file, options.lead)
             peaks = find_r_peaks(lead, options.beats)
-            return cut_beats(lead, peaks, window=options.beat_window, subject=subjects[file])
+            beats = cut_beats(lead, peaks, window=options.beat_window, subject=subjects[file])
+            return with_owners(beats, named=False)
         try:
             if file != path and file.suffix.lower() not in (*TABLE_SUFFIXES, *_EXPLAINED_SUFFIXES):
                 raise InputError(f"{file}: not a beat table or an ECG recording, going by its name.")
-            return read_beat_table(
+            beats = read_beat_table(
                 file, options, normal_label=options.normal_label, label_column=options.label_column
             )
+            return with_owners(beats, named=True)
         except AmbiguousError:
             raise
         except InputError as error:

@@ -11,6 +11,7 @@ from ...common.errors import InputError
 from ...common.files import write_atomic
 from ..columns.label import PLAIN_LABEL_NAMES
 from ..columns.person import PERSON_NAMES
+from ..columns.site_rules import site_names
 from ..columns.unit import SECONDS, unit_of
 from ..discovery import skipped_lines
 from ..formats.text.lines import read_text
@@ -82,7 +83,7 @@ def _open(path: Path, options: TextOptions) -> Table:
     return (
         parse_series(file)
         if is_series_file(file)
-        else parse_table(file, names=(*PLAIN_LABEL_NAMES, *PERSON_NAMES))
+        else parse_table(file, names=(*PLAIN_LABEL_NAMES, *PERSON_NAMES, *site_names()))
     )
 
 

@@ -13,15 +13,17 @@ from ...common.errors import InputError
 from ..columns.labelling import match_rows, unmatched, with_labels
 from ..columns.names import listed
 from ..columns.options import TableOptions
+from ..columns.ownership import by_folder, kept_column, with_owners
 from ..columns.person import one_file_each
 from ..columns.sheets import Sheet, as_sheet, parse_headed
+from ..columns.site_rules import check_usable, in_force, usable
 from ..discovery import read_each, skipped_lines
 from ..ecg.r_peaks import BeatSource, find_r_peaks
 from ..ecg.recordings import find_with_recordings, is_recording, open_lead
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
-from ..tables.features import chosen, pick
+from ..tables.features import check_choice, chosen, pick
 from ..tables.prepared import is_prepared
 from ..tables.reader import visits_of
 from ..tables.rows import with_joined
@@ -53,6 +55,7 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
 
     A recording is one person, labelled by a label table or else by the sub-folder that it lies in.
     """
+    check_choice(path, options, None if features is None else [n for n in features if n not in FEATURES])
     files = find_with_recordings(path)
     found, skipped = read_each(
         path, files, lambda file: _read(file, path, options), expected="table, RR file or WFDB record"
@@ -60,6 +63,7 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
     tables = [item for item in found if isinstance(item, Table)]
     parts = [item for item in found if isinstance(item, Records)]
     if not parts:
+        check_choice(path, options, features)
         try:
             return visits_of(path, tables, options, features, skipped)
         except InputError as error:  # the cause may be that the recordings beside a label table were not read
@@ -74,11 +78,15 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
     lenient = features is not None
     if labels:
         records = _labelled_by_table(records, labels, options, features)
-    elif options.label_column.lower() != "none" and path.is_dir():
-        folders = {file: Path(file).parent for file in set(records.sources.tolist())}
-        cells = ["" if folders[file] == path else folders[file].name for file in records.sources.tolist()]
-        if any(cells):
+    else:
+        records, cells = by_folder(with_owners(records, named=False), path, options.known_classes())
+        if any(cells) and options.label_column.lower() != "none":
             records = with_labels(records, cells, options, path=path, column="folder name", lenient=lenient)
+    # What is computed is no column of the site's, so its list limits these only if it names one.
+    if any(map(usable, FEATURES)):
+        check_usable(path, [name for name in features or () if name in FEATURES])
+        kept = [name for name in records.features if name not in FEATURES or usable(name)]
+        records = records.aligned(records.classes, kept)
     return chosen(records, options, path) if features is None else pick(records, features, path)
 
 
@@ -131,7 +139,9 @@ def _label_table(
 ) -> tuple[Sheet | None, list[Skipped]]:
     """The table that labels the recordings, and a note for each other table."""
     sheets = [
-        as_sheet(table, options, lenient=True) for table in tables if table.header and not is_prepared(table)
+        as_sheet(table, options, lenient=True, listing=True)
+        for table in tables
+        if table.header and not is_prepared(table)
     ]
     found = [sheet for sheet in sheets if sheet.label is not None and sheet.subject is not None]
     if len(found) > 1:
@@ -159,7 +169,10 @@ def _labelled_by_table(
     joined = with_joined(records, labels, rows, options, features)
     notes = (*records.skipped, *joined.skipped, *unmatched(labels, subjects, rows, lenient=lenient))
     cells = np.array([*labels.text(labels.label), ""])[rows].tolist()
-    column = labels.names[labels.label or 0]
-    return with_labels(
-        replace(joined, skipped=notes), cells, options, path=labels.path, column=column, lenient=lenient
-    )
+    column, person = labels.names[labels.label or 0], kept_column(labels.table, needed=False)
+    if (rules := in_force()) and person not in (None, labels.subject):
+        rules.overruled |= options.subject_column.lower() != "auto"
+        people = np.array([*replace(labels, subject=person).subjects(), ""])[rows]
+        joined = replace(joined, subjects=np.where(people == "", joined.subjects, people))
+    joined = with_owners(replace(joined, skipped=notes), named=person is not None)
+    return with_labels(joined, cells, options, path=labels.path, column=column, lenient=lenient)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ..columns.names import column_at, lacks, listed, set_column, words
+from ..columns.site_rules import check_signal
 from ..columns.time import find_time
 from ..discovery import AmbiguousError
 from ..formats.text.table import Table
@@ -20,6 +21,7 @@ def find_columns(table: Table, options: ImuFileOptions) -> tuple[int | None, lis
     axes = [_axis_column(table, name, time) for name in options.axes]
     if len({time, *axes}) <= len(axes):
         raise InputError(f"{table.path}: axes and time_column name one column twice. Check both settings.")
+    check_signal(table, axes, time=time)
     return time, axes
 
 

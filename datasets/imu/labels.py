@@ -13,6 +13,7 @@ from ...common.errors import InputError
 from ...common.files import write_atomic
 from ..columns.names import lacks
 from ..columns.sheets import FILE_NAMES, LISTING_NAMES, as_listing
+from ..columns.site_rules import site_names
 from ..discovery import skipped_lines
 from ..formats.text.options import TextOptions
 from ..formats.text.table import read_table
@@ -42,7 +43,7 @@ def read_labels(
 
     A cell only ever chooses among `files`, so no row can make anything else be read.
     """
-    table = read_table(path, options, names=LISTING_NAMES)
+    table = read_table(path, options, names=(*LISTING_NAMES, *site_names()))
     sheet, file_column = as_listing(table), table.find(*FILE_NAMES)
     if file_column is None:
         raise lacks(table, "column 'file'", "Give it the header file,subject,label")

@@ -10,6 +10,7 @@ from ...common.errors import InputError
 from ...common.files import make_empty_folder, read_bytes, write_atomic
 from ..columns.labelling import with_labels
 from ..columns.options import TableOptions
+from ..columns.ownership import with_owners
 from ..columns.time import TIME_NAMES
 from ..discovery import find_files, read_each, skipped_lines
 from ..formats.text.lines import open_text
@@ -50,9 +51,9 @@ def read_imu(path: Path, options: ImuOptions) -> Records:
     records = Records.join(parts, skipped + unread)
     classes = TableOptions(classes=options.classes, bands="none")
     if not tables:
-        return replace(records, classes=classes.known_classes())
+        return replace(with_owners(records, named=False), classes=classes.known_classes())
     known = [entries[Path(source)] for source in records.sources]
-    records = replace(records, subjects=np.array([entry.subject for entry in known]))
+    records = with_owners(replace(records, subjects=np.array([entry.subject for entry in known])), named=True)
     cells = [entry.label for entry in known]
     return with_labels(records, cells, classes, path=tables[0], column="label", lenient=True)
 

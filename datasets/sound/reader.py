@@ -11,6 +11,7 @@ import numpy as np
 from ...common.errors import InputError
 from ..columns.classes import HEALTHY
 from ..columns.options import TableOptions
+from ..columns.site_rules import in_force, site_names
 from ..discovery import find_files
 from ..formats.audio import AUDIO_SUFFIXES
 from ..records import Records
@@ -31,13 +32,33 @@ def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | N
     if any(file.suffix.lower() in AUDIO_SUFFIXES for file in files):
         records = read_audio(path, files, options)
     else:
-        records = _keyed_table(path, read_visits(path, options, features=features))
+        records = _read_table(path, options, features)
     if twice := [key for key, count in Counter(records.ids.tolist()).items() if count > 1]:
         raise InputError(
             f"{path}: several records have the id '{twice[0]}'. Each needs one of its own; in a table, the "
             "setting subject_column names the column of ids."
         )
     return records
+
+
+def _read_table(path: Path, options: TableOptions, features: Sequence[str] | None) -> Records:
+    rules = in_force()
+    if rules is None:
+        return _keyed_table(path, read_visits(path, options, features=features))
+    # `subject_column` is the shared id here, so the site's person takes a reading of its own.
+    people = (
+        read_visits(path, options.changed(subject_column="auto"), features=features) if rules.person else None
+    )
+    options = options.changed(exclude=(*options.exclude, *site_names()))
+    with replace(rules, person=None, keep_person=False).applied():
+        records = _keyed_table(path, read_visits(path, options, features=features))
+    if people is None:
+        return records
+    whose = dict(
+        zip(zip(people.sources.tolist(), people.rows.tolist(), strict=True), people.subjects, strict=True)
+    )
+    places = zip(records.sources.tolist(), records.rows.tolist(), strict=True)
+    return replace(records, subjects=np.array([whose.get(place, "") for place in places], str))
 
 
 def _keyed_table(path: Path, table: Records) -> Records:

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...common.errors import InputError
 from ..columns.classes import class_name, healthy_or_ill
+from ..columns.ownership import with_owners
 from ..columns.sheets import FILE_NAMES, LISTING_NAMES, as_listing
+from ..columns.site_rules import check_signal, site_names
 from ..discovery import AmbiguousError, read_each, skipped_lines
 from ..formats.audio import AUDIO_SUFFIXES, open_sound
 from ..formats.text.options import TextOptions
@@ -45,16 +47,17 @@ def read_audio(path: Path, files: list[Path], options: TextOptions) -> Records:
         skipped.append(
             Skipped(str(path), f"{len(absent)} labelled recordings are not there, such as '{absent[0]}'.")
         )
-    return Records.join(parts, skipped + unread)
+    return with_owners(Records.join(parts, skipped + unread), named=True)
 
 
 def _read_labels(path: Path, known: dict[str, tuple[int, str]], options: TextOptions) -> list[Skipped]:
     """Add each row's label and subject. With no header, the file is first and the label second."""
-    table = read_table(path, options, names=LISTING_NAMES)
+    table = read_table(path, options, names=(*LISTING_NAMES, *site_names()))
     sheet, file = as_listing(table, repeating=True), table.find(*FILE_NAMES, "record", "id") or 0
     label = sheet.label if table.header else 1
     if label is None or table.width < 2:
         raise InputError(f"{path}: needs the columns file and label.")
+    check_signal(table, [label])
     for line, name, person, cell in sheet.rows(file, label):
         word, key = class_name(cell), Path(name.replace("\\", "/"))
         number = healthy_or_ill(word, ill=word in ("1", "yes", "murmur"))

@@ -1,5 +1,6 @@
 """Which columns of a table are features, and their values."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +11,10 @@ from ...common.errors import InputError
 from ..columns.classes import class_name, order_classes
 from ..columns.measurements import is_measurement
 from ..columns.names import find_name, listed
-from ..columns.options import TableOptions
+from ..columns.options import OTHER_LEVEL, TableOptions
+from ..columns.person import person_in
 from ..columns.sheets import Sheet
+from ..columns.site_rules import check_usable, in_force, usable
 from ..discovery import AmbiguousError
 from ..formats.text.numerals import is_missing
 from ..formats.text.table import Table
@@ -20,13 +23,40 @@ from ..records import LEVEL_MARK, Records, Skipped
 MOST_LEVELS = 30
 
 _LONGEST_LEVEL = 40
+# An error would tell that one more person is there, so a site folds what is past this; it bounds memory.
+_MOST_LEVELS_AT_A_SITE = 200
 
 
 def usual_columns(sheet: Sheet, options: TableOptions) -> list[int]:
     """The columns that are features unasked, provided that they hold numbers."""
-    named = (find_name(sheet.names, name) for name in (*options.exclude, *options.categories))
+    named = (find_name(sheet.names, name) for name in (*options.exclude, *options.category_columns()))
     taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, *named}
-    return [c for c, name in enumerate(sheet.names) if c not in taken and is_measurement(name)]
+    if options.subject_column.lower() not in ("auto", "none"):  # even where a site has set it aside
+        taken.add(find_name(sheet.names, options.subject_column))
+    return [
+        c for c, name in enumerate(sheet.names) if c not in taken and is_measurement(name) and usable(name)
+    ]
+
+
+def check_choice(path: Path, options: TableOptions, features: Sequence[str] | None) -> None:
+    """Refuse settings, or at a site a model's features, that name a column which is not to be learnt from.
+
+    A model that was trained on such a column still predicts on its user's own machine.
+    """
+    if features is not None and in_force() is None:
+        return
+    asked = [*options.columns, *options.category_columns()] if features is None else [*features]
+    if options.label_column.lower() not in ("auto", "none"):
+        asked.append(options.label_column)
+    check_usable(path, asked)
+    person = [] if options.subject_column.lower() in ("auto", "none") else [options.subject_column]
+    if any(find_name(person, name.partition(LEVEL_MARK)[0]) is not None for name in asked):
+        raise AmbiguousError(
+            f"{path}: '{person[0]}' is the subject_column, so it is never a label, category or feature. "
+            "Choose another column for one of them."
+        )
+    if (rules := in_force()) and rules.is_person(options.date_column):
+        check_usable(path, [options.date_column])
 
 
 def read_features(
@@ -36,7 +66,7 @@ def read_features(
     names = sheet.names
     asked = options.columns if features is None else features
     grouped = (
-        options.categories
+        options.category_columns()
         if features is None
         else [n.partition(LEVEL_MARK)[0] for n in asked if LEVEL_MARK in n]
     )
@@ -54,7 +84,8 @@ def read_features(
         raise AmbiguousError(f"{sheet.path}: {listed(wrong)} should hold numbers, but holds text. {mend}")
     found = [(names[c], values[:, i]) for i, c in enumerate(columns) if c not in texts]
     for column in categories:
-        found += _indicators(sheet, column, limited=features is None)
+        known = options.levels_of(names[column]) if features is None else _levels_in(features, names[column])
+        found += _indicators(sheet, column, known)
     kept = [name for name, _ in found]
     folded = [name.casefold() for name in kept]
     if twice := [name for name in dict.fromkeys(kept) if folded.count(name.casefold()) > 1]:
@@ -93,14 +124,33 @@ def read_numbers(
     return values, texts, notes
 
 
-def _indicators(sheet: Sheet, column: int, *, limited: bool) -> list[tuple[str, np.ndarray]]:
-    cells = np.array([class_name(cell) for cell in sheet.text(column)])
-    levels = order_classes(filter(None, cells.tolist()))
-    if limited and (len(levels) > MOST_LEVELS or any(len(level) > _LONGEST_LEVEL for level in levels)):
+def _ids_of(file: Path) -> set[str]:
+    return set(filter(None, map(person_in, (file.stem, file.parent.name))))
+
+
+def _levels_in(features: Sequence[str], column: str) -> tuple[str, ...]:
+    parts = (name.partition(LEVEL_MARK) for name in features)
+    own = [level for group, mark, level in parts if mark and find_name([column], group) is not None]
+    return tuple(dict.fromkeys((*own, OTHER_LEVEL)))
+
+
+def _indicators(sheet: Sheet, column: int, known: Sequence[str]) -> list[tuple[str, np.ndarray]]:
+    """One feature a level: those `known`, into whose last all others fold, or else those that are found."""
+    spelled = [class_name(cell) for cell in sheet.text(column)]
+    counts = Counter(filter(None, spelled))
+    short = [level for level, _ in counts.most_common() if len(level) <= _LONGEST_LEVEL]
+    if not known and in_force() is None and (len(counts) > MOST_LEVELS or len(short) < len(counts)):
         raise AmbiguousError(
             f"{sheet.path}: '{sheet.names[column]}' looks like free text: a category has at most "
-            f"{MOST_LEVELS} values of up to {_LONGEST_LEVEL} characters. Take it out of categories."
+            f"{MOST_LEVELS} values of up to {_LONGEST_LEVEL} characters. Take it out of categories, or list "
+            "its levels."
         )
+    kept = {"", *(known or short[:_MOST_LEVELS_AT_A_SITE])}
+    if not known and in_force():
+        ids = _ids_of(sheet.path)
+        kept = {level for level in kept if person_in(level) not in ids}
+    cells = np.array([level if level in kept else OTHER_LEVEL for level in spelled])
+    levels = known or order_classes(filter(None, cells.tolist()))
     name = sheet.names[column]
     # A column with no value at all leaves a nameless level, by which `pick` knows that the column is there.
     return [
@@ -110,14 +160,21 @@ def _indicators(sheet: Sheet, column: int, *, limited: bool) -> list[tuple[str, 
 
 
 def pick(records: Records, features: Sequence[str], path: Path) -> Records:
-    """Give exactly these features. A level of a category that no record has is 0."""
+    """Give exactly these features. A level of a category that no record has is 0.
+
+    Levels that are not among them count as `OTHER_LEVEL`, if their category has that indicator.
+    """
     groups = [name.partition(LEVEL_MARK)[0] if LEVEL_MARK in name else "" for name in records.features]
     distinct = list(dict.fromkeys(groups))
     plain = [name if LEVEL_MARK not in name else "" for name in records.features]
     exact = {name.casefold(): column for column, name in enumerate(records.features)}
     x, absent = np.empty((len(records), len(features)), np.float32), []
+    used, others = set(), {}
     for i, name in enumerate(features):
         group, indicator, level = name.partition(LEVEL_MARK)
+        if level == OTHER_LEVEL and (known := find_name(distinct, group)) is not None:
+            others[i] = distinct[known]
+            continue
         column = exact.get(name.casefold())
         if column is None and not indicator:
             column = find_name(plain, name)
@@ -130,6 +187,10 @@ def pick(records: Records, features: Sequence[str], path: Path) -> Records:
             absent.append(group)
         else:
             x[:, i] = records.x[:, column]
+            used.add(column)
+    for i, group in others.items():
+        own = [column for column, name in enumerate(groups) if name == group]
+        x[:, i] = 0 * records.x[:, own[0]] + records.x[:, [c for c in own if c not in used]].sum(axis=1)
     if absent:
         raise InputError(
             f"{path}: lacks the columns {listed(list(dict.fromkeys(absent)))}; it has "
@@ -140,23 +201,34 @@ def pick(records: Records, features: Sequence[str], path: Path) -> Records:
 
 
 def chosen(records: Records, options: TableOptions, path: Path) -> Records:
-    """Apply the settings `columns`, `categories` and `exclude` to the features that were read."""
+    """Apply the settings `columns`, `categories`, `levels` and `exclude` to the features that were read."""
     groups = [name.partition(LEVEL_MARK)[0] for name in records.features]
-    distinct = list(dict.fromkeys(groups))
+    distinct, ruled = list(dict.fromkeys(groups)), in_force() is not None
     asked = [
-        name for name in (*options.columns, *options.categories) if find_name(options.exclude, name) is None
+        name
+        for name in (*options.columns, *options.category_columns())
+        if find_name(options.exclude, name) is None
     ]
-    if absent := [n for n in asked if find_name(distinct, n) is None and n not in records.features]:
+    # At a site, no error tells whether anyone holds a level.
+    sought = [name.partition(LEVEL_MARK)[0] for name in asked] if ruled else asked
+    if absent := [n for n in sought if find_name(distinct, n) is None and n not in records.features]:
         raise InputError(f"{path}: lacks the columns {listed(absent)}. Check columns and categories.")
     wanted = {distinct[i] for i in _positions(distinct, asked)} if options.columns else set(groups)
     wanted -= {distinct[i] for i in _positions(distinct, options.exclude)}
-    names = [
-        name
-        for name, group in zip(records.features, groups, strict=True)
-        if (group in wanted or name in asked)
-        and not name.endswith(LEVEL_MARK)
-        and name not in options.exclude
-    ]
+    found: list[str] = []
+    for name, group in zip(records.features, groups, strict=True):
+        if group in wanted and is_indicator(name) and (levels := options.levels_of(group)):
+            found += [f"{group}{LEVEL_MARK}{level}" for level in levels]
+        elif group in wanted or name in asked:
+            found.append(name)
+    found += filter(is_indicator, asked)
+    names = [n for n in dict.fromkeys(found) if not n.endswith(LEVEL_MARK) and n not in options.exclude]
+    if ruled and not names:
+        names = [
+            f"{name.partition(LEVEL_MARK)[0]}{LEVEL_MARK}{OTHER_LEVEL}"
+            for name in found[:1]
+            if is_indicator(name)
+        ]
     if not names:
         raise InputError(f"{path}: no column is left as a feature. Check columns, categories and exclude.")
     return pick(records, names, path)

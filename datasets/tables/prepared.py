@@ -11,7 +11,8 @@ from ...common.cells import cell_text, text_cell
 from ...common.files import write_atomic
 from ..columns.classes import class_name, order_classes
 from ..columns.options import TableOptions
-from ..columns.sheets import PREPARED_NAMES
+from ..columns.sheets import PREPARED_NAMES, usable_label
+from ..columns.site_rules import usable
 from ..discovery import skipped_lines
 from ..formats.text.table import Table
 from ..records import UNLABELLED, Records
@@ -43,12 +44,14 @@ def is_prepared(table: Table) -> bool:
     return (table.header or ())[: len(PREPARED_NAMES)] == PREPARED_NAMES
 
 
-def read_prepared(table: Table, options: TableOptions) -> Records:
-    """Read all the features in the order of the file. Labels are class names already."""
+def read_prepared(table: Table, options: TableOptions, *, whole: bool = False) -> Records:
+    """Read the features that may be learnt from, or the `whole` lot. Labels are class names already."""
     header = [cell_text(name) for name in table.header or ()]
-    labels = [class_name(cell_text(cell)) for cell in table.text(2)]
+    columns = [c for c in range(len(PREPARED_NAMES), table.width) if whole or usable(header[c])]
+    cells = [""] * len(table) if usable_label(table, 2) is None else table.text(2)
+    labels = [class_name(cell_text(cell)) for cell in cells]
     classes = order_classes(filter(None, (*labels, *options.known_classes()))) if any(labels) else ()
-    x, _, notes = read_numbers(table, header, range(len(PREPARED_NAMES), table.width), may_be_text=False)
+    x, _, notes = read_numbers(table, header, columns, may_be_text=False)
     return Records.of(
         x,
         np.array([classes.index(label) if label else UNLABELLED for label in labels]),
@@ -56,7 +59,7 @@ def read_prepared(table: Table, options: TableOptions) -> Records:
         source=str(table.path),
         subjects=[cell_text(cell) for cell in table.text(1)],
         times=table.numbers([3])[:, 0],
-        features=header[len(PREPARED_NAMES) :],
+        features=[header[column] for column in columns],
         skipped=[*skipped_lines(table.path, table.left_out), *notes],
         synthetic="yes" in table.text(4),
     )

@@ -13,11 +13,13 @@ from ..columns.labelling import with_labels
 from ..columns.names import find_name, listed
 from ..columns.options import TableOptions
 from ..columns.sheets import Sheet, as_sheet, parse_headed
+from ..columns.site_rules import in_force
 from ..discovery import find_files, read_each, skipped_lines
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
-from .features import chosen, is_indicator, pick, usual_columns
+from .false_headers import check_header
+from .features import check_choice, chosen, is_indicator, pick, usual_columns
 from .prepared import is_prepared, read_prepared, with_classes, write_visits
 from .rows import in_order_of_time, read_rows
 
@@ -31,6 +33,7 @@ def read_visits(path: Path, options: TableOptions, *, features: Sequence[str] | 
         features: A trained model's features, which are then given exactly. Columns that the options
             name for the subject, the date and the label may then be absent.
     """
+    check_choice(path, options, features)
     tables, skipped = read_each(
         path,
         find_files(path),
@@ -48,7 +51,9 @@ def visits_of(
     skipped: Sequence[Skipped],
 ) -> Records:
     """Put together the tables that were found under `path`."""
-    parts = [read_prepared(table, options) for table in tables if is_prepared(table)]
+    parts = [
+        read_prepared(table, options, whole=features is not None) for table in tables if is_prepared(table)
+    ]
     if others := [table for table in tables if not is_prepared(table)]:
         if parts:
             raise InputError(
@@ -66,6 +71,8 @@ def _read_tables(
     path: Path, tables: Sequence[Table], options: TableOptions, features: Sequence[str] | None
 ) -> Records:
     lenient = features is not None
+    for table in tables if features is None else ():
+        check_header(table)
     by_path = {table.path: table for table in tables}
     found, skipped = read_each(
         path, list(by_path), lambda file: as_sheet(by_path[file], options, lenient=lenient), expected="table"
@@ -106,7 +113,9 @@ def _check_names(path: Path, sheets: Sequence[Sheet], options: TableOptions) -> 
     def absent(name: str) -> bool:
         return all(find_name(sheet.names, name) is None for sheet in sheets)
 
-    for setting in ("subject_column", "label_column", "date_column"):
+    rules = in_force()
+    settled = rules and rules.binds_person and all((s.subject, s.owner) != (None, None) for s in sheets)
+    for setting in (*(() if settled else ("subject_column",)), "label_column", "date_column"):
         name = getattr(options, setting)
         if name.lower() not in ("auto", "none") and absent(name):
             spelled = {other.lower(): other for other in names}
@@ -145,7 +154,9 @@ def _measures(sheet: Sheet, options: TableOptions) -> list[str]:
     columns = usual_columns(sheet, options)
     numeric = np.isfinite(sheet.table.numbers(columns)).any(axis=0)
     asked = [
-        name for name in (*options.columns, *options.categories) if find_name(sheet.names, name) is not None
+        name
+        for name in (*options.columns, *options.category_columns())
+        if find_name(sheet.names, name) is not None
     ]
     return [sheet.names[column] for column, has in zip(columns, numeric, strict=True) if has] + asked
 

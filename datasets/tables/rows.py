@@ -10,6 +10,7 @@ from ..columns.labelling import join_keys, match_rows, unmatched
 from ..columns.names import find_name, listed
 from ..columns.options import TableOptions
 from ..columns.sheets import Sheet
+from ..columns.site_rules import usable
 from ..discovery import skipped_lines
 from ..records import Records, Skipped
 from .features import read_features
@@ -60,6 +61,8 @@ def read_rows(
         records = with_joined(records, labels, rows, options, features)
         notes += records.skipped
 
+    if sheet.owner is not None:
+        subjects = np.full(len(table), sheet.owner)
     moments, dated = np.full(len(table), np.nan), False
     column = sheet.visit if sheet.date is None else sheet.date
     if column is not None and len(set(subjects[keep])) < keep.sum() and (subjects != "").any():
@@ -93,13 +96,20 @@ def with_joined(
 
 
 def _unused(sheet: Sheet, records: Records, options: TableOptions) -> list[Skipped]:
-    named = (find_name(sheet.names, name) for name in (*options.exclude, *options.categories))
+    named = (find_name(sheet.names, name) for name in (*options.exclude, *options.category_columns()))
     taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, sheet.table.find("synthetic"), *named}
     unused = [n for c, n in enumerate(sheet.names) if n and c not in taken and n not in records.features]
     if options.columns or not unused:
         return []
-    reason = f"not used as features: {listed(unused)}. To use one, name it in columns or categories."
-    return [Skipped(str(sheet.path), reason)]
+    reasons = {
+        "To use one, name it in columns or categories.": list(filter(usable, unused)),
+        "They name a person, or the site keeps them.": [name for name in unused if not usable(name)],
+    }
+    return [
+        Skipped(str(sheet.path), f"not used as features: {listed(names)}. {why}")
+        for why, names in reasons.items()
+        if names
+    ]
 
 
 def in_order_of_time(records: Records, moments: np.ndarray) -> Records:
