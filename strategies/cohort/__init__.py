@@ -1,5 +1,4 @@
 """A run's sites as a method sees them: asking them, their quorum, and open, masked or noisy sums."""
 
-from .cohort import ALL_SITES, Cohort
-
-__all__ = ["ALL_SITES", "Cohort"]
+from .cohort import ALL_SITES as ALL_SITES
+from .cohort import Cohort as Cohort
