@@ -23,7 +23,7 @@ def audit(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Verify an audit log, and say what was asked, what left, how many bytes and what epsilon."""
+    """Verify an audit log, and say what was asked, what text left, how many bytes and what epsilon."""
     from ..clients.agent.state_folder import find_state
     from ..common.errors import InputError
     from ..reports.audit_summary import summarise
@@ -38,12 +38,18 @@ def audit(
         typer.echo(line)
     for run in summary.runs:
         typer.echo(f"{run.time}  run {run.run} of {run.recipe}")
+        if run.settings:
+            typer.echo(f"  settings: {json.dumps(run.settings)}")
+        for policy in run.policies:
+            typer.echo(f"  policy: {json.dumps(policy)}")
         for site, own in run.sites.items():
             cost = "no differential privacy" if own.epsilon is None else f"epsilon {own.epsilon:.3f}"
             typer.echo(f"  {site} sent {own.bytes:,} bytes, with {cost}")
             for asked, count in own.replies.items():
                 fields = ", ".join(own.content.get(asked, ()))
                 typer.echo(f"    {count:,} x {asked}{fields and ': '}{fields}")
+            for name, strings in own.text.items():
+                typer.echo(f"    text in {name}: {', '.join(map(repr, strings))}")
     if against:
         typer.echo(f"All {summary.matched:,} replies that {against} received from this site are in this log.")
     typer.echo(f"The chain of {summary.entries:,} entries is whole. Its last hash is {summary.head}.")

@@ -145,7 +145,7 @@ def agent(
     # Otherwise the ledger is taken when a run first needs it.
     if policy.demands_dp or state:
         site.ledger.open()
-    audit = SiteAudit(folder, site.name, site.epsilon)
+    audit = SiteAudit(folder, site.name, site.epsilon, site.last_policy)
     audit.note("started", version=VERSION, policy=policy.model_dump(mode="json"))
     responder = Responder(
         site, RECIPES, node_config={"data": str(data), **node_values(node_config or []), "state": str(folder)}

@@ -38,6 +38,7 @@ class Description(Reply):
     Attributes:
         split: What the site's test set is made of: single `records` of unknown people, whole
             `people`, or the latest `time` of the site's only person.
+        rare_labels: Whether it has classes that too few of its people hold for it to name them.
     """
 
     train: int = Field(ge=0, le=_MOST_RECORDS)
@@ -51,6 +52,7 @@ class Description(Reply):
     classes: tuple[str, ...]
     features: tuple[str, ...]
     width: int = Field(ge=1)
+    rare_labels: bool = False
 
     @property
     def records(self) -> int:

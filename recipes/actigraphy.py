@@ -13,6 +13,7 @@ from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
 from ..common.settings import with_defaults
 from ..datasets.activity.examples import DayOptions, examples, filled
+from ..datasets.activity.options import CLASSES
 from ..datasets.activity.reader import ActivityOptions, read_activity, write_activity
 from ..datasets.discovery import AmbiguousError
 from ..datasets.records import Records
@@ -42,6 +43,7 @@ class Actigraphy(Recipe[ActigraphySettings]):
     title = "Depression from wrist activity (distributed extra trees, Aminifar et al. 2021)"
     settings = ActigraphySettings
     reading = ActivityOptions
+    fixed_classes = CLASSES
     local = ("label",)
     requests = (CountValues, CountSplits, SumHours)
 

@@ -32,6 +32,7 @@ class EcgAnomaly(Recipe[EcgSettings]):
     title = "Abnormal heartbeats in ECG (AnoFed, Raza et al. 2023)"
     settings = EcgSettings
     reading = BeatOptions
+    fixed_classes = CLASSES
     requests = (Train, FitCentres, CountDistances)
 
     def predictors(self, settings: EcgSettings, *, simulated: bool) -> dict[str, str]:

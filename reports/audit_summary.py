@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ..common import audit
 from ..common.errors import InputError, RunError
@@ -26,22 +27,30 @@ class Sent:
     Attributes:
         replies: How many, by the type of request.
         content: The names of their fields, which only a site's own log has.
+        text: The text that left, by field, and under `declined` the reasons it gave. The same holds.
     """
 
     bytes: int = 0
     epsilon: float | None = None
     replies: dict[str, int] = field(default_factory=dict)
     content: dict[str, list[str]] = field(default_factory=dict)
+    text: dict[str, list[str]] = field(default_factory=dict)
 
 
 @dataclass
 class LoggedRun:
-    """One run, over all its restarts."""
+    """One run, over all its restarts.
+
+    Attributes:
+        policies: Each policy that the site had in force, in turn.
+    """
 
     run: str
     time: str
     recipe: str
     sites: dict[str, Sent] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    policies: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass
@@ -70,6 +79,9 @@ def summarise(path: Path, *, against: Path | None = None, head: str | None = Non
         match own["event"]:
             case "run" | "resumed":
                 run = runs.setdefault(own["run"], LoggedRun(own["run"], own["time"], _text(own["recipe"])))
+                run.settings = own.get("settings", run.settings)
+            case "policy" if run.policies[-1:] != [own["policy"]]:
+                run.policies.append(own["policy"])
             case "asked":
                 asked[own["request"]] = own["asked"]
             case "sent" | "received" | "ignored":
@@ -107,6 +119,11 @@ def _add(sent: Sent, own: audit.Entry, asked: str) -> None:
     sent.bytes += own["bytes"]
     sent.epsilon = own.get("epsilon", sent.epsilon)
     sent.replies[name] = sent.replies.get(name, 0) + 1
+    said = {key.partition(".")[2]: strings for key, strings in own.get("text", {}).items()}
+    if isinstance(own.get("declined"), str):
+        said["declined"] = [own["declined"]]
+    for key, strings in said.items():
+        sent.text[_text(key)] = list(dict.fromkeys((*sent.text.get(_text(key), ()), *map(_text, strings))))
     if "content" in own:
         sent.content[name] = sorted(
             {*sent.content.get(name, ()), *(k.partition(".")[2] for k in own["content"])}

@@ -12,7 +12,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from ..clients.agent.plain_apps import PlainApps
-from ..common.errors import BudgetError, PayloadError, RefusalError
+from ..common.errors import ApprovalError, PayloadError, RefusalError
 from ..common.seeds import derive_seed
 from ..common.version import VERSION, is_compatible
 from ..datasets.records import Records
@@ -35,6 +35,7 @@ log = logging.getLogger(__name__)
 Sites = Callable[[Mapping[str, Records], Mapping[str, Policy], Path | None], AbstractContextManager[Grid]]
 
 _FEWEST_TOGETHER = 16
+_DECLINED = "Declined a request: %s."
 
 
 def server_app(conduct: Callable[[Grid], Outcome], done: Callable[[Outcome], None]) -> ServerApp:
@@ -58,7 +59,9 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
         if (handler := steps.get(kind) or trainer.handlers().get(kind)) is None:
             raise RefusalError("it does not answer this request under the run's privacy settings")
         request = kind.read(message.content)
-        if not job.masked or kind in (Describe, Account, *steps):
+        if kind in steps:
+            return Message(request.reply_content(handler(request)), reply_to=message)
+        if not job.masked or kind in (Describe, Account):
             return Message(request.reply_content(site.answer(request, message, handler)), reply_to=message)
         if not isinstance(request, Summable) or START_KEY not in message.content:
             raise RefusalError("in this run it answers only within a secure sum")
@@ -117,16 +120,13 @@ class Responder:
     def __call__(self, message: Message) -> Message:
         try:
             return self._answer(message)
-        except BudgetError as error:
-            log.info("Declined a request: %s.", error)
-            return Message(Error(error.code, str(error)), reply_to=message)
         except (RefusalError, PayloadError) as error:
-            reason = str(error)
-            log.info("Declined a request: %s.", reason)
+            code, reason = getattr(error, "code", 0), self._site.reason(str(error))
+            log.log(logging.DEBUG if isinstance(error, ApprovalError) else logging.INFO, _DECLINED, error)
         except Exception as error:
-            reason = f"it failed with {type(error).__name__}; its own log has the details"
+            code, reason = 0, f"it failed with {type(error).__name__}; its own log has the details"
             log.exception("A request failed.")
-        return Message(Error(0, reason), reply_to=message)
+        return Message(Error(code, reason), reply_to=message)
 
 
 def local_grid(
@@ -166,7 +166,7 @@ def answer_together(
     request = kind.read(first.content)
     replies = trainers[0].answer_together(trainers, request)
     return {
-        name: Message(request.reply_content(reply), reply_to=message)
+        name: Message(request.reply_content(sites[name].release(request, reply)), reply_to=message)
         for (name, message), reply in zip(messages.items(), replies, strict=True)
         if reply is not None
     }

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from ..clients.agent.gate.names import Declared
+from ..clients.agent.gate.text import texts, written_in
 from ..clients.trainers.trainer import SiteHalf
 from ..common.charts import Chart
 from ..common.errors import InputError, RefusalError
@@ -15,8 +17,10 @@ from ..common.metrics import TEST, Prediction
 from ..common.progress import Progress
 from ..common.registration import Registration
 from ..common.settings import Settings, names_a_place, parse_assignments, untouched_later, validate
+from ..datasets.columns.classes import BANDS, class_name
+from ..datasets.columns.options import TableOptions
 from ..datasets.dealing import share_out
-from ..datasets.records import RECORDS_SUFFIX, Records
+from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Records
 from ..privacy.guard import Guard
 from ..protocol.payloads import Request
 from ..protocol.run_settings import Job, RunSettings, Waiting
@@ -36,6 +40,8 @@ class Recipe(ABC, Generic[S]):
         reading: The part of `settings` that says how files are read, which a site may override.
         requests: The requests that its sites answer, beyond those that all methods share.
         local: Settings that are one machine's own, such as a file's name. They never travel with a job.
+        fixed_classes: The class names that its reader always gives, if it has such.
+        sends_names: Whether its sites tell the names of their classes and features.
     """
 
     name: ClassVar[str]
@@ -44,6 +50,8 @@ class Recipe(ABC, Generic[S]):
     reading: ClassVar[type[Settings]]
     requests: ClassVar[tuple[type[Request[Any]], ...]]
     local: ClassVar[tuple[str, ...]] = ()
+    fixed_classes: ClassVar[tuple[str, ...]] = ()
+    sends_names: ClassVar[bool] = True
 
     @abstractmethod
     def read(self, path: Path, settings: S, features: Sequence[str] | None = None) -> Records:
@@ -126,6 +134,17 @@ class Recipe(ABC, Generic[S]):
         kept_back = {*self.own_settings(), *Waiting.model_fields, *untouched_later(settings)}
         values = settings.model_dump(mode="json", exclude=kept_back)
         return Job(recipe=self.name, settings=values, run=run)
+
+    def declared(self, settings: S, records: Records) -> Declared:
+        """The names that the settings or the recipe's own code state, which a site may therefore give."""
+        tables = settings if isinstance(settings, TableOptions) else TableOptions()
+        stated, written = list(texts(getattr(settings, "classes", ()))), written_in(type(self))
+        classes = {*self.fixed_classes, *tables.known_classes(), *stated, *map(class_name, stated), *written}
+        classes.update(*(bands.names for bands in BANDS.values() if bands.names == records.classes))
+        named = (name.partition(LEVEL_MARK) for name in (*tables.columns, *written))
+        return Declared(
+            classes, [*tables.known_levels(), *((c, level) for c, _, level in named if c and level)]
+        )
 
     def own_settings(self) -> set[str]:
         """What a site never takes from a run: `local` settings, and any path, import or URL."""

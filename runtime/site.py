@@ -5,25 +5,34 @@ import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from flwr.app import Message
 
+from ..clients.agent.approvals import require_approval
+from ..clients.agent.gate import text
+from ..clients.agent.gate.gate import Gate
+from ..clients.agent.gate.groups import least_split, with_safe_splits
+from ..clients.agent.gate.names import Names
 from ..clients.agent.kept_replies import answer_once
 from ..clients.agent.masking import Masker
 from ..clients.trainers.trainer import SiteHalf
 from ..common.errors import InputError, RefusalError
 from ..common.files import cache_folder
+from ..common.metrics import BY_SUBJECT, TEST
 from ..common.progress import Progress
 from ..datasets.records import Records
 from ..privacy.guard import Guard
 from ..privacy.ledger import Ledger
-from ..privacy.policy import Policy
+from ..privacy.policy import Policy, PolicyFile, Terms
 from ..privacy.randomness import SecretRandom
+from ..protocol.general import Describe
 from ..protocol.payloads import Reply, Request, Summable
 from ..protocol.run_settings import Job, RunSettings
 from .recipe import Recipe
+from .site_data import SiteFiles
 
 log = logging.getLogger(__name__)
 
@@ -58,76 +67,140 @@ class Site:
         self.masker = Masker(kit)
         self.min_cohort = 0
         self.ledger = Ledger(state)
-        self._data = data
+        self._data = (
+            data
+            if isinstance(data, Records)
+            else SiteFiles(
+                data, assignments or [], cache=state or cache_folder(), progress=progress or Progress()
+            )
+        )
         self._assignments = assignments or []
         self._state = state
-        self._policy = policy
+        self._policy, self._policy_file = policy, PolicyFile(state)
         self._random = SecretRandom() if noise_seed is None else SecretRandom.repeatable(noise_seed)
-        self._progress = progress or Progress()
-        self._run: tuple[str, str, dict[str, Any]] | None = None
+        self._run: tuple[str, str, dict[str, Any], Policy] | None = None
         self._trainer: SiteHalf | None = None
+        self._gate: Gate | None = None
         self._guard: Guard | None = None
+        self._in_force: Policy | None = None
         self._name = ""
 
     def policy(self) -> Policy:
         """The policy as it is now."""
         with _private_cause(_BAD_POLICY):
-            return self._policy or Policy.load(self._state)
+            self._in_force = None
+            self._in_force = self._policy or self._policy_file.read()
+        return self._in_force
+
+    def last_policy(self) -> Policy | None:
+        """The policy as it was when last read; None if it could not be."""
+        return self._in_force
 
     def trainer(self, recipe: Recipe[Any], job: Job) -> SiteHalf:
-        """The trainer for a job. The files and the policy are read afresh for each run."""
-        run = job.run, job.recipe, job.settings
-        if self._trainer is None or self._run != run:
-            self._run, self._trainer, self._guard = run, None, None
-            self._name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:16]
-            self._trainer = self._new_trainer(recipe, job)
+        """The trainer for a job, under the policy as it is now.
+
+        The files are read afresh for each run, and when the policy changes or some of them are withdrawn.
+        """
+        policy, names = self.policy(), Names(job.classes, job.features)
+        run = job.run, job.recipe, job.settings, policy
+        if (
+            self._trainer is None
+            or self._gate is None
+            or self._run != run
+            or (job.classes and not self._gate.serves(names))
+            or (isinstance(self._data, SiteFiles) and self._data.is_withdrawn())
+        ):
+            self._run, self._trainer, self._gate, self._guard = run, None, None, None
+            self._name = hashlib.sha256(json.dumps(run[:3], sort_keys=True).encode()).hexdigest()[:16]
+            self._trainer, self._gate = self._new_trainer(recipe, job, policy)
             self._trainer.state = self._state
+        else:
+            self._require_approval(job, self._guard and self._guard.terms, policy)
         if job.classes:
-            self._trainer.align(job.classes, job.features)
+            self._gate.align(self._trainer, names, private=self._guard is not None)
         return self._trainer
 
     def answer(self, request: Request[Any], message: Message, handler: Callable[[Any], Reply]) -> Reply:
-        """What the trainer's `handler` answers. A reply that costs privacy is paid for only once."""
+        """What the trainer's `handler` answers, past the gate. A noisy reply is paid for only once."""
+        if self._gate and self._trainer and not isinstance(request, Describe):
+            self._gate.align_to_own(self._trainer, private=self._guard is not None)
         if self._guard and self._state and isinstance(request, Summable):
-            return answer_once(self._state, self._name, request, message, handler)
-        return handler(request)
+            return self.release(request, answer_once(self._state, self._name, request, message, handler))
+        return self.release(request, handler(request))
+
+    def release(self, request: Request[Any], reply: Reply) -> Reply:
+        """A trainer's reply as the gate lets it leave."""
+        if self._gate is None:
+            raise RefusalError("it is in no run")
+        return self._gate.release(request, reply)
+
+    def reason(self, reason: str) -> str:
+        """A refusal's text as the gate lets it leave."""
+        return self._gate.reason(reason) if self._gate else reason
 
     def epsilon(self) -> float | None:
         """What the current run has cost so far, if it has differential privacy."""
         return self._guard.spent()[0] if self._guard else None
 
-    def _new_trainer(self, recipe: Recipe[Any], job: Job) -> SiteHalf:
-        policy = self.policy()
+    def _require_approval(self, job: Job, terms: Terms | None, policy: Policy) -> None:
+        if policy.approve:
+            with _private_cause(_BAD_POLICY):
+                require_approval(self._state, name=self._name, job=job, terms=terms, policy=policy)
+
+    def _new_trainer(self, recipe: Recipe[Any], job: Job, policy: Policy) -> tuple[SiteHalf, Gate]:
         policy.allow(recipe.name)
         if job.settings.keys() & recipe.own_settings():
             raise RefusalError("a run may not set what is the site's own, such as a file's name")
         with _private_cause("the run's settings, or the site's own --set, are not valid there"):
             settings = recipe.with_reading(job.settings, self._assignments)
-        with _private_cause(_BAD_POLICY):
-            self.min_cohort = policy.min_cohort
-            if terms := policy.terms(settings):
+        self.min_cohort, terms = policy.min_cohort, policy.terms(settings)
+        self._require_approval(job, terms, policy)
+        if terms:
+            with _private_cause(_BAD_POLICY):
                 self._guard = Guard(
                     self.ledger, policy, terms, self._random, run=self._name, recipe=recipe.name
                 )
-        records = self._data if isinstance(self._data, Records) else self._read(recipe, self._data, settings)
+        with _private_cause("its data cannot be read for this recipe; its own log says why"):
+            data = self._data
+            records, known = (
+                (data, data) if isinstance(data, Records) else data.read(recipe, settings, policy, terms)
+            )
         if len(records) < policy.min_records:
             raise RefusalError(f"its policy demands {policy.min_records} records, and it has fewer")
+        # Under differential privacy the noise hides small groups, and a rule that counts them would not.
+        min_people = 1 if terms else policy.min_people
+        self._gate = gate = _gate(recipe, known, settings, job, min_people)
+        least = min_people
+        if isinstance(data, SiteFiles) and not data.is_prepared and recipe.sends_names:
+            gate.choose_names(
+                known,
+                recipe.declared(settings, records),
+                vouched=data.vouched,
+                least=policy.min_people,
+                guard=self._guard,
+                agreed=bool(job.classes),
+            )
+            least = least_split(records, min_people)
         if self._guard:
-            return recipe.private_trainer(self.name, records, settings, self._guard)
+            return recipe.private_trainer(self.name, records, settings, self._guard), gate
         with _private_cause("it cannot run this recipe; its own log says why"):
             self.ledger.note_unprotected(run=self._name, recipe=recipe.name)
-            return recipe.trainer(self.name, records, settings)
+            records = replace(records, min_people=min_people)
+            trainer = recipe.trainer(self.name, records, with_safe_splits(settings, records, least))
+        gate.admit(trainer)
+        return trainer, gate
 
-    def _read(self, recipe: Recipe[Any], path: Path, settings: RunSettings) -> Records:
-        with _private_cause("its data cannot be read for this recipe; its own log says why"):
-            records = recipe.load(path, settings)
-            records = recipe.prepare(
-                records, settings, cache=self._state or cache_folder(), progress=self._progress
-            )
-        for item in records.skipped:
-            log.warning("Skipped %s: %s", item.path, item.reason)
-        log.info("Joining a run of %s with %s records.", recipe.name, f"{len(records):,}")
-        return records
+
+def _gate(recipe: Recipe[Any], records: Records, settings: RunSettings, job: Job, min_people: int) -> Gate:
+    predictors = (recipe.predictors(settings, simulated=simulated) for simulated in (False, True))
+    said = {TEST, BY_SUBJECT, *text.texts([job.settings, *predictors]), *text.written_in(type(recipe))}
+    return Gate(
+        records,
+        said=said,
+        settings=json.dumps(job.settings, ensure_ascii=False),
+        min_people=min_people,
+        foreign=not text.is_own(type(recipe)),
+    )
 
 
 @contextmanager

@@ -4,9 +4,14 @@ from typing import Any
 
 from ..common.errors import RunError
 from ..datasets.columns.classes import order_classes
+from ..datasets.columns.options import OTHER_LEVEL
+from ..datasets.formats.text.headers import name_key
 from ..datasets.records import LEVEL_MARK
 from ..protocol.general import Description
+from ..protocol.run_settings import Job
 from ..strategies.cohort.quorum import listed
+
+_DECLARE_CLASSES = "Declare the study's classes with --set classes=A,B."
 
 
 def agree(sites: dict[str, Description]) -> dict[str, Any]:
@@ -29,7 +34,10 @@ def _agreed_classes(sites: dict[str, Description]) -> tuple[str, ...]:
     lists = {data.classes for data in sites.values()}
     classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
     if len(classes) < 2:
-        raise RunError(f"The sites have {len(classes)} class between them, and training needs two.")
+        raise RunError(
+            f"The sites have {len(classes)} class between them, and training needs two. A site names a class "
+            f"only if enough of its people hold it. {_DECLARE_CLASSES}"
+        )
     several = {site: set(data.classes) for site, data in sites.items() if len(data.classes) > 1}
     for site, own in several.items():
         others = set().union(*(names for other, names in several.items() if other != site))
@@ -50,6 +58,25 @@ def class_notes(sites: dict[str, Description], classes: tuple[str, ...]) -> list
         return []
     lacking = {name: [site for site, data in sites.items() if name not in data.classes] for name in classes}
     return [f"The label '{name}' is not known at {listed(own)}." for name, own in lacking.items() if own]
+
+
+def name_notes(sites: dict[str, Description], job: Job) -> list[str]:
+    """Say where the sites have kept back names, or may have, and how to do without that."""
+    notes = []
+    if rare := [site for site, data in sites.items() if data.rare_labels]:
+        notes.append(
+            f"Some labels at {listed(rare)} are held by too few people to be named. Records of a class that "
+            f"no site named count as unlabelled. {_DECLARE_CLASSES}"
+        )
+    stated = {name_key(own.partition("=")[0]) for own in job.settings.get("levels", ())}
+    ending = LEVEL_MARK + OTHER_LEVEL
+    folded = [name.removesuffix(ending) for name in job.features if name.endswith(ending)]
+    if folded := [column for column in folded if name_key(column) not in stated]:
+        notes.append(
+            f"Any values of {listed(folded)} that too few of a site's people hold count as '{OTHER_LEVEL}'. "
+            "To keep them apart, declare them with --set levels=COLUMN=A,COLUMN=B."
+        )
+    return notes
 
 
 def _agreed_features(sites: dict[str, Description]) -> tuple[str, ...]:

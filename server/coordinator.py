@@ -19,7 +19,7 @@ from ..protocol.run_settings import Job, Waiting
 from ..strategies.cohort.cohort import Cohort
 from ..strategies.cohort.quorum import OFFLINE, Attendance, ShortfallError, listed
 from ..strategies.method import Findings, Method
-from .agreement import agree, class_notes
+from .agreement import agree, class_notes, name_notes
 from .journal import Checkpoint, Journal, Roster
 from .live_status import LiveStatus
 from .transport.grid import ResidentGrid, Traffic
@@ -231,7 +231,7 @@ class Coordinator:
 
 def _roster(job: Job, sites: dict[str, Description]) -> Roster:
     job = job.model_copy(update=agree(sites))
-    return Roster(job=job, sites=sites, notes=class_notes(sites, job.classes))
+    return Roster(job=job, sites=sites, notes=class_notes(sites, job.classes) + name_notes(sites, job))
 
 
 def _curve_points(validation: dict[str, dict[str, Tally]]) -> dict[str, float]:

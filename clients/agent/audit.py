@@ -9,9 +9,11 @@ from flwr.app import ArrayRecord, Error, Message
 
 from ...common import audit
 from ...common.errors import InputError, PayloadError
+from ...privacy.policy import Policy
 from ...protocol import flower
 from ...protocol.link import framing
 from ...protocol.run_settings import Job
+from .gate.text import texts
 
 log = logging.getLogger(__name__)
 
@@ -21,10 +23,18 @@ class SiteAudit:
 
     Args:
         epsilon: What the current run has cost so far; None without differential privacy.
+        policy: Gives the policy under which the latest request was answered.
     """
 
-    def __init__(self, state: Path, site: str, epsilon: Callable[[], float | None]) -> None:
-        self._state, self._site, self._epsilon = state, site, epsilon
+    def __init__(
+        self,
+        state: Path,
+        site: str,
+        epsilon: Callable[[], float | None],
+        policy: Callable[[], Policy | None] = lambda: None,
+    ) -> None:
+        self._state, self._site, self._epsilon, self._policy = state, site, epsilon, policy
+        self._logged_policy: Policy | None = None
         self._run: tuple[str, str, dict[str, Any]] | None = None
 
     def note(self, event: str, **fields: Any) -> None:
@@ -44,6 +54,9 @@ class SiteAudit:
         entries = [audit.entry("run", **common, recipe=job.recipe, settings=job.settings)] * (
             run != self._run
         )
+        policy = self._policy()
+        if policy and (entries or policy != self._logged_policy):
+            entries.append(audit.entry("policy", **common, policy=policy.model_dump(mode="json")))
         entries.append(
             audit.entry(
                 "sent",
@@ -51,7 +64,8 @@ class SiteAudit:
                 request=request.metadata.message_id,
                 asked=request.metadata.message_type,
                 asked_bytes=size,
-                content=None if reply.has_error() else _outline(reply),
+                content=None if reply.has_error() else outline(reply),
+                text=None if reply.has_error() else text_of(reply) or None,
                 declined=reply.error.reason if reply.has_error() else None,
                 **audit.message_facts(data),
                 epsilon=self._epsilon(),
@@ -62,11 +76,11 @@ class SiteAudit:
         except InputError as error:
             log.error("%s", error)
             return flower.encode(Message(Error(0, "it cannot write its audit log"), reply_to=request))
-        self._run = run
+        self._run, self._logged_policy = run, policy
         return data
 
 
-def _outline(reply: Message) -> dict[str, str]:
+def outline(reply: Message) -> dict[str, str]:
     """The name and kind of each field, with none of the values."""
     outline: dict[str, str] = {}
     for name, record in reply.content.items():
@@ -75,3 +89,10 @@ def _outline(reply: Message) -> dict[str, str]:
         else:
             outline |= {f"{name}.{key}": type(own).__name__ for key, own in record.items()}
     return outline
+
+
+def text_of(reply: Message) -> dict[str, list[str]]:
+    """The fields that hold text, with all of it."""
+    records = reply.content.config_records.items()
+    found = {f"{name}.{key}": list(texts(own)) for name, record in records for key, own in record.items()}
+    return {name: own for name, own in found.items() if own}

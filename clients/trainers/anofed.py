@@ -1,5 +1,7 @@
 """AnoFed at a site. Beats and their error vectors stay here; weights, centres and histograms leave."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ...common.errors import RefusalError
@@ -25,7 +27,10 @@ class AnoFedTrainer(Trainer):
         self._settings = settings
         self._network = new_autoencoder(settings)
         self._features = shared_features(settings)
-        self._normal = self.training.take(self.training.y != 1)
+
+    @cached_property
+    def _normal(self) -> Records:
+        return self.training.take(self.training.y != 1)
 
     def handlers(self) -> Handlers:
         own: Handlers = {

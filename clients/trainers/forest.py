@@ -23,6 +23,8 @@ class ForestTrainer(Trainer):
         examples: Makes what the trees see from one side of the split.
     """
 
+    describes_individuals = True
+
     def __init__(
         self,
         site: str,

@@ -22,6 +22,8 @@ _FORMAT = 1
 class Host(SiteHalf):
     """Its labels, if it has any, are never read. Its columns are known to the guest only by number."""
 
+    describes_individuals = True
+
     def __init__(self, site: str, records: Records, settings: BoostSettings) -> None:
         self.site, self._records, self._bins = site, records, settings.bins
         self._places = {key: place for place, key in enumerate(records.ids.tolist())}

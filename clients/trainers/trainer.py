@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -25,10 +25,12 @@ class SiteHalf(ABC):
 
     Attributes:
         state: The site's state folder, if it has one.
+        describes_individuals: Whether a reply can be about one person, however large the site is.
     """
 
     site: str
     state: Path | None = None
+    describes_individuals: ClassVar[bool] = False
     training: Records
     validation: Records
     test: Records

@@ -25,6 +25,7 @@ class VerticalRecipe(Recipe[B]):
     """The guest runs the coordinator with data of its own, and each agent is a host."""
 
     requests = (Intersect, Work, Keep, Route)
+    sends_names = False
 
     def trainer(self, site: str, records: Records, settings: B) -> SiteHalf:
         require_gmpy2()

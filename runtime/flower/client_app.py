@@ -76,4 +76,4 @@ class NodeApp(ClientApp):
             log.info("%s", policy_in_force(folder))
             claim_state(folder, Path(data), site=name)
         site = Site(name, Path(data), [own for own in assignments.split(";") if own], state=folder)
-        return site, Responder(site, self._recipes), SiteAudit(folder, name, site.epsilon)
+        return site, Responder(site, self._recipes), SiteAudit(folder, name, site.epsilon, site.last_policy)

@@ -1,0 +1,117 @@
+"""A site's files: read under its own rules, and watched for as long as a run uses them."""
+
+import logging
+import stat
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..clients.agent.gate.text import is_own
+from ..common.errors import RefusalError
+from ..common.progress import Progress
+from ..common.settings import parse_assignments
+from ..datasets.columns.site_rules import SiteRules, check_settings
+from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Records
+from ..privacy.policy import Policy, Terms
+from ..protocol.run_settings import RunSettings
+from .recipe import Recipe
+
+log = logging.getLogger(__name__)
+
+# A site may have thousands of files and get many requests a second.
+_FEW_FILES = 16
+_LOOK_SECONDS = 1.0
+
+
+class SiteFiles:
+    """The file or folder that a site was given.
+
+    Attributes:
+        is_prepared: Whether it holds records that a simulation has already read and checked.
+        vouched: Whether, in the last read, the site itself said who the people are.
+    """
+
+    def __init__(self, path: Path, assignments: list[str], *, cache: Path, progress: Progress) -> None:
+        self._path, self._assignments, self._cache, self._progress = path, assignments, cache, progress
+        self.is_prepared = path.name.endswith(RECORDS_SUFFIX)
+        self.vouched = True
+        self._sizes: dict[str, int] = {}
+        self._looked = 0.0
+
+    def read(
+        self, recipe: Recipe[Any], settings: RunSettings, policy: Policy, terms: Terms | None
+    ) -> tuple[Records, Records]:
+        """The model's input, and the same with the people as the site knows them.
+
+        The run's word on who the people are counts only where no protection rests on it.
+        """
+        own = parse_assignments(recipe.reading, self._assignments).get("subject_column")
+        rules = SiteRules(policy.person_column or own, policy.columns, keep_person=True)
+        check_settings(settings, rules)
+        with rules.applied():
+            records = known = recipe.load(self._path, settings)
+        self.vouched = not rules.unvouched
+        if rules.unvouched and (policy.min_people > 1 or (terms and terms.unit == "person")):
+            raise RefusalError(
+                "only the run says which column names its people; there, run "
+                "`vitalfed policy --set person_column=COLUMN`"
+            )
+        if rules.overruled and (terms or rules.person or policy.min_people > 1):
+            log.warning("The run's subject_column is set aside: this site says who its people are.")
+        elif rules.overruled:
+            with replace(rules, keep_person=False).applied():
+                records = recipe.load(self._path, settings)
+        people = None if records is known else dict(zip(_places(known), known.subjects.tolist(), strict=True))
+        del known
+        if not is_own(type(recipe)) and not self.is_prepared:
+            records = _with_allowed_columns(records, rules)
+        self._sizes = _sizes([str(self._path), *np.unique(records.sources).tolist()])
+        records = recipe.prepare(records, settings, cache=self._cache, progress=self._progress)
+        for item in records.skipped:
+            log.warning("Skipped %s: %s", item.path, item.reason)
+        log.info("Joining a run of %s with %s records.", recipe.name, f"{len(records):,}")
+        if people is None:
+            return records, records
+        return records, replace(records, subjects=np.array([people.get(own, "") for own in _places(records)]))
+
+    def is_withdrawn(self) -> bool:
+        """Whether a file that was read has gone or has shrunk. One that has grown waits for the next run."""
+        names = list(self._sizes)
+        if len(names) > _FEW_FILES and time.monotonic() - self._looked < _LOOK_SECONDS:
+            names = names[:_FEW_FILES]
+        else:
+            self._looked = time.monotonic()
+        now = _sizes(names)
+        return any(now.get(name, -1) < self._sizes[name] for name in names)
+
+
+def _places(records: Records) -> list[tuple[str, int]]:
+    return list(zip(records.sources.tolist(), records.rows.tolist(), strict=True))
+
+
+def _sizes(names: list[str]) -> dict[str, int]:
+    """The size of each file that is there; 0 for a folder."""
+    sizes = {}
+    for name in names:
+        try:
+            sizes[name] = 0 if stat.S_ISDIR((found := Path(name).stat()).st_mode) else found.st_size
+        except (OSError, ValueError):
+            continue
+    return sizes
+
+
+def _with_allowed_columns(records: Records, rules: SiteRules) -> Records:
+    """A third party's reader may not know the site's rules, so its features are held against them."""
+    columns = [name.partition(LEVEL_MARK)[0] for name in records.features]
+    kept = np.array([rules.allows(name) and not rules.is_person(name) for name in columns], bool)
+    if kept.all():
+        return records
+    barred = [name for name, keep in zip(columns, kept, strict=True) if not keep]
+    log.warning("These columns are not used, by this site's rules: %s.", ", ".join(dict.fromkeys(barred)))
+    if not kept.any() or records.x.shape[1:] != kept.shape:
+        raise RefusalError("its policy does not allow the columns that this recipe reads")
+    features = tuple(name for name, keep in zip(records.features, kept, strict=True) if keep)
+    return replace(records, x=records.x[:, kept], features=features)
