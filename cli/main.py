@@ -12,7 +12,7 @@ import typer
 
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
-from . import audit, data, doctor, federation, members, models, privacy, training
+from . import audit, data, doctor, federation, members, models, preview, privacy, training
 from .help import Command
 
 _INTERRUPTED = 130
@@ -40,6 +40,7 @@ for command in (
     models.report,
     models.recipes,
     privacy.policy,
+    preview.preview,
     privacy.approve,
     privacy.privacy,
     audit.audit,

@@ -38,7 +38,8 @@ class Description(Reply):
     Attributes:
         split: What the site's test set is made of: single `records` of unknown people, whole
             `people`, or the latest `time` of the site's only person.
-        rare_labels: Whether it has classes that too few of its people hold for it to name them.
+        rare_labels: Whether it has classes that too few of its people hold for it to name them. Under
+            differential privacy: whether it could have, since the run declared none.
     """
 
     train: int = Field(ge=0, le=_MOST_RECORDS)

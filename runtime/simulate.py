@@ -1,5 +1,6 @@
 """A federation on one machine: hold out a test set, deal the rest to sites, train, and test."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,12 +9,16 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from ..clients.agent.gate.names import LEAST_HOLDERS, Holders, common_names, under
 from ..common.errors import InputError
 from ..common.files import cache_folder
 from ..common.progress import Progress
 from ..common.settings import validate
 from ..datasets.columns.classes import order_classes
-from ..datasets.records import Records
+from ..datasets.columns.names import listed
+from ..datasets.columns.options import OTHER_LEVEL
+from ..datasets.records import LEVEL_MARK, Records, Skipped
+from ..datasets.splits import unit_count
 from ..privacy.policy import Policy
 from ..protocol.run_settings import RunSettings
 from ..server.results import Results
@@ -23,6 +28,8 @@ from .run import Run
 from .simulation.loopback_agents import loopback_grid
 from .simulation.plan import Plan, carry_out
 from .simulation.trials import local_sites
+
+log = logging.getLogger(__name__)
 
 Runtime = Literal["local", "grpc", "flower"]
 
@@ -92,12 +99,51 @@ def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) 
         plan.homes = homes.tolist()
     else:
         records = data if isinstance(data, Records) else recipe.load(Path(data), settings)
+    if not isinstance(data, Records) and recipe.sends_names:
+        records = _without_rare_names(run, records, Path(data))
     if len(records.classes) < 2:
         raise InputError(
             f"{'The records' if isinstance(data, Records) else data}: training needs labels of two or more "
             f"classes, and there are {len(records.classes)}. `vitalfed data check` shows what is read."
         )
     return recipe.prepare(records, settings, cache=cache_folder(), progress=run.progress)
+
+
+def _without_rare_names(run: Run, records: Records, path: Path) -> Records:
+    """A run folder gets passed on, so it holds no name that points to one person, as in a deployment.
+
+    Whoever simulates has all the data, so a small class stays unless it may be a person's name.
+    """
+    declared, holders = run.recipe.declared(run.settings, records), Holders(records)
+    names = common_names(records, declared, holders, least=LEAST_HOLDERS)
+    notes = []
+    if names.features != records.features:
+        folded = [name.partition(LEVEL_MARK)[0] for name in records.features if name not in names.features]
+        notes.append(
+            f"values of {listed(list(dict.fromkeys(folded)))} that fewer than {LEAST_HOLDERS} people hold "
+            f"count as '{OTHER_LEVEL}'. To keep them apart, declare them with --set levels=COLUMN=A,COLUMN=B."
+        )
+    if names.classes != records.classes:
+        may_be_people = len(records.classes) > 2 and unit_count(records) > 1
+        usable = common_names(records, declared, holders, least=2) if may_be_people else records
+        names = replace(names, classes=usable.classes)
+        lone = len(records.classes) - len(names.classes)
+        if len(names.classes) < 2 <= len(records.classes):
+            raise InputError(
+                f"{path}: {lone} of its {len(records.classes)} labels are each held by one person, so they "
+                "may be people's names. If they are classes, declare them with --set classes=A,B."
+            )
+        notes.append(
+            f"some labels are held by fewer than {LEAST_HOLDERS} people, and real sites would not name them"
+            + f"; the {lone} that one person holds count as unlabelled" * bool(lone)
+            + ". Declare the classes with --set classes=A,B."
+        )
+    if not notes:
+        return records
+    for note in notes:
+        log.warning("%s: %s", path, note)
+    kept = under(records, names, names).aligned(names.classes, names.features)
+    return replace(kept, skipped=(*records.skipped, *(Skipped(str(path), note) for note in notes)))
 
 
 def _read_folders(run: Run, data: Path | str | Records) -> tuple[Records, np.ndarray]:

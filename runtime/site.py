@@ -134,6 +134,10 @@ class Site:
             raise RefusalError("it is in no run")
         return self._gate.release(request, reply)
 
+    def answers(self) -> list[type[Request[Any]]]:
+        """The requests that it answers in the current run."""
+        return list(self._trainer.handlers()) if self._trainer else []
+
     def reason(self, reason: str) -> str:
         """A refusal's text as the gate lets it leave."""
         return self._gate.reason(reason) if self._gate else reason

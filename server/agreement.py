@@ -65,8 +65,8 @@ def name_notes(sites: dict[str, Description], job: Job) -> list[str]:
     notes = []
     if rare := [site for site, data in sites.items() if data.rare_labels]:
         notes.append(
-            f"Some labels at {listed(rare)} are held by too few people to be named. Records of a class that "
-            f"no site named count as unlabelled. {_DECLARE_CLASSES}"
+            f"Some labels at {listed(rare)} {'may be' if job.private else 'are'} held by too few people to "
+            f"be named. Records of a class that no site named count as unlabelled. {_DECLARE_CLASSES}"
         )
     stated = {name_key(own.partition("=")[0]) for own in job.settings.get("levels", ())}
     ending = LEVEL_MARK + OTHER_LEVEL

@@ -73,6 +73,8 @@ class Gate:
             names = noisy_names(records, declared, holders, lambda votes: guard.selected_names() or ())
         else:
             names = noisy_names(records, declared, holders, partial(guard.select_names, least=least))
+        if guard:
+            self._rare_labels = not set(records.classes) & set(declared.classes)
         personal = self._personal_columns(records, holders, least)
         self.names = replace(names, features=tuple(own for own in names.features if own not in personal))
         given = {*self.names.classes, *self.names.features}
@@ -143,7 +145,7 @@ class Gate:
         Raises:
             RefusalError: It holds text that neither the run nor the recipe's code wrote.
         """
-        if isinstance(reply, Description) and self.names != self._all:
+        if isinstance(reply, Description) and (self.names != self._all or self._rare_labels):
             reply = self._described(reply)
         for own in text.free_texts(reply):
             if own not in self._passed:
