@@ -23,7 +23,7 @@ def site_column(table: Table, *, needed: bool = True) -> int | None:
     if rules is None or (name := rules.person_column) is None:
         return None
     if (column := find_name(table.header or (), name)) is None and needed:
-        mend = f"Add it, or set the policy's person to another column, {EACH_FILE} or {EACH_ROW}"
+        mend = f"Add it, or set the policy's person_column to another column, {EACH_FILE} or {EACH_ROW}"
         raise AmbiguousError(str(lacks(table, f"column '{name}', which the site names as the person", mend)))
     return column
 
@@ -76,13 +76,16 @@ def by_folder(records: Records, root: Path, declared: Collection[str]) -> tuple[
     elif rules and not rules.each:
         people = set(filter(person_in, sizes))
         spelled = set(map(class_name, sizes))
-        vouched = not rules.keep_person and spelled <= set(declared)
-        if not vouched and not any(map(is_usual_class, spelled)):
-            people |= {name for name, size in sizes.items() if size > 1}
+        doubtful = {name for name, size in sizes.items() if size > 1} - people
+        if doubtful and not any(map(is_usual_class, spelled)):
+            # Only the run says that they are classes, which counts like its `subject_column`.
+            listed_all = spelled <= set(declared)
+            rules.overruled |= listed_all and rules.keep_person
+            people |= doubtful if rules.keep_person or not listed_all else set()
     if people:
         reason = (
             f"the folders {listed(sorted(people), 3)} may be people, so they give no labels. Add a label "
-            f"table; or, if they are classes, set the policy's person to {EACH_FILE}."
+            f"table; or, if they are classes, set the policy's person_column to {EACH_FILE}."
         )
         own = zip((names[file] for file in sources), records.subjects.tolist(), strict=True)
         subjects = np.array([name if name in people else subject for name, subject in own])
@@ -107,8 +110,13 @@ def choose_person(
         sure = find_sure_person(table)
         rules.unvouched |= asked and chosen != (usual if sure is None else sure)
         return chosen, None
-    kept, owner = kept_column(table), owner_of(table.path)
-    if kept is not None and rules.each in (None, EACH_ROW):
+    kept, owner = kept_column(table, needed=False), owner_of(table.path)
+    if rules.each and (literal := table.find(rules.each)) is not None:
+        rules.overruled |= asked and chosen != literal
+        return literal, None
+    if rules.person_column:
+        kept = site_column(table, needed=False)
+    if rules.person_column or (kept is not None and rules.each in (None, EACH_ROW)):
         rules.overruled |= asked and chosen != kept
         return kept, None
     if owner is not None or rules.each:

@@ -14,6 +14,7 @@ from ..columns.options import TableOptions
 from ..columns.site_rules import in_force, site_names
 from ..discovery import find_files
 from ..formats.audio import AUDIO_SUFFIXES
+from ..formats.text.headers import name_key
 from ..records import Records
 from ..tables.reader import read_visits, write_visits
 from .recordings import CLASSES, read_audio
@@ -46,9 +47,9 @@ def _read_table(path: Path, options: TableOptions, features: Sequence[str] | Non
     if rules is None:
         return _keyed_table(path, read_visits(path, options, features=features))
     # `subject_column` is the shared id here, so the site's person takes a reading of its own.
-    people = (
-        read_visits(path, options.changed(subject_column="auto"), features=features) if rules.person else None
-    )
+    people = None
+    if rules.person and name_key(rules.person) != name_key(options.subject_column):
+        people = read_visits(path, options.changed(subject_column="auto"), features=features)
     options = options.changed(exclude=(*options.exclude, *site_names()))
     with replace(rules, person=None, keep_person=False).applied():
         records = _keyed_table(path, read_visits(path, options, features=features))

@@ -18,7 +18,6 @@ from ..discovery import find_files, read_each, skipped_lines
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
-from .false_headers import check_header
 from .features import check_choice, chosen, is_indicator, pick, usual_columns
 from .prepared import is_prepared, read_prepared, with_classes, write_visits
 from .rows import in_order_of_time, read_rows
@@ -71,8 +70,6 @@ def _read_tables(
     path: Path, tables: Sequence[Table], options: TableOptions, features: Sequence[str] | None
 ) -> Records:
     lenient = features is not None
-    for table in tables if features is None else ():
-        check_header(table)
     by_path = {table.path: table for table in tables}
     found, skipped = read_each(
         path, list(by_path), lambda file: as_sheet(by_path[file], options, lenient=lenient), expected="table"
@@ -114,7 +111,8 @@ def _check_names(path: Path, sheets: Sequence[Sheet], options: TableOptions) -> 
         return all(find_name(sheet.names, name) is None for sheet in sheets)
 
     rules = in_force()
-    settled = rules and rules.binds_person and all((s.subject, s.owner) != (None, None) for s in sheets)
+    shown = any((sheet.subject, sheet.owner) != (None, None) for sheet in sheets)
+    settled = rules and rules.binds_person and (shown or rules.person_column)
     for setting in (*(() if settled else ("subject_column",)), "label_column", "date_column"):
         name = getattr(options, setting)
         if name.lower() not in ("auto", "none") and absent(name):

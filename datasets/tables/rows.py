@@ -9,10 +9,12 @@ from ...common.errors import InputError
 from ..columns.labelling import join_keys, match_rows, unmatched
 from ..columns.names import find_name, listed
 from ..columns.options import TableOptions
+from ..columns.ownership import site_column
 from ..columns.sheets import Sheet
 from ..columns.site_rules import usable
 from ..discovery import skipped_lines
 from ..records import Records, Skipped
+from .false_headers import check_header
 from .features import read_features
 
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
@@ -43,6 +45,9 @@ def read_rows(
         wanted = options.columns if features is None else features
         cause = f"lacks the columns {listed(wanted)}. Check their names." if wanted else None
         raise InputError(f"{sheet.path}: {cause or f'has no column of measurements. {mend}'}")
+    site_column(table)
+    if features is None:
+        check_header(table)
     notes = [*records.skipped, *(_unused(sheet, records, options) if features is None else ())]
 
     keep = (subjects != "") | (subjects == "").all()

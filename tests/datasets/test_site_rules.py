@@ -67,6 +67,7 @@ def labels(records):
         ("who", {"person": "who"}, "stay", "aab", True, False),
         ("who", {"person": "who"}, "auto", "aab", False, False),
         ("who", {"person": "row"}, "stay", "", True, False),
+        ("file", {"person": "file"}, "file", "aab", False, False),
         ("patient", {}, "stay", "123", False, True),
         ("patient", {}, "patient", "aab", False, False),
     ],
@@ -203,6 +204,18 @@ def test_data_in_the_place_of_a_header_is_refused(site, table, fault):
 def test_an_ordinary_table_reads_alike_at_a_site(site, table):
     path = site(table)
     assert visits(path).features == read_visits(path, TableOptions()).features
+
+
+def test_a_table_that_gives_no_features_need_not_pass_the_rules(site):
+    path = site({"a.csv": "who,x,label a,1,no", "codes.csv": "variable,meaning x,pulse who,code"})
+    assert visits(path, {"person": "who"}).features == ("x",)
+
+
+def test_only_the_runs_word_makes_unknown_folders_classes(site):
+    path = site({f"{folder}/{night}.txt": RR for folder in ("af", "chf") for night in "ab"})
+    with SiteRules(keep_person=True).applied() as rules:
+        records = read_hrv(path, HrvOptions(window_seconds=30, classes=("af", "chf")))
+    assert (rules.overruled, records.subject_count(), len(records.labelled())) == (True, 2, 0)
 
 
 def test_declared_levels_are_the_features_and_the_rest_is_other(site):
