@@ -25,7 +25,7 @@ from ..protocol.private import SIZES, TERMS_KEY
 from ..protocol.run_settings import TrainingSettings
 from .agent.plain_apps import require_own_approval, vouch_for
 from .agent.state_folder import claim_state, find_state
-from .trainers.private.dp_sgd import PrivateLearner
+from .trainers.private.dp_sgd import PrivateLearner, secret_generator
 
 Loss = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
@@ -84,6 +84,8 @@ def train_privately(
     network, ledger = _Adapted(model, loss or nn.CrossEntropyLoss(reduction="none")), Ledger(folder)
     x = np.asarray(x, network.weights.dtype) if np.asarray(x).dtype.kind == "f" else np.asarray(x)
     y = np.asarray(y, network.weights.dtype) if np.asarray(y).dtype.kind == "f" else np.asarray(y)
+    if len(y) != len(x) or (people is not None and len(people) != len(x)):
+        raise InputError("x, y and people must each have one entry for every record.")
     try:
         asked = str(config.get(TERMS_KEY, "{}"))
         own = {"dp_learning_rate": learning_rate, "optimiser": optimiser}
@@ -111,9 +113,9 @@ def train_privately(
         (size,), deviation = guard.noisy_sum(SIZES, np.ones((len(x), 1)), units, bound=1, keep=True)
         pull = config.get("proximal-mu", 0.0)
         request = Train.of_fields({"weights": network.vector(), "server_round": 0, "proximal_mu": pull})
-        # Dropout's draws go by a record's place in its batch, so they must be secret.
+        # Dropout's draws must be secret: one record more changes who gets which.
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(int(guard.random.words(1)[0]))
+            torch.set_rng_state(secret_generator(guard.random).get_state())
             update = learner.train(
                 x, y, units, request, size=max(size, deviation, 1), importance=np.ones(len(x))
             )

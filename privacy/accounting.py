@@ -63,7 +63,10 @@ def epsilon_of(charges: Iterable[Charge], *, delta: float, unit: Unit) -> float:
 
     # Every order gives a true bound, and the bounds fall and then rise, so a few orders find the best.
     best = bisect_left(range(len(_ORDERS) - 1), True, key=lambda place: at(place) < at(place + 1))
-    return max(at(best), 0.0) if terms else 0.0
+    if not terms:
+        return 0.0
+    # NaN would pass every comparison with a budget.
+    return math.inf if math.isnan(at(best)) else max(at(best), 0.0)
 
 
 @lru_cache(maxsize=64)

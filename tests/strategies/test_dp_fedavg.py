@@ -86,3 +86,40 @@ def test_says_are_inverse_variances_and_an_update_without_noise_is_left_out():
     result = DpFedAvg().start(plain_grid(app, nodes), ArrayRecord([np.zeros(4)]), 1)
     np.testing.assert_allclose(result.arrays["0"].numpy(), (50 * 1 + 10 * 4) / 60)
     assert result.train_metrics_clientapp[1]["epsilon"] == 8
+
+
+def test_a_node_refuses_a_clip_outside_its_range_and_spends_nothing(tmp_path):
+    assert not run(tmp_path, DpFedAvg(clip=1e-36), torch.nn.Linear(2, 2)).arrays
+    assert not read_entries(tmp_path / "a")
+
+
+@pytest.mark.parametrize("unit", ["record", "person"])
+def test_a_record_on_which_the_model_fails_is_left_out_and_the_node_still_answers(tmp_path, caplog, unit):
+    def labels(x):
+        return np.where(np.arange(300) == 0, 7, x[:, 0] > 0)
+
+    strategy = DpFedAvg(unit=unit, sample_rate=1, steps=5)
+    result = run(tmp_path, strategy, torch.nn.Linear(2, 2), y=labels, people=np.arange(300))
+    weight = result.arrays["weight"].numpy()
+    assert weight[1, 0] - weight[0, 0] > 1
+    assert "left out the records on which the model fails" in caplog.text
+
+
+def test_a_model_that_fits_no_record_is_an_error_before_anything_is_spent(tmp_path):
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        run(tmp_path, DpFedAvg(), torch.nn.Linear(3, 2))
+    assert not read_entries(tmp_path / "a")
+
+
+def test_a_buffer_that_remembers_the_records_goes_back_as_it_came(tmp_path):
+    class Remembering(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("last", torch.zeros(2))
+
+        def forward(self, x):
+            self.last = x[0]
+            return x
+
+    arrays = run(tmp_path, DpFedAvg(), torch.nn.Sequential(Remembering(), torch.nn.Linear(2, 2))).arrays
+    assert arrays["0.last"].numpy().tolist() == [0, 0]

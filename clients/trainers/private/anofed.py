@@ -11,8 +11,9 @@ from ....privacy.guard import Guard, one_hot
 from ....protocol.general import Train, Update
 from ....protocol.private import expect_arrays
 from ....protocol.settings.anofed import CENTRE, DISTANCES, ERRORS, NOISY_DISTANCE_BINS, AnoFedSettings
+from .batches import in_even_blocks
 from .dp_sgd import PrivateLearner
-from .trainer import PrivateTrainer, Statistic, Statistics, in_even_blocks
+from .trainer import PrivateTrainer, Statistic, Statistics
 
 
 class PrivateAnoFedTrainer(PrivateTrainer):

@@ -14,8 +14,9 @@ from ....protocol.private import expect_arrays
 from ....protocol.settings.classifier import GAINS, LABELS, MEAN, MOMENTS, RANGES, LearnerSettings
 from ..personal_model import Personal
 from ..trainer import Handlers
+from .batches import in_even_blocks
 from .dp_sgd import PrivateLearner
-from .trainer import PrivateTrainer, Statistic, Statistics, in_even_blocks
+from .trainer import PrivateTrainer, Statistic, Statistics
 
 
 class PrivateClassifierTrainer(PrivateTrainer):

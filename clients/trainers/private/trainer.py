@@ -3,6 +3,7 @@
 It shares no handler with the ordinary trainers: whatever it sends has passed through its `Guard`.
 """
 
+import logging
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,6 +30,9 @@ from ....protocol.private import (
 )
 from ....protocol.run_settings import TrainingSettings
 from ..trainer import Handlers, SiteHalf
+from .batches import in_even_blocks
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -42,21 +46,18 @@ class Statistic:
 
 Statistics = dict[str, tuple[float, Callable[[Arrays], Statistic]]]
 
-_BLOCK = 128
 
-
-def in_even_blocks(records: Records, work: Callable[[Records], np.ndarray]) -> np.ndarray:
-    """A row for each record, from a `work` that only ever sees batches of one size.
-
-    A network's rounding depends on the size of its batch, and the coordinator's weights can magnify it
-    until one record more changes the rows of others.
-    """
-    if not len(records):
-        return work(records)
-    blocks = (np.arange(start, start + _BLOCK) for start in range(0, len(records), _BLOCK))
-    return np.concatenate([work(records.take(own.clip(max=len(records) - 1))) for own in blocks])[
-        : len(records)
-    ]
+def _named(records: Records) -> Records:
+    """The records that name their person. A refusal over the others would tell that they are there."""
+    named = records.subjects != ""
+    if named.all():
+        return records
+    if not named.any():
+        raise RefusalError("it cannot protect people, because its records name none")
+    log.warning(
+        "This run protects people, so it leaves out %s records that name no person.", f"{(~named).sum():,}"
+    )
+    return records.take(named)
 
 
 class PrivateTrainer(SiteHalf):
@@ -78,8 +79,8 @@ class PrivateTrainer(SiteHalf):
         validation: bool,
     ) -> None:
         check_training(settings)
-        if guard.terms.unit == "person" and (records.subjects == "").any():
-            raise RefusalError("it cannot protect people, because not all of its records name one")
+        if guard.terms.unit == "person":
+            records = _named(records)
         self.site, self.guard = site, guard
         self._by_person = guard.terms.unit == "person" or records.subject_count() > 1
         draws = fixed_draws(

@@ -5,6 +5,7 @@ from opacus import GradSampleModule
 from opacus.optimizers import DPOptimizer
 from opacus.validators import ModuleValidator
 
+from vitalfed.clients.trainers.private import dp_sgd
 from vitalfed.clients.trainers.private.dp_sgd import PrivateLearner
 from vitalfed.models.classifiers import new_classifier
 from vitalfed.models.detector import new_autoencoder
@@ -43,7 +44,9 @@ def data(width, count=9):
 
 
 @pytest.mark.parametrize("name", NETWORKS)
-def test_every_model_trains_as_built_and_is_clipped_as_by_opacus_own_optimiser(name):
+def test_every_model_trains_as_built_and_is_clipped_as_by_opacus_own_optimiser(name, monkeypatch):
+    if name == "vae":  # Its samples go by place, and Opacus keeps the records in order.
+        monkeypatch.setattr(dp_sgd, "places_of", lambda x, y, size: np.arange(size))
     width, build = NETWORKS[name]
     (x, y), plain = data(width, 64), build()
     assert not ModuleValidator.validate(plain)
