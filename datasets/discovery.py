@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ..common.errors import InputError
+from . import remarks
 from .records import Skipped
 
 T = TypeVar("T")
@@ -52,11 +53,16 @@ def find_files(path: Path) -> list[Path]:
             if not _STRAY.fullmatch(name) and (target := Path(top, name).resolve()) not in seen:
                 seen.add(target)
                 folders.append(name)
-        files = (
-            Path(top, name) for name in names if not _STRAY.fullmatch(name) and not _DOCUMENT.fullmatch(name)
-        )
-        found.extend(file for file in files if not _would_block(file))
-    return sorted(found, key=lambda file: file.parts)
+        for file in (Path(top, name) for name in sorted(names) if not _STRAY.fullmatch(name)):
+            if _DOCUMENT.fullmatch(file.name):
+                remarks.chose(file, format=remarks.DOCUMENTATION)
+            elif _would_block(file):
+                remarks.found([file])
+            else:
+                found.append(file)
+    found.sort(key=lambda file: file.parts)
+    remarks.found(found)
+    return found
 
 
 def _would_block(file: Path) -> bool:
@@ -84,6 +90,7 @@ def read_each(
         except InputError as error:
             if isinstance(error, AmbiguousError) or file == path or not path.is_dir():
                 raise
+            remarks.forget(file)
             skipped.append(Skipped(str(file), str(error).removeprefix(f"{file}: ")))
     if not results:
         reasons = [f"  {item.path}: {item.reason}" for item in skipped[:_SHOWN]]

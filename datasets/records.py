@@ -27,6 +27,38 @@ class Skipped:
 
 
 @dataclass(frozen=True)
+class Doubt:
+    """A file or a folder that was read, and why it may have been read wrongly."""
+
+    path: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class ReadAs:
+    """What a reader took a file for. Files that differ only in `rate` and `seconds` are of one kind.
+
+    Attributes:
+        format: The device or the kind of file, such as `Polar ECG` or `label table`.
+        columns: Pairs of a role, such as `time`, and the column or signal that has it.
+        person: Where the person comes from, such as `column 'study_id'` or `the file's name`.
+        rate: Samples a second.
+        seconds: How long the recording lasts.
+        units: The unit of the values, and how it is known.
+        notes: Any other choice, in a few words each.
+    """
+
+    path: str
+    format: str = ""
+    columns: tuple[tuple[str, str], ...] = ()
+    person: str = ""
+    rate: float | None = None
+    seconds: float | None = None
+    units: str = ""
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Records:
     """Examples and where they came from. One person's records stand in order of time.
 
@@ -43,6 +75,8 @@ class Records:
         skipped: What the reader left out.
         synthetic: Whether any of the records were generated rather than measured.
         min_people: The smallest group among them that their site lets a reply describe.
+        warnings: Why they may have been read wrongly.
+        read_as: What the reader took each file for.
     """
 
     x: np.ndarray
@@ -57,6 +91,8 @@ class Records:
     skipped: tuple[Skipped, ...] = ()
     synthetic: bool = False
     min_people: int = 1
+    warnings: tuple[Doubt, ...] = ()
+    read_as: tuple[ReadAs, ...] = ()
 
     @classmethod
     def of(
@@ -102,13 +138,15 @@ class Records:
             **columns,
             skipped=(*(item for part in parts for item in part.skipped), *skipped),
             synthetic=any(part.synthetic for part in parts),
+            warnings=tuple(dict.fromkeys(item for part in parts for item in part.warnings)),
+            read_as=tuple(dict.fromkeys(item for part in parts for item in part.read_as)),
         )
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, index: np.ndarray) -> "Records":
-        """Select records by position or by mask. What was skipped stays with the whole.
+        """Select records by position or by mask. What was skipped stays with the whole; warnings go along.
 
         An unbroken stretch shares its memory with the whole, so nobody may change records in place.
         """
@@ -116,7 +154,7 @@ class Records:
         if len(places) and (np.diff(places) == 1).all():
             places = slice(places[0], places[-1] + 1)
         columns: dict[str, Any] = {name: _take(getattr(self, name), places) for name in _COLUMNS}
-        return replace(self, **columns, skipped=())
+        return replace(self, **columns, skipped=(), read_as=())
 
     def aligned(self, classes: Sequence[str], features: Sequence[str]) -> "Records":
         """The same records with their classes numbered, and their features ordered, as given.

@@ -18,6 +18,7 @@ from ..formats.text.dates import DAY_SECONDS
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table, parse_plain_table, parse_table
 from ..records import UNLABELLED, Records, Skipped
+from ..remarks import reader
 from .columns import COUNT_NAMES, export_columns, find_columns, read_counts
 from .labels import (
     PERSON_NAMES,
@@ -50,6 +51,7 @@ class _Recording:
     notes: list[Skipped]
 
 
+@reader
 def read_activity(path: Path, options: ActivityOptions) -> Records:
     """Read (days, 1440) counts a minute by the local clock, NaN where missing. A file is one person.
 

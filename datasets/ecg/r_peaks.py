@@ -9,6 +9,7 @@ import numpy as np
 from ...common.errors import InputError
 from ..formats.lead import Lead
 from ..formats.wfdb.annotations import read_annotated_beats
+from ..remarks import chose
 from .qrs import detect_qrs
 
 BeatSource = Literal["auto", "annotations", "detect"]
@@ -37,6 +38,8 @@ def find_r_peaks(lead: Lead, beats: BeatSource = "auto") -> RPeaks:
     annotations = Path(f"{lead.header}.atr")  # as WFDB's programs name those of an EDF file
     if not annotations.exists():
         annotations = lead.header.with_suffix(".atr")
+    if annotations.exists():
+        chose(annotations, format="WFDB annotations", note="set aside" if beats == "detect" else None)
     if beats != "detect" and annotations.exists():
         peaks = RPeaks(*read_annotated_beats(annotations, lead.frame_rate))
         if len(peaks.times):

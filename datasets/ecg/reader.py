@@ -8,6 +8,7 @@ from ..columns.person import subject_names
 from ..discovery import AmbiguousError, read_each
 from ..formats.text.options import TextOptions
 from ..records import Records
+from ..remarks import reader
 from .copies import without_copies
 from .cutting import BeatWindow, cut_beats
 from .r_peaks import BeatSource, find_r_peaks
@@ -40,6 +41,7 @@ class BeatOptions(TextOptions):
     """How beats are cut: centred on the R peak, or rr from the R peak before it, as in ECG5000."""
 
 
+@reader
 def read_beats(path: Path, options: BeatOptions) -> Records:
     """Read (n, 140) z-normalised beats, with `y` 0 for normal, 1 for abnormal and -1 for unlabelled.
 

@@ -23,6 +23,7 @@ from ..ecg.recordings import find_with_recordings, is_recording, open_lead
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
+from ..remarks import reader
 from ..tables.features import check_choice, chosen, pick
 from ..tables.prepared import is_prepared
 from ..tables.reader import visits_of
@@ -50,6 +51,7 @@ class HrvOptions(TableOptions):
     """Where an ECG recording's beats come from; auto takes its .atr annotations, or else detects them."""
 
 
+@reader
 def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None = None) -> Records:
     """Read tables as `read_visits` does, or recordings as (windows, 10) `FEATURES` in physical units.
 

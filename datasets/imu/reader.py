@@ -16,6 +16,7 @@ from ..discovery import find_files, read_each, skipped_lines
 from ..formats.text.lines import open_text
 from ..formats.text.table import parse_plain_table
 from ..records import UNLABELLED, Records, Skipped
+from ..remarks import reader
 from .columns import find_columns
 from .labels import LABELS_FILE, Entry, is_label_table, read_labels, write_labels
 from .options import ImuFileOptions, ImuOptions
@@ -28,6 +29,7 @@ __all__ = ["ImuFileOptions", "ImuOptions", "read_imu", "write_imu"]
 _LARGEST = 1e15
 
 
+@reader
 def read_imu(path: Path, options: ImuOptions) -> Records:
     """Read (n, axes, samples) windows in the files' own unit. `times` are the windows' starts.
 

@@ -16,6 +16,7 @@ from ..discovery import find_files
 from ..formats.audio import AUDIO_SUFFIXES
 from ..formats.text.headers import name_key
 from ..records import Records
+from ..remarks import reader
 from ..tables.reader import read_visits, write_visits
 from .recordings import CLASSES, read_audio
 
@@ -27,6 +28,7 @@ class SoundOptions(TableOptions):
     """For recordings: 165 built-in features, or ComParE's 6,373 from the opensmile extra."""
 
 
+@reader
 def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | None = None) -> Records:
     """Records with unique `ids` and two classes, the second ill. Recordings have no columns yet."""
     files = find_files(path)

@@ -18,6 +18,7 @@ from ..discovery import find_files, read_each, skipped_lines
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
+from ..remarks import reader
 from .features import check_choice, chosen, is_indicator, pick, usual_columns
 from .prepared import is_prepared, read_prepared, with_classes, write_visits
 from .rows import in_order_of_time, read_rows
@@ -25,6 +26,7 @@ from .rows import in_order_of_time, read_rows
 __all__ = ["TableOptions", "read_visits", "write_visits"]
 
 
+@reader
 def read_visits(path: Path, options: TableOptions, *, features: Sequence[str] | None = None) -> Records:
     """Read (n, features) values, NaN where missing. `times` count from each person's first date.
 

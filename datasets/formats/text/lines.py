@@ -35,6 +35,7 @@ class TextFile:
         legacy: The file is in some single-byte code page, so only its ASCII characters are certain.
         delimiter: Where it is known beforehand.
         decimal_mark: `.` or `,` where a setting has named it.
+        format: What the file is, where it is not plain text.
     """
 
     path: Path
@@ -42,6 +43,7 @@ class TextFile:
     legacy: bool = False
     delimiter: str | None = None
     decimal_mark: str | None = None
+    format: str = ""
 
 
 def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
@@ -49,9 +51,8 @@ def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
     data, mark = _read(path), {"point": ".", "comma": ","}.get(options.decimal_mark)
     if data.startswith(_ZIP):
         lines, several = sheet_lines(path, data, options.sheet, limit=MAX_BYTES)
-        return TextFile(
-            path, lines, delimiter="\t" if several else None, decimal_mark=None if several else mark
-        )
+        delimiter, mark = ("\t", None) if several else (None, mark)
+        return TextFile(path, lines, delimiter=delimiter, decimal_mark=mark, format="workbook")
     text, legacy = _decode(path, data, options.encoding)
     del data
     if "\0" in text:

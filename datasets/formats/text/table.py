@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ....common.errors import InputError
+from ...remarks import chose
 from .delimited import declared_delimiter, find_delimiter, split_rows
 from .headers import find_header, is_header, name_key
 from .lines import TextFile, read_text
@@ -20,6 +21,7 @@ _JOINT = "\0"
 _CELLS_AT_ONCE = 20_000
 _ROWS_TO_JUDGE = 100
 _HEAD_LINES = 24
+_DELIMITED = {",": "CSV", ";": "CSV with semicolons", "\t": "text with tabs", " ": "text with spaces"}
 _PLAIN_CELL = r"[0-9.:eETZ+/-]++(?: [0-9.:+-]++)?+"
 
 
@@ -144,6 +146,9 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
     left_out += [(n, "is commented out") for n, row in comments if n > first_line and _is_row(row, width)]
     if not kept:
         raise InputError(f"{file.path}: no row has the header's {width} cells. Check the header.")
+    chose(
+        file.path, format=file.format or _DELIMITED.get(delimiter, "delimited text") * (width > 1) or "text"
+    )
     return Table(
         path=file.path,
         header=None if header is None else (*header, *[""] * (width - len(header))),

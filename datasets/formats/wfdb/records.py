@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...remarks import chose
+
 _HEADER = ".hea"
 _LONGEST_HEADER = 2**22
 _TABLES = (".csv", ".tsv", ".txt", ".arff", ".ts", ".gz")
@@ -38,6 +40,8 @@ def without_parts(files: Sequence[Path]) -> list[Path]:
     """Drop signal files, annotation files and segments, so that a record is left as its header alone."""
     headers = {file for file in files if is_header(file)}
     parts = {part for header in headers for part in _parts(header) if part != header}
+    for part in parts.intersection(files):
+        chose(part, format="part of a WFDB record")
     return [
         file
         for file in files
