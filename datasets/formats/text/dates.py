@@ -17,6 +17,8 @@ SPREADSHEET_DAY_OF_1970 = 25_569
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(r"t?(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|([+-])(\d\d):?(\d\d)?)?")
+# GENEActiv and some phones write milliseconds after a colon, and ISO 8601 allows a comma.
+_FRACTION = re.compile(r"(?<![\d:])(\d\d?:\d\d:\d\d)(?::(?=\d{3})|,(?=\d++(?![./]|-\d\d?-)))")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 
 
@@ -42,8 +44,13 @@ def read_dates(path: Path, cells: Sequence[str], order: DateOrder = "auto") -> n
     return first
 
 
+def with_decimal_point(cell: str) -> str:
+    """A time whose fraction of a second follows a colon or a comma, with a point instead."""
+    return _FRACTION.sub(r"\1.", cell)
+
+
 def _seconds(cell: str, order: str) -> float:
-    text, seconds = cell.lower(), 0.0
+    text, seconds = with_decimal_point(cell).lower(), 0.0
     if clock := _CLOCK.search(text):
         hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups()
         hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
