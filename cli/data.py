@@ -8,9 +8,12 @@ from typing import Annotated
 
 import typer
 
+from ..common.errors import InputError
 from .options import Assignments, Config, RecipeName, Seed, recipe_and_settings
 
 DataPath = Annotated[Path, typer.Argument(metavar="PATH", help="A data file or folder.")]
+
+_RECORDINGS_DRAWN = 6
 
 
 def get(
@@ -44,20 +47,41 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     config: Config = None,
     assignments: Assignments = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw a few recordings as they were read: .png, .svg or .pdf."),
+    ] = None,
 ) -> None:
-    """Say what a recipe reads from a path, and what it skips and why."""
+    """Say what a recipe reads from a path and how, what it doubts, and what it skips and why."""
+    from ..datasets import reading_report as reading
+    from ..datasets.remarks import tracing
+
     chosen, settings = recipe_and_settings(recipe, config, assignments)
-    records = chosen.load(path, settings)
+    if plot:
+        from ..reports.drawing import picture_format, save_sheet
+
+        picture_format(plot)
+    with tracing(_RECORDINGS_DRAWN if plot else 0) as traces:
+        records = chosen.load(path, settings)
+    if plot:
+        if not (charts := reading.pictures(traces.values(), records)):
+            raise InputError(f"{path}: holds nothing that --plot can draw.")
+        save_sheet(charts, plot)
+        typer.echo(f"Drawn: {plot}", err=True)
+    kinds, ill = reading.kinds(records.read_as), records.classes[1] if len(records.classes) == 2 else None
     labels = dict(zip(records.classes, records.label_counts().tolist(), strict=True))
     summary = {
         "records": len(records),
         "subjects": records.subject_count(),
         "files": len(set(records.sources.tolist())),
         "labels": labels,
+        "ill_class": ill,
         "unlabelled": len(records) - sum(labels.values()),
         "features": list(records.features),
         "synthetic": records.synthetic,
         "skipped": [asdict(item) for item in records.skipped],
+        "warnings": [asdict(item) for item in records.warnings],
+        "read_as": kinds,
     }
     if as_json:
         typer.echo(json.dumps(summary, indent=2))
@@ -66,9 +90,19 @@ def check(
     typer.echo(f"Files:      {summary['files']:,}")
     typer.echo(f"Subjects:   {summary['subjects'] or 'not known'}")
     typer.echo(f"Labels:     {', '.join(f'{name} {count:,}' for name, count in labels.items()) or 'none'}")
+    if ill:
+        settable = " (--set ill_class=NAME changes it)" * ("ill_class" in type(settings).model_fields)
+        typer.echo(f"Ill class:  {ill}{settable}")
     typer.echo(f"Unlabelled: {summary['unlabelled']:,}")
     if records.features:
         typer.echo(f"Features:   {', '.join(records.features)}")
+    if kinds:
+        typer.echo("Read as:")
+    for line in (line for kind in kinds for line in reading.kind_lines(kind)):
+        typer.echo(f"  {line}")
+    typer.echo(f"Warnings:   {len(records.warnings):,}")
+    for line in reading.warning_lines(records.warnings):
+        typer.echo(f"  {line}")
     typer.echo(f"Skipped:    {len(records.skipped):,}")
     for item in records.skipped:
         typer.echo(f"  {item.path}: {item.reason}")
@@ -85,6 +119,7 @@ def split(
 ) -> None:
     """Deal one data set into a folder for each site, keeping each person at one site."""
     from ..common.files import cache_folder, make_empty_folder
+    from ..datasets.reading_report import warning_lines
     from ..runtime.bases.vertical import VerticalRecipe
     from .terminal import LogProgress
 
@@ -94,6 +129,8 @@ def split(
         records = chosen.prepare(records, settings, cache=cache_folder(), progress=LogProgress())
     for item in records.skipped:
         typer.echo(f"Skipped {item.path}: {item.reason}", err=True)
+    for line in warning_lines(records.warnings):
+        typer.echo(f"Warning: {line}", err=True)
     shares = chosen.shares(records, sites, settings.seed)
     make_empty_folder(out)
     for name, share in shares.items():

@@ -50,6 +50,7 @@ def doctor(
 def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading: list[str]) -> "Finding":
     from ..clients.agent.checks import Finding
     from ..common.errors import RefusalError
+    from ..datasets.reading_report import warning_lines
     from ..recipes.catalogue import RECIPES
 
     if data is None:
@@ -69,6 +70,9 @@ def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading
                 return Finding(
                     "data", "failed", f"{what}; the policy demands {policy.min_records:,}. Add some."
                 )
+            if doubts := warning_lines(records.warnings):
+                rest = f" `vitalfed data check {name}` gives all {len(doubts)} warnings." * (len(doubts) > 3)
+                return Finding("data", "warning", f"{what}. {' '.join(doubts[:3])}{rest}")
             if records.skipped:
                 mend = f"`vitalfed data check {name}` says what and why."
                 return Finding("data", "warning", f"{what} and skips something. {mend}")

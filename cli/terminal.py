@@ -19,6 +19,7 @@ from ..server.results import Results
 output = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
+_WARNINGS_SHOWN = 5
 _SECONDS_BETWEEN_LINES = 1.0
 
 
@@ -153,6 +154,10 @@ def print_summary(results: Results, run: Path) -> None:
             f"Privacy: epsilon {privacy['epsilon']:.2f} at delta {privacy['delta']:g} for a "
             f"{privacy['unit']}, at the site that spent most. The report says what it covers."
         )
+    for warning in results.warnings[:_WARNINGS_SHOWN]:
+        output.print(f"Warning: {warning.reason}")
+    if len(results.warnings) > _WARNINGS_SHOWN:
+        output.print(f"The report has {len(results.warnings) - _WARNINGS_SHOWN} more warnings.")
     if results.skipped:
         output.print("Some input was skipped; the report says what and why.")
     output.print(f"Report: {(run / 'report.html').resolve()}")

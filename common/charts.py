@@ -10,13 +10,14 @@ ChartKind = Literal["lines", "points", "bars", "histogram", "heat"]
 
 
 class Series(BaseModel):
-    """One named line or set of bars. A None in `y` is a gap."""
+    """One named line or set of bars. A None in `y` is a gap. With `dots`, no line joins the values."""
 
     name: str
     x: list[float]
     y: list[float | None]
     dashed: bool = False
     muted: bool = False
+    dots: bool = False
 
     @classmethod
     def of(
@@ -35,6 +36,7 @@ class Chart(BaseModel):
             `histogram`s overlap. In `heat`, each series is a row of colours.
         marks: Vertical lines, by name.
         span: A stretch of the x axis to shade.
+        windows: Stretches of the x axis that became records.
         ticks: Names for x = 0, 1 and so on, in place of numbers.
     """
 
@@ -46,6 +48,7 @@ class Chart(BaseModel):
     series: list[Series]
     marks: dict[str, float] = {}
     span: tuple[float, float] | None = None
+    windows: list[tuple[float, float]] = []
     ticks: list[str] | None = None
     log_x: bool = False
     from_zero: bool = False

@@ -16,11 +16,13 @@ from ..datasets.activity.examples import DayOptions, examples, filled
 from ..datasets.activity.options import CLASSES
 from ..datasets.activity.reader import ActivityOptions, read_activity, write_activity
 from ..datasets.discovery import AmbiguousError
-from ..datasets.records import Records
+from ..datasets.records import Doubt, Records
 from ..datasets.splits import unit_count
 from ..models.forest import class_scores
+from ..models.ranges import Ranges
 from ..protocol.forest import CountSplits, CountValues, SumHours
 from ..protocol.settings.forest import TreeSettings
+from ..runtime.bases.unlike import outside_ranges
 from ..runtime.recipe import Recipe
 from ..strategies.method import Method
 from ..strategies.trees.actigraphy import ActivityForest
@@ -91,6 +93,9 @@ class Actigraphy(Recipe[ActigraphySettings]):
     ) -> tuple[Records, dict[str, Prediction]]:
         seen = examples(held_out, settings, seed=settings.seed)
         return seen, {TEST: Prediction.of(class_scores(model, seen.x))}
+
+    def unlike_training(self, model: Arrays, records: Records, settings: ActigraphySettings) -> list[Doubt]:
+        return outside_ranges(examples(records, settings, seed=settings.seed), Ranges.of_cuts(model["cuts"]))
 
     def predict(self, model: Arrays, records: Records, settings: ActigraphySettings) -> dict[str, Prediction]:
         """An answer for each recorded day, and beside it one for the person, from all their days."""

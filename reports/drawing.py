@@ -103,13 +103,16 @@ def _draw(axes: Axes, chart: Chart) -> None:
         else:
             if chart.kind == "points":
                 x, y = x[~np.isnan(y)], y[~np.isnan(y)]
-            dot = "o" if chart.kind == "points" and len(x) <= 40 else ""
-            style = "--" if series.dashed else "-"
+            dot = "o" if series.dots or (chart.kind == "points" and len(x) <= 40) else ""
+            style = "" if series.dots else "--" if series.dashed else "-"
             axes.plot(x, y, linestyle=style, marker=dot, markersize=4, color=colour, label=series.name)
     for name, position in chart.marks.items():
         axes.axvline(position, color="#333333", linestyle=":", label=name)
     if chart.span:
         axes.axvspan(*chart.span, color="#d55e00", alpha=0.18, linewidth=0, label="worst window")
+    for place, window in enumerate(chart.windows):
+        shade = 0.08 + 0.08 * (place % 2)
+        axes.axvspan(*window, color="#009e73", alpha=shade, linewidth=0, label=None if place else "windows")
     positions = sorted({value for series in chart.series for value in series.x})
     if chart.ticks is not None:
         names = [name if len(name) <= 16 else name[:15] + "…" for name in chart.ticks]

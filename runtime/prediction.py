@@ -15,6 +15,7 @@ from ..common.files import cache_folder
 from ..common.metrics import Prediction
 from ..common.progress import Progress
 from ..common.registration import Registration
+from ..datasets.reading_report import warning_lines
 from ..datasets.records import UNLABELLED, Records
 from ..protocol.run_settings import RunSettings
 from ..protocol.settings.secureboost import BoostSettings
@@ -59,7 +60,9 @@ class Predictions:
         """What was left out, and any reason to distrust the answers."""
         synthetic = ["This model was trained on synthetic data."] if self.model.synthetic else []
         skipped = [f"Skipped {item.path}: {item.reason}" for item in self.records.skipped]
-        return [*synthetic, *skipped, *self.recipe.doubts(self.prediction)]
+        unlike = self.recipe.unlike_training(self.model.arrays, self.records, self.settings)
+        doubts = warning_lines([*self.records.warnings, *unlike])
+        return [*synthetic, *skipped, *doubts, *self.recipe.doubts(self.prediction)]
 
     def explain(self, *, limit: int) -> list[Chart]:
         """The recipe's pictures of up to `limit` single predictions."""

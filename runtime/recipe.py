@@ -20,7 +20,7 @@ from ..common.settings import Settings, names_a_place, parse_assignments, untouc
 from ..datasets.columns.classes import BANDS, class_name
 from ..datasets.columns.options import TableOptions
 from ..datasets.dealing import share_out
-from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Records
+from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Doubt, Records
 from ..privacy.guard import Guard
 from ..protocol.payloads import Request
 from ..protocol.run_settings import Job, RunSettings, Waiting
@@ -123,6 +123,10 @@ class Recipe(ABC, Generic[S]):
 
     def doubts(self, prediction: Prediction) -> list[str]:
         """Warnings for whoever asked for this prediction."""
+        return []
+
+    def unlike_training(self, model: Arrays, records: Records, settings: S) -> list[Doubt]:
+        """The files among these prepared records that lie outside what the model was trained on."""
         return []
 
     def shares(self, records: Records, sites: int, seed: int) -> dict[str, Records]:

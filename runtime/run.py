@@ -21,7 +21,7 @@ from ..common.registration import Registration
 from ..datasets.records import Skipped
 from ..protocol.run_settings import RunSettings
 from ..server.coordinator import Coordinator, Outcome
-from ..server.results import Results, Score, SiteResult
+from ..server.results import Results, Score, SiteResult, SiteWarning
 from ..server.run_folder import RunFolder, StoredModel
 from ..server.transport.grid import Traffic
 from .apps import server_app
@@ -131,6 +131,7 @@ class Run:
         protocol: str,
         charts: Sequence[Chart] = (),
         skipped: Sequence[Skipped] = (),
+        warnings: Sequence[SiteWarning] = (),
         notes: Sequence[str] = (),
         titles: Mapping[str, str] | None = None,
     ) -> Results:
@@ -188,6 +189,7 @@ class Run:
             ],
             left_out=outcome.left_out,
             skipped=[asdict(item) for item in skipped],
+            warnings=list(warnings),
             facts=findings.facts,
             charts=[*findings.charts, *charts],
             notes=[
@@ -217,7 +219,7 @@ def _privacy_notes(outcome: Outcome, *, simulated: bool, runtime: str) -> list[s
     notes += [
         "Noised and charged: the updates, the sites' sizes, and every statistic behind the model. Withheld: "
         "losses, validation figures and the sites' other counts.",
-        "Outside the guarantee: the names of a site's classes and features, whether it has more than one "
+        "Outside the guarantee: the names of a site's columns, whether it has more than one "
         "known person or any synthetic data, whether it fails, and how long it takes to answer.",
     ]
     if not simulated:

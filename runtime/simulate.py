@@ -106,7 +106,9 @@ def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) 
             f"{'The records' if isinstance(data, Records) else data}: training needs labels of two or more "
             f"classes, and there are {len(records.classes)}. `vitalfed data check` shows what is read."
         )
-    return recipe.prepare(records, settings, cache=cache_folder(), progress=run.progress)
+    records = recipe.prepare(records, settings, cache=cache_folder(), progress=run.progress)
+    plan.warnings = list(records.warnings)
+    return records
 
 
 def _without_rare_names(run: Run, records: Records, path: Path) -> Records:

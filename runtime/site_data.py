@@ -14,6 +14,7 @@ from ..common.errors import RefusalError
 from ..common.progress import Progress
 from ..common.settings import parse_assignments
 from ..datasets.columns.site_rules import SiteRules, check_settings
+from ..datasets.reading_report import warning_lines
 from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Records
 from ..privacy.policy import Policy, Terms
 from ..protocol.run_settings import RunSettings
@@ -72,6 +73,8 @@ class SiteFiles:
         records = recipe.prepare(records, settings, cache=self._cache, progress=self._progress)
         for item in records.skipped:
             log.warning("Skipped %s: %s", item.path, item.reason)
+        for line in warning_lines(records.warnings):
+            log.warning("%s", line)
         log.info("Joining a run of %s with %s records.", recipe.name, f"{len(records):,}")
         if people is None:
             return records, records

@@ -15,10 +15,11 @@ from ..common.errors import InputError
 from ..common.files import Arrays, cache_folder
 from ..common.metrics import Prediction
 from ..common.progress import Progress
+from ..datasets.reading_report import warning_lines
 from ..datasets.records import Records, Skipped
 from ..protocol import flower
 from ..protocol.settings.secureboost import SAFE_KEY_BITS, BoostSettings
-from ..server.results import Results
+from ..server.results import Results, SiteWarning
 from ..strategies.cohort.cohort import ALL_SITES, Cohort
 from .apps import Sites
 from .bases.vertical import GUEST, require_gmpy2
@@ -73,6 +74,7 @@ def conduct_guest(
         site_tests={},
         protocol=guest.protocol,
         skipped=records.skipped,
+        warnings=[SiteWarning(sites=[GUEST], reason=line) for line in warning_lines(records.warnings)],
         titles=guest.titles,
     )
 

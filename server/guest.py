@@ -18,6 +18,7 @@ from ..datasets.records import UNLABELLED, Records
 from ..datasets.scoring import tally
 from ..datasets.splits import hold_out
 from ..models.boosting import Trees
+from ..models.ranges import mean_and_deviation
 from ..protocol.settings.secureboost import BoostSettings
 from ..strategies.cohort.cohort import ALL_SITES, Cohort
 from ..strategies.method import Findings
@@ -81,7 +82,7 @@ class Guest:
         return Outcome(
             classes=common.classes,
             features=common.features,
-            model=model,
+            model=model | {"moments": mean_and_deviation(training.x)},
             findings=self._findings(grower, fitted, training, y, len(common)),
             rounds=coordinator.rounds,
             left_out=roster.left_out,

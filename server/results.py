@@ -56,6 +56,13 @@ class SiteResult(BaseModel):
     bytes_received: int | None = None
 
 
+class SiteWarning(BaseModel):
+    """A reason to distrust the figures, and the sites that it concerns."""
+
+    sites: list[str]
+    reason: str
+
+
 class Results(BaseModel):
     """Everything about a run but its weights.
 
@@ -84,6 +91,7 @@ class Results(BaseModel):
     sites: list[SiteResult]
     left_out: dict[str, str] = {}
     skipped: list[dict[str, str]] = []
+    warnings: list[SiteWarning] = []
     facts: dict[str, str] = {}
     charts: list[Chart] = []
     notes: list[str] = []

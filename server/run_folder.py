@@ -184,4 +184,5 @@ def _metrics(results: Results) -> dict[str, Any]:
         "baselines": {"majority_class": results.scores[TEST].baseline, **figures},
         "rounds": [{"seconds": log.seconds, "sites": log.sites, **log.figures} for log in results.rounds],
         "privacy": results.privacy(),
+        "warnings": [warning.model_dump() for warning in results.warnings],
     }

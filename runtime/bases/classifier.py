@@ -10,8 +10,10 @@ from ...common.errors import InputError
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
 from ...common.registration import Registration, model_name
-from ...datasets.records import Records
+from ...datasets.records import Doubt, Records
 from ...datasets.splits import latest
+from ...models.ranges import Ranges
+from ...models.scaling import Scaling
 from ...privacy.guard import Guard
 from ...protocol.classifier import Compare, Probe, Summarise
 from ...protocol.general import Train
@@ -19,6 +21,7 @@ from ...protocol.payloads import Request
 from ...protocol.settings.classifier import COMMONEST, FEDAVG, LABELLED, LOCAL_ONLY, LearnerSettings
 from ...strategies.method import Method
 from ..recipe import Recipe
+from .unlike import far_from_centre, outside_ranges
 
 if TYPE_CHECKING:
     from ...clients.trainers.personal_model import Personal
@@ -70,6 +73,12 @@ class ClassifierRecipe(Recipe[C]):
 
     def predict(self, model: Arrays, records: Records, settings: C) -> dict[str, Prediction]:
         return {TEST: _personal(model, records, settings).predict(model["weights"], records)}
+
+    def unlike_training(self, model: Arrays, records: Records, settings: C) -> list[Doubt]:
+        scaling, design = Scaling.of(model, features=records.x.shape[1]), settings.design()
+        if design.unit_rows:
+            return far_from_centre(records, scaling)
+        return outside_ranges(records, Ranges.of_scaling(scaling, log=design.log))
 
     def predict_registered(
         self, model: Arrays, records: Records, settings: C, clusters: np.ndarray

@@ -7,14 +7,16 @@ from ...clients.trainers.forest import ForestTrainer
 from ...clients.trainers.trainer import Trainer
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
-from ...datasets.records import Records
+from ...datasets.records import Doubt, Records
 from ...datasets.tables.reader import write_visits
 from ...models.forest import class_scores
+from ...models.ranges import Ranges
 from ...protocol.forest import CountSplits, CountValues
 from ...protocol.settings.classifier import ClassifierSettings
 from ...strategies.method import Method
 from ...strategies.trees.forest import Forest
 from .classifier import ClassifierRecipe
+from .unlike import outside_ranges
 
 T = TypeVar("T", bound=ClassifierSettings)
 
@@ -46,3 +48,8 @@ class TableRecipe(ClassifierRecipe[T]):
         if settings.grows_trees:
             return {TEST: Prediction.of(class_scores(model, records.x))}
         return super().predict(model, records, settings)
+
+    def unlike_training(self, model: Arrays, records: Records, settings: T) -> list[Doubt]:
+        if settings.grows_trees:
+            return outside_ranges(records, Ranges.of_cuts(model["cuts"]))
+        return super().unlike_training(model, records, settings)

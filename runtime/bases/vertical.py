@@ -10,11 +10,13 @@ from ...clients.trainers.trainer import SiteHalf
 from ...common.errors import InputError
 from ...common.files import Arrays
 from ...common.metrics import Prediction
-from ...datasets.records import UNLABELLED, Records
+from ...datasets.records import UNLABELLED, Doubt, Records
+from ...models.ranges import Ranges
 from ...protocol.secureboost import Intersect, Keep, Route, Work
 from ...protocol.settings.secureboost import BoostSettings
 from ...strategies.method import Method
 from ..recipe import Recipe
+from .unlike import outside_ranges
 
 B = TypeVar("B", bound=BoostSettings)
 
@@ -39,6 +41,10 @@ class VerticalRecipe(Recipe[B]):
     def predict(self, model: Arrays, records: Records, settings: B) -> dict[str, Prediction]:
         raise InputError(f"A model of {self.name} predicts only together with its hosts.")
 
+    def unlike_training(self, model: Arrays, records: Records, settings: B) -> list[Doubt]:
+        """Only the guest's columns are compared, and only in a model that has their `moments`."""
+        return outside_ranges(records, Ranges.of_moments(*model["moments"])) if "moments" in model else []
+
     def predictors(self, settings: B, *, simulated: bool) -> dict[str, str]:
         return {}
 
@@ -60,6 +66,7 @@ class VerticalRecipe(Recipe[B]):
             "y": np.full(len(records), UNLABELLED),
             "subjects": np.full(len(records), ""),
             "skipped": (),
+            "warnings": (),
         }
         return {GUEST: parts[0]} | {f"host-{n}": replace(part, **bare) for n, part in enumerate(parts[1:], 1)}
 

@@ -1,5 +1,7 @@
 """What a simulation is to do, and doing it with any kind of sites."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +9,11 @@ import numpy as np
 from pydantic import BaseModel
 
 from ...datasets.dealing import Layout
-from ...datasets.records import Records
+from ...datasets.reading_report import warning_lines
+from ...datasets.records import Doubt, Records
 from ...datasets.splits import unit_count
 from ...privacy.policy import Policy
-from ...server.results import Results
+from ...server.results import Results, SiteWarning
 from ..apps import Sites
 from ..bases.vertical import VerticalRecipe
 from ..recipe import Recipe
@@ -30,6 +33,7 @@ class Plan(BaseModel):
     compare: bool
     policies: dict[str, Policy]
     homes: list[str] | None = None
+    warnings: list[Doubt] = []
 
     def layout(self, recipe: Recipe[Any], records: Records) -> Layout:
         """How these prepared records are dealt."""
@@ -47,6 +51,7 @@ class Plan(BaseModel):
 
 def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
     """Train and test on prepared records, and write the run folder."""
+    records = replace(records, warnings=records.warnings or tuple(plan.warnings))
     if isinstance(run.recipe, VerticalRecipe):
         return simulate_vertical(run, records, 1 if plan.sites is None else plan.sites, sites)
     layout, trials = plan.layout(run.recipe, records), Trials(run, sites, plan.policies, plan.compare)
@@ -59,8 +64,8 @@ def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
         count, splits, protocol = layout.folds(plan.folds)
         for number, split in enumerate(splits, 1):
             trials.train_and_test(split, part=f"Fold {number} of {count}")
-        everything = layout.split(np.zeros(len(records), bool))
-        outcome = trials.train_and_test(everything, part="Final model", final=True)
+        split = layout.split(np.zeros(len(records), bool))
+        outcome = trials.train_and_test(split, part="Final model", final=True)
     return run.finish(
         outcome,
         test=trials.test,
@@ -68,5 +73,25 @@ def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
         protocol=protocol,
         charts=charts,
         skipped=records.skipped,
+        warnings=_by_site(records.warnings, split.shares),
         notes=list(dict.fromkeys(trials.notes)),
     )
+
+
+def _by_site(doubts: Sequence[Doubt], shares: Mapping[str, Records]) -> list[SiteWarning]:
+    """Each warning with the sites that hold its files. One about a label table concerns them all."""
+    holders: dict[str, set[str]] = {}
+    for site, share in shares.items() if doubts else ():
+        for source in set(share.sources.tolist()):
+            for place in (source, *map(str, Path(source).parents)):
+                holders.setdefault(place, set()).add(site)
+    reasons: dict[str, list[Doubt]] = {}
+    for doubt in doubts:
+        reasons.setdefault(doubt.reason, []).append(doubt)
+    return [
+        SiteWarning(
+            sites=[site for site in shares if any(site in holders.get(d.path, shares) for d in own)],
+            reason=warning_lines(own)[0],
+        )
+        for own in reasons.values()
+    ]
