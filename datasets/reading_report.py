@@ -1,6 +1,5 @@
 """What a reader chose and doubted, as text and pictures for the person who has the files."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -77,7 +76,7 @@ def _recording(trace: Trace) -> Chart:
         series.append(Series.of("beats", beats, heights).model_copy(update={"dots": True}))
     return Chart(
         kind="lines",
-        title=os.sep.join(Path(trace.path).parts[-2:])[-48:],
+        title=str(Path(*trace.path.parts[-2:]))[-48:],
         caption="",
         x_label=trace.x_label,
         y_label=trace.y_label,
