@@ -76,9 +76,11 @@ class Ranges:
         values = np.sign(raw) * np.log1p(np.abs(raw)) if self.log else raw
         beyond = np.maximum(self.low - values, values - self.high) / (self.high - self.low)
         # The 1 of a rare yes or no lies many deviations from its mean.
-        beyond[
-            ~known | ((raw == 1) & (self.low < 0) & (self.high < 1) & np.isin(raw, (0, 1)).all(axis=0))
-        ] = 0
-        largest = np.abs(raw).max(axis=0)
-        far = (beyond > _FAR).any(axis=0) | ((largest > 0) & (largest * _TIMES_SMALLER < self.size))
-        return far | ((beyond > _OUTSIDE).sum(axis=0) > _SHARE_OUTSIDE * known.sum(axis=0)), far
+        yes_or_no = (self.low < 0) & (self.high < 1) & np.isin(raw, (0, 1)).all(axis=0)
+        beyond[~known | yes_or_no] = 0
+        largest, counts = np.abs(raw).max(axis=0), known.sum(axis=0)
+        # Of a feature that changes its sign, a few values may be tiny by chance.
+        telling = (counts >= _LEAST_VALUES) | (self.low > 0) | (3 * self.size > self.high - self.low)
+        tiny = telling & (largest > 0) & (largest * _TIMES_SMALLER < self.size)
+        far = tiny | (beyond > _FAR).any(axis=0)
+        return far | ((beyond > _OUTSIDE).sum(axis=0) > _SHARE_OUTSIDE * counts), far

@@ -32,9 +32,8 @@ def outside_ranges(records: Records, ranges: Ranges, names: Sequence[str] = ()) 
         ]
         more = f"; and {len(odd) - _SHOWN} more" * (len(odd) > _SHOWN)
         mend = "Check the units, the device and any codes for missing values before you trust its answers."
-        doubts.append(
-            Doubt(source, f"lies outside the model's training range: {'; '.join(parts)}{more}. {mend}")
-        )
+        reason = f"lies outside the model's training range: {'; '.join(parts)}{more}. {mend}"
+        doubts.append(Doubt(source, reason))
     return doubts
 
 
