@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -12,12 +13,16 @@ from typing import Any
 
 from ...common.errors import InputError
 from ..discovery import AmbiguousError
+from .limits import check_columns, check_lines, checked_blocks
 
 _ROWS_TO_JUDGE = 200
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _UNCALCULATED = re.compile(
     rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
 )
+_CELL_PARTS = re.compile(r"xl/(worksheets/[^/]*|sharedStrings)\.xml", re.IGNORECASE)
+# What starts a row, a shared text, or one of the ranges that are listed below the rows.
+_STARTS = (b"<row", b":row", b"<si", b":si", b' ref="')
 _PADDED = re.compile(r"0{2,}")
 
 
@@ -35,14 +40,23 @@ def sheet_lines(path: Path, data: bytes, sheet: str, *, limit: int) -> tuple[lis
                 raise InputError(f"{path}: an archive, but no .xlsx workbook. Save it as one, or unpack it.")
             if sum(member.file_size for member in archive.infolist()) > limit:
                 raise InputError(f"{path}: unpacks to more than {limit / 2**20:,.0f} MB. Save it as CSV.")
+            for name in filter(_CELL_PARTS.fullmatch, archive.namelist()):
+                with archive.open(name) as part:
+                    deque(checked_blocks(path, part, _STARTS), maxlen=0)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            rows = list(_rows(path, _choose(path, book.worksheets, sheet)))
+            rows, width = [], 0
+            for row in _rows(path, _choose(path, book.worksheets, sheet)):
+                rows.append(row)
+                width = max(width, len(row))
+                check_lines(path, len(rows))
+                check_columns(path, width, rows=len(rows))
+                if width * len(rows) > limit:
+                    raise InputError(f"{path}: spans more than {limit:,} cells. Delete any stray, far ones.")
     except InputError:
         raise
     except Exception as error:  # openpyxl raises every kind on a damaged file
         raise InputError(f"{path}: a damaged .xlsx workbook. Save it again, or save it as CSV.") from error
-    width = max(map(len, rows), default=0)
     if width <= 1:
         return ["".join(row) for row in rows] or [""], False
     return ["\t".join([*map(_quoted, row), *[""] * (width - len(row))]) for row in rows], True

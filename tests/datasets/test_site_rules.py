@@ -181,8 +181,8 @@ def test_a_copy_of_the_person_or_of_the_files_id_is_no_label_or_level(site):
         ("patient,Smith,Jones age,50,60 sdnn,31,45", "column for each person"),
         ("feature,Smith,Jones a,50,60 b,31,45", "column for each person"),
         (",P1,P2,P3 a,1,2,3 b,4,5,6", "column for each person"),
-        ("Patient,Smith,Ward~3 id,x,label 1,2,no 2,3,yes", "note on a person"),
-        ("Name:~Smith,Ward~3 1,2 3,4", "note on a person"),
+        ("Ward~3,Name:~Smith 1,2 3,4", "note on a person"),
+        ("Name:~Smith,Ward~3 1,2 3,4", "has no header"),
     ],
 )
 def test_data_in_the_place_of_a_header_is_refused(site, table, fault):

@@ -4,9 +4,11 @@ import contextlib
 import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
+from ..limits import MAX_COLUMNS, check_columns
 from .numerals import is_numeral
 
 WHITESPACE = " "
@@ -16,6 +18,7 @@ _NUMBERED = re.compile(r"#\d")
 _DECLARED = re.compile(r'"?sep=(\\t|.)"?[,;\t ]*', re.IGNORECASE)
 _ONE_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+)?")
 _OPEN_CELL = re.compile(r'(?<![^,;\t| ])"(?:[^"]|"")*+$')
+_QUOTED = re.compile(r'"[^"]*+"')
 _TOP_LINES = 10
 _SAMPLE_LINES = 200
 _LINES_IN_A_CELL = 50
@@ -42,6 +45,18 @@ def declared_delimiter(line: str) -> str | None:
     """The delimiter that Excel's `sep=;` line names."""
     match = _DECLARED.fullmatch(line)
     return match[1].replace("\\t", "\t") if match else None
+
+
+def check_width(path: Path, lines: Sequence[str]) -> None:
+    """Refuse too many columns by counting delimiters, before any line is split."""
+    if max(map(len, lines), default=0) < MAX_COLUMNS:
+        return
+    wide = 0
+    for line in (_QUOTED.sub("q", line) for line in lines if len(line) >= MAX_COLUMNS):
+        marks = max(line.count(mark) for mark in "\t;|,")
+        cells = marks + 1 if marks else len(line.split())
+        wide += cells > MAX_COLUMNS
+        check_columns(path, cells, rows=wide)
 
 
 def find_delimiter(lines: Sequence[str]) -> str:

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ....common.errors import InputError
+from ..limits import MAX_LINES, check_lines, checked_blocks
 from ..workbook import sheet_lines
-from .options import AUTO, TextOptions
+from .options import AUTO, DELIMITERS, ONE_COLUMN, TextOptions
+
+__all__ = ["MAX_BYTES", "MAX_LINES", "TextFile", "named_like_a_table", "open_text", "read_text"]
 
 MAX_BYTES = 2**30
-MAX_LINES = 20_000_000
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -21,8 +23,10 @@ _MARKS = (
     ((codecs.BOM_UTF8,), "utf-8"),
 )
 # Old workbooks are opened in a folder too, since the reader can say what to do with them.
-_BOOKS = (".xlsx", ".xls", ".ods")
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".gz", ".rr", ".rri", ".ibi", ".dat", ".awd", "", *_BOOKS)
+_BOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+_DEVICES = (".rr", ".rri", ".ibi", ".ppi", ".ecg", ".awd")
+_SUFFIXES = (".csv", ".tsv", ".psv", ".tab", ".txt", ".asc", ".dat", ".gz", "", *_DEVICES, *_BOOKS)
+_GZIP = b"\x1f\x8b"
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -47,11 +51,11 @@ class TextFile:
 
 
 def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
-    """Read a plain or gzipped file, or a workbook, of at most `MAX_BYTES` and `MAX_LINES`."""
+    """Read a plain or gzipped file, or a workbook, of at most `MAX_BYTES` and within `limits`."""
     data, mark = _read(path), {"point": ".", "comma": ","}.get(options.decimal_mark)
     if data.startswith(_ZIP):
         lines, several = sheet_lines(path, data, options.sheet, limit=MAX_BYTES)
-        delimiter, mark = ("\t", None) if several else (None, mark)
+        delimiter, mark = ("\t", None) if several else (_set_delimiter(options, lines), mark)
         return TextFile(path, lines, delimiter=delimiter, decimal_mark=mark, format="workbook")
     text, legacy = _decode(path, data, options.encoding)
     del data
@@ -61,30 +65,40 @@ def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{path}: has more than {MAX_LINES:,} lines. Split it into several files.")
-    return TextFile(path, text.split("\n"), legacy, decimal_mark=mark)
+    check_lines(path, text.count("\n"))
+    lines = text.split("\n")
+    return TextFile(path, lines, legacy, _set_delimiter(options, lines), mark)
+
+
+def _set_delimiter(options: TextOptions, lines: list[str]) -> str | None:
+    """The setting, unless the file has no such character: a folder's label table may be written otherwise."""
+    if options.delimiter == "none":
+        return ONE_COLUMN
+    mark = DELIMITERS.get(options.delimiter, options.delimiter)
+    return mark if mark != "auto" and any(mark in line for line in lines) else None
 
 
 def _read(path: Path) -> bytes:
     try:
         _check_size(path, path.stat().st_size)
         with path.open("rb") as stream:
-            data = stream.read(512)
-            _refuse_other_formats(path, data)
-            while len(data) <= MAX_BYTES and (more := stream.read(max(2**24, len(data)))):
-                data += more
-        _check_size(path, len(data))
+            head = stream.peek(512)[:512]
+            _refuse_other_formats(path, head)
+            packed, blocks, size = head.startswith((_ZIP, _GZIP)), [], 0
+            for block in iter(lambda: stream.read(2**20), b"") if packed else checked_blocks(path, stream):
+                _check_size(path, size := size + len(block))
+                blocks.append(block)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
-    return _gunzip(path, data) if data.startswith(b"\x1f\x8b") else data
+    data = b"".join(blocks)
+    return _gunzip(path, data) if data.startswith(_GZIP) else data
 
 
 def _gunzip(path: Path, data: bytes) -> bytes:
     try:
         # Measure first, so that a file that is too large never fills the memory.
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-            while stream.read(2**20):
+            for _ in checked_blocks(path, stream):
                 _check_size(path, stream.tell())
             stream.seek(0)
             return stream.read()
@@ -128,8 +142,13 @@ def _decode(path: Path, data: bytes, code_page: str) -> tuple[str, bool]:
         raise InputError(f"{path}: is not in {code_page}. Check the setting encoding.") from error
 
 
+def named_like_a_table(file: Path) -> bool:
+    """Whether a file that is found in a folder is opened as a table."""
+    return file.suffix.lower() in _SUFFIXES
+
+
 def open_text(file: Path, root: Path, options: TextOptions) -> TextFile:
     """Read a file that was named itself, or that was found in `root` and is named like a table."""
-    if file != root and file.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{file}: not a table, going by its name.")
+    if file != root and not named_like_a_table(file):
+        raise InputError(f"{file}: not a table, going by its name. If it is one, add .txt to the name.")
     return read_text(file, options)

@@ -4,14 +4,17 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ....common.errors import InputError
 from ...remarks import chose
-from .delimited import declared_delimiter, find_delimiter, split_rows
-from .headers import find_header, is_header, name_key
+from ..limits import check_columns
+from .delimited import check_width, declared_delimiter, find_delimiter, split_rows
+from .headers import is_header, name_key
+from .heading import find_heading
 from .lines import TextFile, read_text
 from .numerals import decimal_mark, is_numeral, to_number
 from .options import AUTO, TextOptions
@@ -33,6 +36,7 @@ class Table:
         header: The column names as written, or None.
         lines: (rows,) the line on which each row starts, from 1.
         left_out: The line and the reason for each row that is not in the table. Report them.
+        units: What a row below the header gives as each column's unit; empty if there is no such row.
     """
 
     path: Path
@@ -44,19 +48,38 @@ class Table:
     legacy: bool
     decimal_mark: str | None
     _rows: list[str]
+    units: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def find(self, *names: str) -> int | None:
-        """The column with the first of `names` that the header has, ignoring case and punctuation."""
-        keys = [name_key(name) for name in self.header or ()]
-        for name in map(name_key, names):
-            if keys.count(name) > 1:
-                raise InputError(f"{self.path}: several columns are named '{name}'. Rename all but one.")
-            if name in keys:
-                return keys.index(name)
+        """The column with the first of `names` that the header has, ignoring case and punctuation.
+
+        Columns that share the name must hold the same cells, as the keys of joined tables do.
+        """
+        for name in names:
+            if columns := self._columns.get(name_key(name)):
+                if len(columns) > 1 and any(len(set(self._cells([row], columns))) > 1 for row in self._rows):
+                    raise InputError(
+                        f"{self.path}: several columns are named '{name}': numbers "
+                        f"{', '.join(str(column + 1) for column in columns[:8])}. Rename all but one, or "
+                        "give the number of the right one in the setting for that column."
+                    )
+                return columns[0]
         return None
+
+    @cached_property
+    def _columns(self) -> dict[str, list[int]]:
+        columns: dict[str, list[int]] = {}
+        for column, name in enumerate(self.header or ()):
+            columns.setdefault(name_key(name), []).append(column)
+        return columns
+
+    def name_with_unit(self, column: int) -> str:
+        """A column's name, as `rr (ms)` if a row of units gives its unit; empty if there is no header."""
+        name, unit = self.header[column] if self.header else "", self.units[column] if self.units else ""
+        return f"{name} ({unit})" if unit and not name.endswith((")", "]")) else name
 
     def places(self) -> np.ndarray:
         """(rows,) each row's place in the file, from 0. A row that was left out keeps its place."""
@@ -113,8 +136,9 @@ def read_table(path: Path, options: TextOptions = AUTO, *, names: Collection[str
 
 
 def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str | None = None) -> Table:
-    """Make a table of lines. Titles, comments, empty rows and empty last columns are passed over."""
+    """Make a table of lines. A preamble, comments, empty rows and empty last columns are passed over."""
     source = file.lines
+    check_width(file.path, source)
     if declared := declared_delimiter(source[0]):
         source, delimiter = ["", *source[1:]], declared
     delimiter = delimiter or file.delimiter or find_delimiter(source)
@@ -126,9 +150,11 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
         raise InputError(f"{file.path}: is empty. Check that it was saved or copied completely.")
 
     width = _usual_width([row for _, row in rows])
+    check_columns(file.path, width, rows=sum(_count(row) >= width for _, row in rows[:_ROWS_TO_JUDGE]))
     keys = {name_key(name) for name in names}
     top = [row.rstrip(_JOINT).split(_JOINT) for _, row in rows[:_ROWS_TO_JUDGE]]
-    header, start = find_header(top, width, keys)
+    heading = find_heading(top, width, keys)
+    header, start = heading.header, heading.start
     if start == len(rows):
         raise InputError(f"{file.path}: has a header but no rows. Check that it was saved completely.")
     first_line, rows = rows[max(start - 1, 0)][0], rows[start:]
@@ -137,18 +163,22 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
         header = above[-1]  # as NumPy's `savetxt` writes it
     width = max(width, len(header or ()))
 
-    kept, left_out = [], []
-    for line, row in rows:
+    kept, left_out = [], [(line, reason) for (line, _), reason in zip(rows, heading.further, strict=False)]
+    for line, row in rows[len(left_out) :]:
         if _filled(row) <= width <= _count(row):
             kept.append((line, row))
         else:
             left_out.append((line, f"does not have {width} cells like the other rows"))
     left_out += [(n, "is commented out") for n, row in comments if n > first_line and _is_row(row, width)]
     if not kept:
-        raise InputError(f"{file.path}: no row has the header's {width} cells. Check the header.")
+        raise InputError(
+            f"{file.path}: no row has the header's {width} cells. Check the header, or set delimiter."
+        )
     chose(
         file.path, format=file.format or _DELIMITED.get(delimiter, "delimited text") * (width > 1) or "text"
     )
+    if start > (heading.header is not None):
+        chose(file.path, note="the lines above the table are passed over")
     return Table(
         path=file.path,
         header=None if header is None else (*header, *[""] * (width - len(header))),
@@ -159,6 +189,7 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
         legacy=file.legacy,
         decimal_mark=file.decimal_mark,
         _rows=[row for _, row in kept],
+        units=(*heading.units, *[""] * width)[:width] if heading.units else (),
     )
 
 

@@ -212,3 +212,27 @@ def test_the_setting_encoding_settles_a_code_page(read, name, code_page):
 def test_the_setting_decimal_mark_settles_a_comma(read, mark, value):
     table = read("a\tb\n1,234\t5\n", options=TextOptions(decimal_mark=mark))
     assert table.numbers([0, 1]).tolist() == [[value, 5]]
+
+
+@pytest.mark.parametrize(
+    ("setting", "mark"), [(":", ":"), ("~", "~"), ("Comma", ","), ("\\t", "\t"), (" ", " ")]
+)
+def test_the_setting_delimiter_beats_the_guess(read, setting, mark):
+    content = "a;b_x\nc;d_1\ne;f_2\n".replace("_", mark)
+    table = read(content, options=TextOptions(delimiter=setting))
+    assert (table.header, table.text(0)) == (("a;b", "x"), ["c;d", "e;f"])
+
+
+def test_a_file_without_the_set_delimiter_keeps_its_own_and_none_is_one_column(read):
+    assert read(PLAIN, options=TextOptions(delimiter=":")).width == 3
+    table = read('0,81\n"0,79"\n', options=TextOptions(delimiter="none"))
+    assert table.numbers([0]).tolist() == [[0.81], [0.79]]
+    with pytest.raises(InputError, match="write comma"):
+        TextOptions().changed(delimiter="colons")
+
+
+def test_a_name_may_repeat_unless_its_columns_differ_and_are_used(read):
+    table = read("id,note,x,ID,note\n1,a,5,1,b\n2,a,6,2,c\n")
+    assert (table.find("x"), table.find("id")) == (2, 0)
+    with pytest.raises(InputError, match="named 'note': numbers 2, 5"):
+        table.find("note")
