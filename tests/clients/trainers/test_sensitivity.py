@@ -125,6 +125,9 @@ def sent_arrays(chosen, width, rng, scale, spoilt):
         name: rng.normal(size=size) * (scale if rng.random() < 0.6 else 0.3) for name, size in sizes.items()
     }
     model["edges"].sort()
+    if rng.random() < 0.5:
+        # Equal class weights, without which a gradient stays well under its bound.
+        model["scaling"][-2:] = 1
     if spoilt is not None:
         own = model[rng.choice(list(model))]
         own[rng.integers(len(own))] = spoilt
@@ -144,6 +147,7 @@ METHODS = {
         {"model": "ae", "augment": False, "features": 16, "labelled_anomalies": True},
     ),
 }
+AT_THE_BOUND = {"epsilon": 1, "seed": 1, "dp_clip": 1e-6, "test_fraction": 0, "validation_fraction": 0.001}
 ACCEPTED = st.fixed_dictionaries(
     {name: between(*RANGES[name]) for name in ("epsilon", "delta", "dp_clip", "dp_sample_rate")}
     | {
@@ -160,7 +164,7 @@ ACCEPTED = st.fixed_dictionaries(
 @pytest.mark.parametrize("unit", ["record", "person"])
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=8)
-@example(values={"epsilon": 1, "seed": 1}, others=200, scale=1.0, wild=1.0, spoilt=None)
+@example(values=AT_THE_BOUND, others=200, scale=0.1, wild=1.0, spoilt=None)
 @given(
     values=ACCEPTED,
     others=st.sampled_from([200, 128, 0, 1]),
@@ -180,12 +184,17 @@ def test_one_unit_moves_no_sum_past_its_bound_and_causes_no_error(
     people = ["added"] * added + [f"p{i // 10}" for i in range(others)]
     records = table(x, people if unit == "person" else "")
     model = sent_arrays(chosen, width, rng, scale, spoilt)
+    if values == AT_THE_BOUND:
+        model["scaling"][:] = 1
     try:
         without = before_noise(recipe, chosen, records.take(np.arange(added, len(x))), model)
     except RefusalError as error:
         assert str(error) == "epsilon is too small for this delta"
         return
-    for name, total in before_noise(recipe, chosen, records, model).items():
+    sums = before_noise(recipe, chosen, records, model)
+    if values == AT_THE_BOUND:
+        assert np.linalg.norm(sums["step"] - without["step"]) == pytest.approx(1)
+    for name, total in sums.items():
         if isinstance(total, str):
             assert total == without[name]
         else:
