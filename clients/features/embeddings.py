@@ -10,7 +10,7 @@ import numpy as np
 from ...common.errors import InputError
 from ...common.progress import Progress
 from ...datasets.imu.images.transform import ImageOptions, to_images
-from ...datasets.records import Records
+from ...datasets.records import Doubt, Records
 from .cache import EmbeddingCache, window_key
 
 if TYPE_CHECKING:
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 PIXELS_SIZE = 32
 
 # Raise it when the same window and settings come to give another vector.
+# A window's deviation, in amplitudes. PADS, from rest to severe tremor, spans 0.08 to 78.
+_LEAST_AMPLITUDES, _MOST_AMPLITUDES = 0.02, 150
 _VERSION = 1
 _BATCH = 16
 _ROWS_A_FILE = 128
@@ -66,7 +68,24 @@ def embed(
     if missing := {key: window for key, window in windows.items() if key not in rows}:
         encode = _pixels if backbone is None else _encoder(backbone, state, weights)
         rows |= _compute(missing, lambda x: encode(to_images(x, options, rate=rate)), store, progress)
-    return replace(records, x=np.stack([rows[key] for key in keys]), features=(signature,))
+    warnings = (*records.warnings, *_out_of_scale(records, options))
+    return replace(records, x=np.stack([rows[key] for key in keys]), features=(signature,), warnings=warnings)
+
+
+def _out_of_scale(records: Records, options: ImageOptions) -> list[Doubt]:
+    """Files whose every window is drawn as a saturated or a blank image."""
+    if options.amplitude is None or "amplitude" not in options.image_summary():
+        return []
+    sizes = records.x.std(axis=2).max(axis=1) / options.amplitude
+    doubts = []
+    for word, odd in (("larger", sizes > _MOST_AMPLITUDES), ("smaller", sizes < _LEAST_AMPLITUDES)):
+        reason = (
+            f"its movements are far {word} than the model's amplitude of {options.amplitude:g}, so the "
+            "model cannot tell them apart. Check the unit and the sensor."
+        )
+        files = set(records.sources[odd].tolist()) - set(records.sources[~odd].tolist())
+        doubts += [Doubt(file, reason) for file in sorted(files)]
+    return doubts
 
 
 def _pixels(images: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ...models.scaling import Scaling
 _SHARE_OF_FEATURES = 0.05
 _SHOWN = 3
 # Times the mean distance of a training record from the training records' centre.
-_TIMES_AS_FAR = 1.6
+_TIMES_AS_FAR = 1.3
 
 
 def outside_ranges(records: Records, ranges: Ranges, names: Sequence[str] = ()) -> list[Doubt]:

@@ -125,3 +125,11 @@ def test_rare_answers_missing_values_and_values_near_zero_are_no_cause_for_warni
 
     assert doubts([1, 1e-5, np.nan]) == []
     assert "'kg' is 70 to 999" in doubts(*[[0, 1, 70]] * 50, [0, 1, 999])[0].reason
+
+
+def test_movements_far_from_the_models_amplitude_are_doubted(tmp_path):
+    recipe, wave = get_recipe("imu-balance"), np.sin(np.arange(256) / 3) * np.ones((1, 3, 1))
+    sizes = {"rest": 0.02, "tremor": 5, "degrees": 40, "tiny": 1e-4}
+    windows = Records.join([Records.of(size * wave, classes=(), source=name) for name, size in sizes.items()])
+    prepared = recipe.prepare(windows, recipe.settings(model="cnn"), cache=tmp_path, progress=Progress())
+    assert [doubt.path for doubt in prepared.warnings] == ["degrees", "tiny"]
