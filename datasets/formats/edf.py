@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...common.errors import InputError
+from ..remarks import chose
 from .lead import Lead, Segment, choose_lead, distinct_names, explained
 
 
@@ -35,6 +36,8 @@ def open_edf_lead(path: Path, lead: str = "auto") -> Lead:
             Segment(round(onset * rate), count * size, partial(_read, path, channel, first * size))
             for first, count, onset in _stretches(edf)
         ]
+        units = edf.signals[channel].physical_dimension.strip()
+    chose(path, format="EDF", units=f"{units} (stated)" if units else "not stated")
     return Lead.of(path, name, rate, rate, segments)
 
 

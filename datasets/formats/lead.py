@@ -1,6 +1,7 @@
 """One ECG lead of a recording in any format, read a few minutes at a time."""
 
 import re
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -87,7 +88,8 @@ class Lead:
     def read(self, start: int, stop: int) -> np.ndarray:
         """(stop - start,) samples in physical units; NaN where nothing was recorded."""
         signal = np.full(stop - start, np.nan)
-        for segment in self._segments:
+        first = max(bisect_right(self._segments, start, key=lambda segment: segment.start) - 1, 0)
+        for segment in self._segments[first : bisect_right(self._segments, stop, key=lambda own: own.start)]:
             low, high = max(start, segment.start), min(stop, segment.start + segment.length)
             if low < high:
                 with explained(self.header, "its signal file is damaged, or shorter than the header says"):
@@ -146,7 +148,10 @@ def distinct_names(labels: Iterable[str | None]) -> list[str]:
 def choose_lead(header: Path, names: Sequence[str], lead: str) -> str:
     """The name that a name or a number from 1 means; `auto` is lead II, or else the first ECG lead."""
     if not names:
-        raise InputError(f"{header}: the record holds no signal. Give a record with an ECG lead.")
+        raise InputError(
+            f"{header}: the record holds no signal. Give a record with an ECG lead; beat annotations alone "
+            "serve only hrv-clusters."
+        )
     keys = {name: re.sub(r"[\W_]", "", name.lower()) for name in names}
     wanted = re.sub(r"[\W_]", "", lead.lower())
     choices = [name for name in names if keys[name] == wanted]

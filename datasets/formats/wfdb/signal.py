@@ -2,69 +2,105 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ....common.errors import InputError
+from ...remarks import chose
 from ..lead import Lead, Segment, choose_lead, distinct_names, explained
+from .header import Header, header_lines, parse_header
+from .records import beside
 
 
 def open_wfdb_lead(header: Path, lead: str = "auto") -> Lead:
     """Open the lead with this name or number (from 1); `auto` is lead II, or else the first ECG lead."""
     top = _read_header(header, header)
-    stored = [(header, top, top.sig_len)]
-    if hasattr(top, "seg_name"):
-        paths = [None if name == "~" else header.with_name(f"{name}.hea") for name in top.seg_name]
-        stored = [
-            (p or header, p and _read_header(header, p), n) for p, n in zip(paths, top.seg_len, strict=True)
-        ]
-    signals = [distinct_names(getattr(part, "sig_name", None) or ()) for _, part, _ in stored]
-    recorded = {
-        name for names, (_, _, frames) in zip(signals, stored, strict=True) if frames != 0 for name in names
-    }
+    stored: list[tuple[Header | None, int | None]] = [
+        (None if name == "~" else _read_header(header, beside(header, f"{name}.hea")), frames)
+        for name, frames in top.segments
+    ] or [(top, top.frames)]
+    signals = [distinct_names(own.name for own in part.signals) if part else [] for part, _ in stored]
+    recorded = {name for names, (_, frames) in zip(signals, stored, strict=True) if frames != 0 for name in names}
     name = choose_lead(
         header, [n for n in dict.fromkeys(n for names in signals for n in names) if n in recorded], lead
     )
 
-    segments, per_frame, position = [], set(), 0
-    for (path, part, frames), names in zip(stored, signals, strict=True):
-        if name in names and frames != 0:
-            per_frame.add(part.samps_per_frame[names.index(name)] or 1)
-            segments.append(_open_segment(header, path, part, names.index(name), position, frames))
+    segments, per_frame, position, units = [], set(), 0, ""
+    for (part, frames), names in zip(stored, signals, strict=True):
+        if part and name in names and frames != 0:
+            signal = part.signals[channel := names.index(name)]
+            file = beside(header, signal.file)
+            frames = frames or _frames_in(header, file, part, channel)
+            read = partial(_read, file, part, channel, frames)
+            segments.append(Segment(position * signal.per_frame, frames * signal.per_frame, read))
+            per_frame.add(signal.per_frame)
+            units = signal.units
         position += frames or 0
     if len(per_frame) > 1:
         raise InputError(f"{header}: lead {name} changes its sampling rate. Give its segments one at a time.")
     samples = per_frame.pop()
-    return Lead.of(header, name, float(top.fs) * samples, float(top.fs), segments, position * samples)
+    chose(header, format="WFDB record", units=f"{units} (stated)" if units else "not calibrated")
+    return Lead.of(header, name, top.rate * samples, top.rate, segments, position * samples)
 
 
-def _read_header(header: Path, path: Path) -> Any:
-    import wfdb
+def rate_without_signal(header: Path) -> float | None:
+    """The frames a second of a record that names no signal file, or none that is there; else None."""
+    top = _read_header(header, header)
+    if top.segments or any(beside(header, signal.file).exists() for signal in top.signals):
+        return None
+    return top.rate
 
+
+def _read_header(header: Path, path: Path) -> Header:
     with explained(
         header, "not a valid WFDB header" if path == header else f"{path.name} is not a valid header"
     ):
-        return wfdb.rdheader(str(path.absolute().with_suffix("")))
+        return parse_header(header_lines(path))
 
 
-def _open_segment(
-    header: Path, path: Path, part: Any, channel: int, start: int, frames: int | None
-) -> Segment:
-    import wfdb
+def _frames_in(header: Path, file: Path, part: Header, channel: int) -> int:
+    """The length that a header leaves out, from the size of the signal file."""
+    from wfdb.io import _signal
 
-    record, per_frame = str(path.absolute().with_suffix("")), part.samps_per_frame[channel] or 1
-    if frames is not None and part.sig_len is not None:
-        return Segment(start * per_frame, frames * per_frame, partial(_read, record, channel, per_frame))
-    # wfdb reads a record whose header gives no length only as a whole.
+    signal = part.signals[channel]
+    sharing = [own for own in part.signals if own.file == signal.file]
     with explained(header, "its signal file is empty or damaged"):
-        whole = wfdb.rdrecord(record, channels=[channel], smooth_frames=False, return_res=32).e_p_signal[0]
-    return Segment(start * per_frame, len(whole), lambda first, last: whole[first:last])
+        if signal.format in _signal.COMPRESSED_FMTS:
+            import soundfile
+
+            frames = (soundfile.info(file).frames - signal.offset) // signal.per_frame
+        else:
+            size = _signal.BYTES_PER_SAMPLE[signal.format] * sum(own.per_frame for own in sharing)
+            frames = (file.stat().st_size - sharing[0].offset) / size + 1e-6
+        if frames < 1:
+            raise ValueError(f"{file.name} holds no sample")
+    return int(frames)
 
 
-def _read(record: str, channel: int, per_frame: int, start: int, stop: int) -> np.ndarray:
-    import wfdb
+def _read(file: Path, part: Header, channel: int, frames: int, start: int, stop: int) -> np.ndarray:
+    # wfdb has no public way to read samples by a header that it has not parsed itself.
+    from wfdb.io import _signal
 
-    first, skip = divmod(start, per_frame)
-    read = wfdb.rdrecord(record, first, -(-stop // per_frame), channels=[channel], smooth_frames=False)
-    return np.asarray(read.e_p_signal[0][skip : skip + stop - start])
+    signal = part.signals[channel]
+    sharing = [number for number, own in enumerate(part.signals) if own.file == signal.file]
+    signals = [part.signals[number] for number in sharing]
+    first, skip = divmod(start, signal.per_frame)
+    (stored,) = _signal._rd_segment(
+        file_name=[file.name] * len(signals),
+        dir_name=str(file.parent.absolute()),
+        pn_dir=None,
+        fmt=[own.format for own in signals],
+        n_sig=len(signals),
+        sig_len=frames,
+        byte_offset=[own.offset for own in signals],
+        samps_per_frame=[own.per_frame for own in signals],
+        skew=[own.skew for own in signals],
+        init_value=[own.first for own in signals],
+        sampfrom=first,
+        sampto=-(-stop // signal.per_frame),
+        channels=[sharing.index(channel)],
+        ignore_skew=False,
+    )
+    stored = stored[skip : skip + stop - start]
+    physical = (stored.astype(np.float64) - signal.baseline) / signal.gain
+    return np.where(stored == _signal._digi_nan(signal.format), np.nan, physical)
