@@ -4,7 +4,8 @@ import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +99,11 @@ class Lead:
                     )
         return signal
 
+    def flipped(self) -> "Lead":
+        """The same lead upside down."""
+        segments = (replace(own, read=partial(_negated, own.read)) for own in self._segments)
+        return replace(self, _segments=tuple(segments))
+
     def blocks(self) -> Iterator[Block]:
         """Yield in order each block that holds any signal."""
         size, margin = round(BLOCK_SECONDS * self.rate), round(MARGIN_SECONDS * self.rate)
@@ -116,6 +122,10 @@ class Lead:
                     )
                 stop = min(done, self.length)
                 yield Block(signal, missing, first / self.rate, start / self.rate, stop / self.rate)
+
+
+def _negated(read: Callable[[int, int], np.ndarray], start: int, stop: int) -> np.ndarray:
+    return -np.asarray(read(start, stop), np.float64)
 
 
 @contextmanager

@@ -1,0 +1,95 @@
+"""Leads that are upside down because two electrodes were swapped."""
+
+import re
+from typing import Literal
+
+import numpy as np
+
+from ...formats.lead import Lead
+from ...remarks import chose, warn
+from ..qrs import detect_qrs
+
+Polarity = Literal["keep", "flip", "auto"]
+
+_RATE_HZ = 200
+_STRETCHES, _STRETCH_SECONDS = 5, 30
+_LEAST_BEATS = 5
+_BEAT = np.arange(-0.4, 0.5, 1 / _RATE_HZ)  # seconds from the R peak
+_P_FLANK_SECONDS = 0.05
+_LEAST_P_WAVE = 0.03  # of the QRS complex's height
+_CLEAR_LEANING = 0.15
+_NARROW_SECONDS = 0.045  # at half its depth
+_LIMB = re.compile(r"(ecg|ekg)?(lead)?(ml|d)?ii?")
+# In a healthy heart these point down, or either way.
+_OFTEN_DOWN = re.compile(r"(ecg|ekg)?(lead)?((ml|d)?iii|d3|av[rl]|m?v[123]?r?|v\dr|vz|mcl[123]?|a[si]|es)")
+
+
+def turned(lead: Lead, polarity: Polarity = "keep") -> Lead:
+    """The lead as the setting wants it, with a warning if it then looks upside down."""
+    if polarity == "flip":
+        lead = lead.flipped()
+        chose(lead.header, note="turned upside down (polarity=flip)")
+    name = re.sub(r"[\W_]", "", lead.name.lower())
+    if _OFTEN_DOWN.fullmatch(name) or not _mostly_inverted(lead, limb=bool(_LIMB.fullmatch(name))):
+        return lead
+    if polarity == "auto":
+        chose(lead.header, note="looked upside down, and was turned over (polarity=auto)")
+        return lead.flipped()
+    cause = "after polarity=flip" if polarity == "flip" else "as with swapped electrodes"
+    warn(
+        lead.header,
+        f"lead {lead.name} looks upside down, {cause}, so its normal beats may be flagged. "
+        "Set polarity=auto to turn over each recording that looks so, or polarity=flip to turn over all.",
+    )
+    return lead
+
+
+def _mostly_inverted(lead: Lead, *, limb: bool) -> bool:
+    size = min(round(_STRETCH_SECONDS * lead.rate), lead.length)
+    count = min(_STRETCHES, lead.length // max(size, 1))
+    votes = []
+    for start in np.linspace(0, lead.length - size, count).astype(int):
+        signal = lead.read(start, start + size)
+        if (known := np.isfinite(signal)).mean() > 0.5:
+            signal = np.interp(np.arange(size), np.flatnonzero(known), signal[known])
+            votes.append(looks_inverted(signal, lead.rate, detect_qrs(signal, lead.rate), limb=limb))
+    return votes.count(True) > votes.count(False)
+
+
+def looks_inverted(signal: np.ndarray, rate: float, times: np.ndarray, *, limb: bool = False) -> bool | None:
+    """Whether the median beat at these times is upside down; None if there are too few beats.
+
+    A QRS complex that points down is not enough: infarcts and bundle branch blocks give that too, but they
+    leave the P wave upright or, being wide, the T wave. `limb` says that the lead is known to be I or II.
+    """
+    from scipy import signal as dsp
+
+    whole = times[(times > -_BEAT[0]) & (times < len(signal) / rate - _BEAT[-1])]
+    if len(whole) < _LEAST_BEATS:
+        return None
+    signal = dsp.sosfiltfilt(dsp.butter(2, (0.5, min(30, 0.45 * rate)), "bandpass", fs=rate, output="sos"), signal)
+    beat = np.median(np.interp((whole[:, None] + _BEAT) * rate, np.arange(len(signal)), signal), axis=0)
+    beat -= np.median(beat[(_BEAT > -0.12) & (_BEAT < -0.05)])
+    qrs = beat[np.abs(_BEAT) <= 0.08]
+    if not (height := np.ptp(qrs)):
+        return None
+    rr = float(np.median(np.diff(times)))
+    leaning = (qrs.max() + qrs.min()) / height  # from -1, all down, to 1, all up
+    if p_wave := _p_wave_sign(beat / height, rr):
+        return bool(p_wave < 0 and leaning < _CLEAR_LEANING)
+    t_wave = beat[(_BEAT > 0.12) & (_BEAT < np.clip(0.62 * rr, 0.15, 0.45))]
+    narrow = np.sum(qrs < qrs.min() / 2) < _NARROW_SECONDS * _RATE_HZ
+    return bool(leaning < -_CLEAR_LEANING and (t_wave.max() + t_wave.min() < 0 or (limb and narrow)))
+
+
+def _p_wave_sign(beat: np.ndarray, rr: float) -> int:
+    """1 for a clear hump before the QRS complex, -1 for a clear dip, and otherwise 0."""
+    from scipy import ndimage
+
+    smooth, flank = ndimage.gaussian_filter1d(beat, 0.01 * _RATE_HZ), round(_P_FLANK_SECONDS * _RATE_HZ)
+    place = np.flatnonzero((_BEAT >= -min(0.3, 0.36 * rr)) & (_BEAT <= -0.1))
+    above = smooth[place] - np.array([smooth[place - flank], smooth[place + flank]])
+    hump, dip = above.min(axis=0).max(initial=0), (-above).min(axis=0).max(initial=0)
+    if max(hump, dip) < max(_LEAST_P_WAVE, 1.5 * min(hump, dip)):
+        return 0
+    return 1 if hump > dip else -1
