@@ -42,7 +42,9 @@ def find_r_peaks(lead: Lead, beats: BeatSource = "auto", annotator: str = "auto"
     chose(lead.header, columns={"lead": lead.name}, rate=lead.rate, seconds=lead.length / lead.rate)
     if beats == "detect":
         set_aside(lead.header)
-    elif found := annotated_beats(lead.header, lead.frame_rate, annotator, any_will_do=beats == "annotations"):
+    elif found := annotated_beats(
+        lead.header, lead.frame_rate, annotator, any_will_do=beats == "annotations"
+    ):
         chose(lead.header, note=f"beats from the .{found[0]} annotations")
         return _shown(lead, RPeaks(*found[1]))
     if beats == "annotations":

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ...common.errors import InputError
+from ...common.settings import later
 from ..columns.ownership import with_owners
 from ..columns.person import subject_names
 from ..discovery import AmbiguousError, read_each
@@ -11,6 +12,7 @@ from ..records import Records
 from ..remarks import reader
 from .copies import without_copies
 from .cutting import BeatWindow, cut_beats
+from .quality.polarity import Polarity, turned
 from .r_peaks import BeatSource, find_r_peaks
 from .recordings import find_with_recordings, is_recording, open_lead
 from .shape import BEAT_LENGTH, CLASSES
@@ -35,7 +37,13 @@ class BeatOptions(TextOptions):
     """The name or number (from 1) of the ECG signal to read; auto is lead II, or else the first ECG lead."""
 
     beats: BeatSource = "auto"
-    """Where an ECG recording's beats come from; auto takes its .atr annotations, or else detects them."""
+    """Where an ECG recording's beats come from; auto takes its annotations, or else detects them."""
+
+    annotator: str = later("auto")
+    """The ending of the annotation files to use, such as qrs, or several joined by commas; auto is atr."""
+
+    polarity: Polarity = later("keep")
+    """flip turns every ECG recording upside down; auto turns those that look as if electrodes were swapped."""
 
     beat_window: BeatWindow = "centred"
     """How beats are cut: centred on the R peak, or rr from the R peak before it, as in ECG5000."""
@@ -52,8 +60,8 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
 
     def read(file: Path) -> Records:
         if is_recording(file):
-            lead = open_lead(file, options.lead)
-            peaks = find_r_peaks(lead, options.beats)
+            lead = turned(open_lead(file, options.lead), options.polarity)
+            peaks = find_r_peaks(lead, options.beats, options.annotator)
             beats = cut_beats(lead, peaks, window=options.beat_window, subject=subjects[file])
             return with_owners(beats, named=False)
         try:

@@ -5,7 +5,7 @@ from pathlib import Path
 from ..discovery import find_files
 from ..formats.edf import is_edf, open_edf_lead
 from ..formats.lead import Lead
-from ..formats.wfdb.records import header_of, is_header, without_parts
+from ..formats.wfdb.records import annotation_files, header_of, is_header, without_parts
 from ..formats.wfdb.signal import open_wfdb_lead
 
 
@@ -14,9 +14,7 @@ def find_with_recordings(path: Path) -> list[Path]:
     if not is_edf(path) and (header := header_of(path)):
         return [header]
     files = without_parts(find_files(path))
-    annotations = {
-        own for file in files if is_edf(file) for own in (file.with_suffix(".atr"), Path(f"{file}.atr"))
-    }
+    annotations = {own for file in files if is_edf(file) for own in annotation_files(file).values()}
     return [file for file in files if file not in annotations]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from ...common.errors import InputError
+from ...common.settings import later
 from ..columns.labelling import match_rows, unmatched, with_labels
 from ..columns.names import listed
 from ..columns.options import TableOptions
@@ -18,7 +19,7 @@ from ..columns.person import one_file_each
 from ..columns.sheets import Sheet, as_sheet, parse_headed
 from ..columns.site_rules import check_usable, in_force, usable
 from ..discovery import read_each, skipped_lines
-from ..ecg.r_peaks import BeatSource, find_r_peaks
+from ..ecg.r_peaks import BeatSource, find_r_peaks, peaks_without_signal
 from ..ecg.recordings import find_with_recordings, is_recording, open_lead
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
@@ -48,7 +49,10 @@ class HrvOptions(TableOptions):
     """The name or number (from 1) of the ECG signal to read; auto is lead II, or else the first ECG lead."""
 
     beats: BeatSource = "auto"
-    """Where an ECG recording's beats come from; auto takes its .atr annotations, or else detects them."""
+    """Where an ECG recording's beats come from; auto takes its annotations, or else detects them."""
+
+    annotator: str = later("auto")
+    """The ending of the annotation files to use, such as qrs, or several joined by commas; auto is atr."""
 
 
 @reader
@@ -94,7 +98,9 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
 
 def _read(file: Path, root: Path, options: HrvOptions) -> Records | Table:
     if is_recording(file):
-        peaks = find_r_peaks(open_lead(file, options.lead), options.beats)
+        peaks = peaks_without_signal(file, options.beats, options.annotator) or find_r_peaks(
+            open_lead(file, options.lead), options.beats, options.annotator
+        )
         normal = np.append(False, between_normal_beats(peaks.symbols))[: len(peaks.times)]
         return _windows(file, Intervals(np.diff(peaks.times, prepend=0), normal), options.window_seconds)
     text = open_text(file, root, options)

@@ -67,7 +67,9 @@ def looks_inverted(signal: np.ndarray, rate: float, times: np.ndarray, *, limb: 
     whole = times[(times > -_BEAT[0]) & (times < len(signal) / rate - _BEAT[-1])]
     if len(whole) < _LEAST_BEATS:
         return None
-    signal = dsp.sosfiltfilt(dsp.butter(2, (0.5, min(30, 0.45 * rate)), "bandpass", fs=rate, output="sos"), signal)
+    signal = dsp.sosfiltfilt(
+        dsp.butter(2, (0.5, min(30, 0.45 * rate)), "bandpass", fs=rate, output="sos"), signal
+    )
     beat = np.median(np.interp((whole[:, None] + _BEAT) * rate, np.arange(len(signal)), signal), axis=0)
     beat -= np.median(beat[(_BEAT > -0.12) & (_BEAT < -0.05)])
     qrs = beat[np.abs(_BEAT) <= 0.08]
@@ -77,7 +79,7 @@ def looks_inverted(signal: np.ndarray, rate: float, times: np.ndarray, *, limb: 
     leaning = (qrs.max() + qrs.min()) / height  # from -1, all down, to 1, all up
     if p_wave := _p_wave_sign(beat / height, rr):
         return bool(p_wave < 0 and leaning < _CLEAR_LEANING)
-    t_wave = beat[(_BEAT > 0.12) & (_BEAT < np.clip(0.62 * rr, 0.15, 0.45))]
+    t_wave = beat[(_BEAT > 0.12) & (np.clip(0.62 * rr, 0.15, 0.45) > _BEAT)]
     narrow = np.sum(qrs < qrs.min() / 2) < _NARROW_SECONDS * _RATE_HZ
     return bool(leaning < -_CLEAR_LEANING and (t_wave.max() + t_wave.min() < 0 or (limb and narrow)))
 
@@ -87,7 +89,7 @@ def _p_wave_sign(beat: np.ndarray, rr: float) -> int:
     from scipy import ndimage
 
     smooth, flank = ndimage.gaussian_filter1d(beat, 0.01 * _RATE_HZ), round(_P_FLANK_SECONDS * _RATE_HZ)
-    place = np.flatnonzero((_BEAT >= -min(0.3, 0.36 * rr)) & (_BEAT <= -0.1))
+    place = np.flatnonzero((-min(0.3, 0.36 * rr) <= _BEAT) & (_BEAT <= -0.1))
     above = smooth[place] - np.array([smooth[place - flank], smooth[place + flank]])
     hump, dip = above.min(axis=0).max(initial=0), (-above).min(axis=0).max(initial=0)
     if max(hump, dip) < max(_LEAST_P_WAVE, 1.5 * min(hump, dip)):

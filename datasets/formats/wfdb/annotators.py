@@ -44,9 +44,14 @@ def annotated_beats(
     if any_will_do and others and not stated:
         name, *rest = others
         if rest:
-            warn(recording, f"its beats come from .{name}. To take them from .{rest[0]}, set annotator={rest[0]}.")
+            warn(
+                recording,
+                f"its beats come from .{name}. To take them from .{rest[0]}, set annotator={rest[0]}.",
+            )
         return _taken(files[name], name, others[name])
-    labelling = [name for name, (_, symbols) in others.items() if stated or len(set(symbols) - {"N", "Q", "?"})]
+    labelling = [
+        name for name, (_, symbols) in others.items() if stated or len(set(symbols) - {"N", "Q", "?"})
+    ]
     if labelling:
         name = labelling[0]
         both = ",".join([*wanted, name]) if stated else name

@@ -72,7 +72,9 @@ def without_parts(files: Sequence[Path]) -> list[Path]:
         file
         for file in files
         if file not in parts
-        and (file in headers or file.suffix.lower() in _TABLES or (file.parent, file.stem.lower()) not in stems)
+        and (
+            file in headers or file.suffix.lower() in _TABLES or (file.parent, file.stem.lower()) not in stems
+        )
     ]
 
 

@@ -20,7 +20,9 @@ def open_wfdb_lead(header: Path, lead: str = "auto") -> Lead:
         for name, frames in top.segments
     ] or [(top, top.frames)]
     signals = [distinct_names(own.name for own in part.signals) if part else [] for part, _ in stored]
-    recorded = {name for names, (_, frames) in zip(signals, stored, strict=True) if frames != 0 for name in names}
+    recorded = {
+        name for names, (_, frames) in zip(signals, stored, strict=True) if frames != 0 for name in names
+    }
     name = choose_lead(
         header, [n for n in dict.fromkeys(n for names in signals for n in names) if n in recorded], lead
     )

@@ -142,11 +142,7 @@ def test_records_of_one_name_are_different_people(tmp_path):
         (".dat", lambda data: data[:5001], "shorter than the header"),
         (".dat", lambda data: b"", "shorter than the header"),
         (".dat", lambda data: bytes(len(data)), "no beat"),
-        (
-            ".hea",
-            lambda data: data.replace(b"5000", b"5000 10:00:00 31/31/1999", 1),
-            "not a valid WFDB header",
-        ),
+        (".hea", lambda data: data.replace(b"5000", b"many", 1), "not a valid WFDB header"),
         (".hea", lambda data: data.replace(b"5000", b"5000000000000", 1), "more than 60 days"),
         (".hea", lambda data: data.replace(b"5000", b"50000000", 1), "shorter than the header"),
         (".hea", lambda data: data.replace(b"250", b"10", 1), "10 Hz"),
