@@ -43,7 +43,7 @@ class BeatOptions(TextOptions):
     """The ending of the annotation files to use, such as qrs, or several joined by commas; auto is atr."""
 
     polarity: Polarity = later("keep")
-    """flip turns every ECG recording upside down; auto turns those that look as if electrodes were swapped."""
+    """flip turns over every ECG recording; auto, those that look as if their electrodes were swapped."""
 
     beat_window: BeatWindow = "centred"
     """How beats are cut: centred on the R peak, or rr from the R peak before it, as in ECG5000."""

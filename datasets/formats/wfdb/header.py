@@ -103,7 +103,7 @@ def _signal(line: str) -> Signal:
         offset=int(stored[4] or 0),
         gain=gain or _DEFAULT_GAIN,
         baseline=int(scale[2] or zero),
-        units=(scale[3] or "mV") if gain else "",
+        units=scale[3] or "",
         first=first,
         name=" ".join(fields[2 + len(numbers) :]),
     )

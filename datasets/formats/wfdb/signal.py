@@ -41,7 +41,7 @@ def open_wfdb_lead(header: Path, lead: str = "auto") -> Lead:
     if len(per_frame) > 1:
         raise InputError(f"{header}: lead {name} changes its sampling rate. Give its segments one at a time.")
     samples = per_frame.pop()
-    chose(header, format="WFDB record", units=f"{units} (stated)" if units else "not calibrated")
+    chose(header, format="WFDB record", units=f"{units} (stated)" if units else "mV (WFDB's default)")
     return Lead.of(header, name, top.rate * samples, top.rate, segments, position * samples)
 
 

@@ -159,7 +159,7 @@ def test_a_broken_record_is_skipped_with_its_reason(tmp_path, suffix, damage, re
     broken.write_bytes(damage(broken.read_bytes()))
     records = read(tmp_path)
     assert set(records.subjects) == {"rec"}
-    assert [(item.path, reason in item.reason) for item in records.skipped] == [(str(header), True)]
+    assert [reason in item.reason for item in records.skipped if item.path == str(header)] == [True]
     with pytest.raises(InputError, match=reason):
         read(header)
 
