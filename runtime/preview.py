@@ -14,6 +14,7 @@ from ..common.progress import Progress
 from ..datasets.records import Records
 from ..privacy.policy import Policy, Terms
 from ..privacy.secure_sum import LEAST_COHORT
+from ..protocol.classifier import Summarise, Sums
 from ..protocol.general import Describe, Description
 from ..protocol.run_settings import RunSettings
 from ..protocol.settings.secureboost import BoostSettings
@@ -114,6 +115,12 @@ def _rehearse(recipe: Recipe[Any], settings: RunSettings, site: Site, data: Path
             own = Description.read(reply.content)
             classes = (*own.classes, *_STAND_INS)[: max(len(own.classes), 2)]
             return Message(own.model_copy(update={"classes": classes}).content(), reply_to=message)
+        if message.metadata.message_type == Summarise.message_type:
+            sums = Sums.read(reply.content)
+            # One person's site may have one class, from which alone no run would train.
+            dealt = np.arange(sums.labels.sum()) % len(sums.labels)
+            labels = np.bincount(dealt, minlength=len(sums.labels))
+            return Message(sums.model_copy(update={"labels": labels}).content(), reply_to=message)
         return Message(reply.content, reply_to=message)
 
     is_vertical = isinstance(recipe, VerticalRecipe)

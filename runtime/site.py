@@ -9,17 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from flwr.app import Message
 
 from ..clients.agent.approvals import require_approval
 from ..clients.agent.gate import text
-from ..clients.agent.gate.gate import Gate
+from ..clients.agent.gate.gate import DECLINED, Gate
 from ..clients.agent.gate.groups import least_split, with_safe_splits
 from ..clients.agent.gate.names import Names
 from ..clients.agent.kept_replies import answer_once
 from ..clients.agent.masking import Masker
 from ..clients.trainers.trainer import SiteHalf
-from ..common.errors import InputError, RefusalError
+from ..common.errors import InputError, PayloadError, RefusalError
 from ..common.files import cache_folder
 from ..common.metrics import BY_SUBJECT, TEST
 from ..common.progress import Progress
@@ -84,6 +85,7 @@ class Site:
         self._guard: Guard | None = None
         self._in_force: Policy | None = None
         self._name = ""
+        self._asked: tuple[Recipe[Any], Job] | None = None
 
     def policy(self) -> Policy:
         """The policy as it is now."""
@@ -112,7 +114,9 @@ class Site:
         ):
             self._run, self._trainer, self._gate, self._guard = run, None, None, None
             self._name = hashlib.sha256(json.dumps(run[:3], sort_keys=True).encode()).hexdigest()[:16]
-            self._trainer, self._gate = self._new_trainer(recipe, job, policy)
+            self._asked = recipe, job
+            with self._screened():
+                self._trainer, self._gate = self._new_trainer(recipe, job, policy)
             self._trainer.state = self._state
         else:
             self._require_approval(job, self._guard and self._guard.terms, policy)
@@ -124,9 +128,12 @@ class Site:
         """What the trainer's `handler` answers, past the gate. A noisy reply is paid for only once."""
         if self._gate and self._trainer and not isinstance(request, Describe):
             self._gate.align_to_own(self._trainer, private=self._guard is not None)
-        if self._guard and self._state and isinstance(request, Summable):
-            return self.release(request, answer_once(self._state, self._name, request, message, handler))
-        return self.release(request, handler(request))
+        with self._screened():
+            if self._guard and self._state and isinstance(request, Summable):
+                reply = answer_once(self._state, self._name, request, message, handler)
+            else:
+                reply = handler(request)
+        return self.release(request, reply)
 
     def release(self, request: Request[Any], reply: Reply) -> Reply:
         """A trainer's reply as the gate lets it leave."""
@@ -145,6 +152,21 @@ class Site:
     def epsilon(self) -> float | None:
         """What the current run has cost so far, if it has differential privacy."""
         return self._guard.spent()[0] if self._guard else None
+
+    @contextmanager
+    def _screened(self) -> Iterator[None]:
+        """A third party's refusal leaves only if its words are its code's or the run's."""
+        try:
+            yield
+        except (RefusalError, PayloadError) as error:
+            if self._asked is None or text.is_own(type(self._asked[0])) or text.raised_by_own_code(error):
+                raise
+            recipe, job = self._asked
+            said = (*text.written_in(type(recipe)), *text.texts([job.settings, job.classes, job.features]))
+            if text.words([str(error)]) <= text.words(said):
+                raise
+            log.error("%s", error)
+            raise RefusalError(DECLINED) from error
 
     def _require_approval(self, job: Job, terms: Terms | None, policy: Policy) -> None:
         if policy.approve:
@@ -171,6 +193,11 @@ class Site:
             )
         if len(records) < policy.min_records:
             raise RefusalError(f"its policy demands {policy.min_records} records, and it has fewer")
+        if terms and terms.unit == "record" and policy.min_people > 1 and known.subject_count():
+            raise RefusalError(
+                f"its policy demands groups of {policy.min_people} people, and noise for a record does not "
+                "hide a person; run with --set privacy_unit=person"
+            )
         # Under differential privacy the noise hides small groups, and a rule that counts them would not.
         min_people = 1 if terms else policy.min_people
         self._gate = gate = _gate(recipe, known, settings, job, min_people)
@@ -191,6 +218,10 @@ class Site:
             self.ledger.note_unprotected(run=self._name, recipe=recipe.name)
             records = replace(records, min_people=min_people)
             trainer = recipe.trainer(self.name, records, with_safe_splits(settings, records, least))
+        if isinstance(data, SiteFiles) and recipe.sends_names and (known is not records or not data.vouched):
+            nameless = replace(known, subjects=np.full(len(known), ""))
+            gate.check_splits(trainer, known if data.vouched else nameless)
+        gate.allow_derived(trainer)
         gate.admit(trainer)
         return trainer, gate
 

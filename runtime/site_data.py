@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..clients.agent.gate.groups import places
 from ..clients.agent.gate.text import is_own
 from ..common.errors import RefusalError
 from ..common.progress import Progress
@@ -65,7 +66,7 @@ class SiteFiles:
         elif rules.overruled:
             with replace(rules, keep_person=False).applied():
                 records = recipe.load(self._path, settings)
-        people = None if records is known else dict(zip(_places(known), known.subjects.tolist(), strict=True))
+        people = None if records is known else dict(zip(places(known), known.subjects.tolist(), strict=True))
         del known
         if not is_own(type(recipe)) and not self.is_prepared:
             records = _with_allowed_columns(records, rules)
@@ -78,7 +79,7 @@ class SiteFiles:
         log.info("Joining a run of %s with %s records.", recipe.name, f"{len(records):,}")
         if people is None:
             return records, records
-        return records, replace(records, subjects=np.array([people.get(own, "") for own in _places(records)]))
+        return records, replace(records, subjects=np.array([people.get(own, "") for own in places(records)]))
 
     def is_withdrawn(self) -> bool:
         """Whether a file that was read has gone or has shrunk. One that has grown waits for the next run."""
@@ -89,10 +90,6 @@ class SiteFiles:
             self._looked = time.monotonic()
         now = _sizes(names)
         return any(now.get(name, -1) < self._sizes[name] for name in names)
-
-
-def _places(records: Records) -> list[tuple[str, int]]:
-    return list(zip(records.sources.tolist(), records.rows.tolist(), strict=True))
 
 
 def _sizes(names: list[str]) -> dict[str, int]:

@@ -16,10 +16,12 @@ from ....protocol.general import Description
 from ....protocol.payloads import Reply, Request
 from ...trainers.trainer import SiteHalf
 from . import text
-from .groups import without_small_groups
+from .groups import without_small_groups, without_small_splits
 from .names import LEAST_HOLDERS, Declared, Holders, Names, common_names, noisy_names, under
 
 log = logging.getLogger(__name__)
+
+DECLINED = "it declined; its own log says why"
 
 _PARTS = ("training", "validation", "test")
 
@@ -43,6 +45,7 @@ class Gate:
         self._words, self._passed = text.words(said), set[str]()
         self._aligned: Names | None = None
         self._rare_labels = False
+        self._people_left: int | None = None
         if min_people > 1 and unit_count(records) < min_people:
             raise RefusalError(f"its policy demands {min_people} people, and it has fewer")
 
@@ -97,6 +100,11 @@ class Gate:
         known = {name: np.isfinite(records.x[:, records.features.index(name)]) for name in named}
         return {name for name in named if self._foreign or holders.count(known[name], everyone) < least}
 
+    def allow_derived(self, trainer: SiteHalf) -> None:
+        """Let the names pass that a new built-in trainer has given to features of its own making."""
+        if text.is_own(type(trainer)):
+            self._words |= text.words(set(trainer.training.features) - set(self._all.features))
+
     def admit(self, trainer: SiteHalf) -> None:
         """Take the groups that are too small out of a new trainer's records."""
         if self._min_people == 1:
@@ -109,6 +117,15 @@ class Gate:
         self._change(trainer, partial(without_small_groups, least=self._min_people))
         if not len(trainer.training):
             raise RefusalError(f"its policy demands {self._min_people} people in a class, and it has fewer")
+        left = (getattr(trainer, part).subjects.tolist() for part in _PARTS)
+        self._people_left = len(set().union(*left) - {""})
+
+    @staticmethod
+    def check_splits(trainer: SiteHalf, known: Records) -> None:
+        """Where the run said who the people are, hold its splits against those whom the site knows."""
+        parts = without_small_splits([getattr(trainer, part) for part in _PARTS], known)
+        for part, records in zip(_PARTS, parts, strict=True):
+            setattr(trainer, part, records)
 
     def serves(self, names: Names) -> bool:
         """False once the trainer's records have lost what these other names might need."""
@@ -147,6 +164,9 @@ class Gate:
         """
         if isinstance(reply, Description) and (self.names != self._all or self._rare_labels):
             reply = self._described(reply)
+        if isinstance(reply, Description) and self._people_left is not None:
+            # Counts from before the small groups were taken out would give their size.
+            reply = reply.model_copy(update={"subjects": self._people_left, "skipped": 0})
         for own in text.free_texts(reply):
             if own not in self._passed:
                 self._check(own, request)
@@ -178,7 +198,7 @@ class Gate:
     def reason(self, reason: str) -> str:
         """A refusal's text as it may leave."""
         if self._foreign and self._identifiers.in_text(reason):
-            return "it declined; its own log says why"
+            return DECLINED
         return reason
 
     @staticmethod

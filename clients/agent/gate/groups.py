@@ -1,14 +1,15 @@
 """Keeps every split, class and feature of a site from describing fewer people than it allows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
-from ....datasets.records import LEVEL_MARK, Records
+from ....datasets.records import Records
 from ....datasets.splits import unit_count, unit_ids
 from ....protocol.run_settings import RunSettings
-from .names import LEAST_HOLDERS
+from .names import LEAST_HOLDERS, categories
 
 S = TypeVar("S", bound=RunSettings)
 
@@ -37,7 +38,7 @@ def with_safe_splits(settings: S, records: Records, least: int) -> S:
 
 
 def without_small_groups(records: Records, least: int) -> Records:
-    """Leave out the classes that fewer than `least` people have, and blank such features and levels."""
+    """Leave out the classes that fewer than `least` people have, and hide such values of features."""
     units = unit_ids(records)
     small = [label for label in np.unique(records.y) if len(np.unique(units[records.y == label])) < least]
     if small:
@@ -46,11 +47,42 @@ def without_small_groups(records: Records, least: int) -> Records:
     if records.x.shape[1:] != (len(records.features),):
         return records
     x = records.x.copy()
-    for name, values in zip(records.features, x.T, strict=True):
-        # A level's absence describes a group as much as its presence does.
-        for value in (1, 0) if LEVEL_MARK in name else ():
-            if 0 < len(np.unique(units[values == value])) < least:
-                values[values == value] = 1 - value
-        if len(np.unique(units[~np.isnan(values)])) < least:
+
+    def is_small(holds: np.ndarray) -> bool:
+        return 0 < len(np.unique(units[holds])) < least
+
+    for levels in categories(records.features).values():
+        columns = np.array(list(levels.values()))
+        held = x[:, columns] > 0
+        # Were they left with no level, the other levels' counts would fall short by just these people.
+        moved = held[:, [is_small(own) for own in held.T]].any(axis=1)
+        commonest = max(range(len(columns)), key=lambda own: len(np.unique(units[held[:, own]])))
+        x[np.ix_(moved, columns)] = np.arange(len(columns)) == commonest
+    for values in x.T:
+        known = ~np.isnan(values)
+        if is_small(known):
             values[:] = np.nan
+        elif known.any():
+            # A column of zeros with a single one describes that person, whether or not it is a level.
+            found, holders = np.unique(
+                np.unique(np.stack([values[known], units[known]]), axis=1)[0], return_counts=True
+            )
+            if is_small(odd := known & (values != (usual := found[holders.argmax()]))):
+                values[odd] = usual
     return replace(records, x=x)
+
+
+def without_small_splits(parts: Sequence[Records], known: Records) -> list[Records]:
+    """Give the first part any other that has too few of the people whom `known` tells apart."""
+    least, people = least_split(known, 1), dict(zip(places(known), unit_ids(known).tolist(), strict=True))
+    small = [0 < len({people[own] for own in places(part)}) < least for part in parts]
+    if not any(small):
+        return list(parts)
+    rest = [(part, own or small[0]) for part, own in zip(parts[1:], small[1:], strict=True)]
+    first = Records.join([parts[0], *(part for part, joins in rest if joins)])
+    return [first, *(part.take(np.zeros(len(part), bool)) if joins else part for part, joins in rest)]
+
+
+def places(records: Records) -> list[tuple[str, int]]:
+    """Each record's file and row."""
+    return list(zip(records.sources.tolist(), records.rows.tolist(), strict=True))

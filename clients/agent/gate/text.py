@@ -2,6 +2,7 @@
 
 import re
 import sys
+import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import PurePath
@@ -63,6 +64,12 @@ def words(strings: Iterable[str]) -> set[str]:
 def is_own(kind: type) -> bool:
     """Whether a class is part of vitalfed."""
     return kind.__module__.startswith("vitalfed.")
+
+
+def raised_by_own_code(error: BaseException) -> bool:
+    """Whether vitalfed's code wrote an error."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith("vitalfed.")
 
 
 def written_in(kind: type) -> set[str]:
