@@ -221,7 +221,8 @@ class Site:
         if isinstance(data, SiteFiles) and recipe.sends_names and (known is not records or not data.vouched):
             nameless = replace(known, subjects=np.full(len(known), ""))
             gate.check_splits(trainer, known if data.vouched else nameless)
-        gate.allow_derived(trainer)
+        if recipe.sends_names:
+            gate.allow_derived(trainer)
         gate.admit(trainer)
         return trainer, gate
 

@@ -16,7 +16,7 @@ from ....protocol.general import Description
 from ....protocol.payloads import Reply, Request
 from ...trainers.trainer import SiteHalf
 from . import text
-from .groups import without_small_groups, without_small_splits
+from .groups import without_rare_values, without_small_classes, without_small_splits
 from .names import LEAST_HOLDERS, Declared, Holders, Names, common_names, noisy_names, under
 
 log = logging.getLogger(__name__)
@@ -114,7 +114,10 @@ class Gate:
                 f"its policy demands groups of {self._min_people} people, and this method's counts can "
                 "describe one person; choose a network"
             )
-        self._change(trainer, partial(without_small_groups, least=self._min_people))
+        self._change(trainer, partial(without_small_classes, least=self._min_people))
+        # Levels that are still to be folded into one may be enough together.
+        if self._aligned is not None or self.names == self._all:
+            self._change(trainer, partial(without_rare_values, least=self._min_people))
         if not len(trainer.training):
             raise RefusalError(f"its policy demands {self._min_people} people in a class, and it has fewer")
         left = (getattr(trainer, part).subjects.tolist() for part in _PARTS)

@@ -37,15 +37,19 @@ def with_safe_splits(settings: S, records: Records, least: int) -> S:
     return settings.model_copy(update=shares) if shares else settings
 
 
-def without_small_groups(records: Records, least: int) -> Records:
-    """Leave out the classes that fewer than `least` people have, and hide such values of features."""
+def without_small_classes(records: Records, least: int) -> Records:
+    """Leave out the classes that fewer than `least` people have."""
     units = unit_ids(records)
     small = [label for label in np.unique(records.y) if len(np.unique(units[records.y == label])) < least]
-    if small:
-        kept = ~np.isin(records.y, small)
-        records, units = records.take(kept), units[kept]
+    return records.take(~np.isin(records.y, small)) if small else records
+
+
+def without_rare_values(records: Records, least: int) -> Records:
+    """Hide the levels and the features that set fewer than `least` people apart from the rest."""
     if records.x.shape[1:] != (len(records.features),):
         return records
+    units = unit_ids(records)
+    one_each = np.unique(units, return_index=True)[1]
     x = records.x.copy()
 
     def is_small(holds: np.ndarray) -> bool:
@@ -62,7 +66,7 @@ def without_small_groups(records: Records, least: int) -> Records:
         known = ~np.isnan(values)
         if is_small(known):
             values[:] = np.nan
-        elif known.any():
+        elif known.any() and len(np.unique(values[one_each[known[one_each]]])) <= least:
             # A column of zeros with a single one describes that person, whether or not it is a level.
             found, holders = np.unique(
                 np.unique(np.stack([values[known], units[known]]), axis=1)[0], return_counts=True

@@ -72,6 +72,12 @@ def test_the_common_levels_do_not_add_up_to_all_but_a_rare_one(tmp_path, values)
     assert totals["icd = a"] == 67
 
 
+def test_rare_levels_that_are_enough_together_count_as_other(tmp_path):
+    rows = visits(200, icd=lambda n: f"rare{n}" if n < 80 else "a")
+    totals, _ = sums(told(tmp_path, rows, test_fraction=0, categories=("icd",)))
+    assert (totals["icd = a"], totals["icd = (other)"]) == (120, 80)
+
+
 @pytest.mark.parametrize(("policy", "named"), [(None, "bc"), (Policy(min_people=8), "c")])
 def test_a_level_is_named_by_its_people_and_not_its_visits(tmp_path, policy, named):
     rows = visits(60, 3, icd=lambda n: "a" if n < 4 else "b" if n < 9 else "c")

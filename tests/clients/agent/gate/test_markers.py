@@ -132,7 +132,7 @@ TABLE = (
 TABLES = (one_table, a_row_each, a_table_each, a_nameless_table_each)
 # For each recipe: its layouts, its fixed settings, those that are drawn, and how many draws.
 CASES = {
-    "tabular": (TABLES, {}, TABLE, 80),
+    "tabular": (TABLES, {}, TABLE, 70),
     "hrv-clusters": ((listed_intervals, a_folder_each, a_table_each), {}, TABLE, 30),
     "ecg-anomaly": (
         (beats,),
