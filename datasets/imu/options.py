@@ -2,9 +2,14 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from ...common.settings import later
+from ..columns.unit import parse_unit
 from ..formats.text.options import TextOptions
+
+MOTIONS = ("rotation", "acceleration")
+AS_WRITTEN = "none"
 
 _FEWEST_SAMPLES = 16
 _MOST_SAMPLES = 4096
@@ -23,10 +28,32 @@ class ImuFileOptions(TextOptions):
     """The unit of numeric times; auto goes by the column's name, or else by the step between samples."""
 
     source_rate: float | None = Field(None, ge=2, le=100_000)
-    """Samples a second in files that have no column of times."""
+    """Samples a second in files that have no column of times, or whose times have no stated unit."""
+
+    unit: str = later("auto")
+    """The unit of files that state none, such as deg/s or g. Values become rad/s or m/s^2; none stops that."""
+
+    keep_rows: tuple[str, ...] = later(())
+    """The rows to read where a file holds several sensors, as COLUMN=VALUE, such as sensor=GYRO."""
 
     classes: tuple[str, ...] = ()
     """All the class names, so that any other label is reported; by default those that are found."""
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, text: str) -> str:
+        if text.lower() in ("auto", AS_WRITTEN):
+            return text.lower()
+        if (unit := parse_unit(text, *MOTIONS)) is None:
+            raise ValueError("is no unit of motion. Write rad/s, deg/s, m/s^2, g, mg, auto or none")
+        return unit.name
+
+    @field_validator("keep_rows")
+    @classmethod
+    def _columns_and_values(cls, choices: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(choice.partition("=")[0].strip() and "=" in choice for choice in choices):
+            raise ValueError("should be COLUMN=VALUE, as in keep_rows=sensor=GYRO")
+        return choices
 
 
 class ImuOptions(ImuFileOptions):

@@ -1,52 +1,111 @@
 """A recording's column of times as seconds that rise strictly."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.unit import SECONDS, unit_of
+from .. import remarks
+from ..columns.unit import SECONDS, split_unit, unit_of
 from ..discovery import AmbiguousError
-from ..formats.text.dates import read_dates
+from ..formats.text.dates import DAY_SECONDS, read_dates, with_decimal_point
 from ..formats.text.table import Table
+from .bursts import spread_bursts, spread_ties
 from .options import ImuOptions
+from .ticks import Rate, Tick, guess_tick, usual_step, with_rate
 
-# The rates at which a unit is believed. They span less than 1000 times, so at most one unit fits. A step
-# of exactly 1 fits none: it may be milliseconds or a count of samples.
-_SLOWEST_HZ, _FASTEST_HZ = 4, 990
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?)")
 _COMMA_FRACTION = re.compile(r"(:\d\d),(?=\d)")
+# The end of 13:10:22:10 counts milliseconds if other cells have three digits there, and else hundredths.
+_MILLISECONDS = re.compile(r":\d{3}$")
+_SHORT_FRACTION = re.compile(r"(?<![\d:])(\d\d?:\d\d:\d\d:)(\d\d?)$")
+_COUNTER_SIZES = (*(2.0**bits for bits in (8, 16, 24, 31, 32)), DAY_SECONDS, 1000 * DAY_SECONDS)
+_CLOCK_SIZES = (3600, DAY_SECONDS / 2, DAY_SECONDS)
+# Bursts that are further apart are a sensor that sleeps between true times.
+_LONGEST_BURST_SECONDS = 2
 
 
-def read_times(table: Table, column: int, options: ImuOptions) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) the rows that have a time, in order of time, and (n,) their seconds from the first."""
-    stamps = table.numbers([column])[:, 0]
+def read_times(
+    table: Table,
+    column: int,
+    options: ImuOptions,
+    *,
+    among: np.ndarray | None = None,
+    rate: Rate | None = None,
+    known: Tick | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) the rows that have a time, in order of time, and (n,) their seconds from the first.
+
+    Args:
+        among: The rows to read; by default all.
+        rate: The rate that the file or a setting states.
+        known: The unit, where something other than the column's name or a setting gives it.
+    """
+    among = np.arange(len(table)) if among is None else among
+    stamps = table.numbers([column])[among, 0]
     written = 2 * np.isfinite(stamps).sum() < len(stamps)
     if written:
-        stamps = _clock_seconds(table, column)
-    rows = np.flatnonzero(np.isfinite(stamps))
-    if len(np.unique(stamps[rows])) < 2:
+        stamps = _clock_seconds(table, column)[among]
+    rows, stamps = among[np.isfinite(stamps)], stamps[np.isfinite(stamps)]
+    if len(np.unique(stamps)) < 2:
         raise InputError(
-            f"{table.path}: column {column + 1} does not hold times that advance. "
+            f"{table.path}: column {column + 1} does not hold times that advance; line "
+            f"{table.lines[among[-1]]} has '{table.row(among[-1])[column][:40]}'. "
             "Set time_column, or set it to none and give source_rate."
         )
-    if np.sign(np.diff(stamps[rows])).sum() < 0:
-        rows = rows[::-1]
-    stamps = stamps[rows] - stamps[rows].min()
-    order = np.argsort(stamps, kind="stable")
-    spread = _spread(stamps[order])
-    unit = 1.0 if written else _unit(table, column, options, float(np.median(np.diff(spread))))
+    if np.sign(np.diff(stamps)).sum() < 0:
+        rows, stamps = rows[::-1], stamps[::-1]
+    counts = _unwrapped(stamps, _CLOCK_SIZES if written else _COUNTER_SIZES)
+    if (counts != stamps).any():
+        remarks.chose(table.path, note="the clock wraps round")
+    counts -= counts.min()
+    order = np.argsort(counts, kind="stable")
+    name = table.header[column] if table.header else ""
+    stated = Tick(1.0, "written as clock times") if written else _stated_tick(name, options) or known
+
+    def tick_of(times: np.ndarray) -> Tick | None:
+        tick = stated or guess_tick(
+            stamps, float(np.median(np.diff(times))), named_ticks="tick" in name.lower()
+        )
+        return with_rate(tick, usual_step(times), rate) if rate else tick
+
+    times, period = spread_bursts(counts[order]) or (None, 0)
+    if times is not None and (tick := tick_of(times)) and period * tick.seconds <= _LONGEST_BURST_SECONDS:
+        remarks.chose(table.path, note="stamped in bursts, so the samples were spaced evenly")
+    else:
+        tick = tick_of(times := spread_ties(counts[order]))
+    if tick is None:
+        raise InputError(
+            f"{table.path}: its times advance by {np.median(np.diff(times)):.3g}, which does not show their "
+            "unit. Set time_unit, or if they count samples or a device's ticks, set source_rate."
+        )
     # Sorting would weave two trials into one where the clock was started again.
-    if len(back := np.flatnonzero(np.diff(stamps) * unit < -options.gap_seconds)):
+    if len(back := np.flatnonzero(np.diff(counts) * tick.seconds < -options.gap_seconds)):
         raise InputError(
             f"{table.path}: line {table.lines[rows[back[0] + 1]]}: the time jumps back. "
             "Save each trial in a file of its own, in order of time."
         )
-    return rows[order], spread * unit
+    remarks.chose(table.path, note=None if written else str(tick))
+    if tick.doubt:
+        remarks.warn(table.path, tick.doubt)
+    return rows[order], times * tick.seconds
+
+
+def _stated_tick(name: str, options: ImuOptions) -> Tick | None:
+    if options.time_unit != "auto":
+        return Tick(SECONDS[options.time_unit], "set by time_unit")
+    if unit := unit_of(name):
+        return Tick(SECONDS[unit], "stated")
+    slow = split_unit(name, "time")[1] if name.endswith((")", "]")) else None
+    return Tick(float(slow.size), "stated") if slow else None
 
 
 def _clock_seconds(table: Table, column: int) -> np.ndarray:
-    cells = [_COMMA_FRACTION.sub(r"\1.", cell) for cell in table.text(column)]
+    cells = table.text(column)
+    pad = str.rjust if any(_MILLISECONDS.search(cell) for cell in cells) else str.ljust
+    cells = [_SHORT_FRACTION.sub(lambda match: match[1] + pad(match[2], 3, "0"), cell) for cell in cells]
+    cells = [_COMMA_FRACTION.sub(r"\1.", with_decimal_point(cell)) for cell in cells]
     clocks = [_CLOCK.fullmatch(cell) for cell in cells]
     if any(clocks):
         return np.array(
@@ -60,31 +119,14 @@ def _clock_seconds(table: Table, column: int) -> np.ndarray:
         return min(readings, key=lambda seconds: np.nanmax(seconds) - np.nanmin(seconds))
 
 
-def _spread(stamps: np.ndarray) -> np.ndarray:
-    """Space the samples that share a time, as from a coarse clock or one packet, evenly over its tick."""
-    ticks, first, counts = np.unique(stamps, return_index=True, return_counts=True)
-    usual = np.median(np.diff(ticks))
-    lengths = np.append(np.diff(ticks), usual)
-    lengths[lengths > 1.5 * usual] = usual
-    # A recording starts and ends part of the way through a tick.
-    slots = counts.astype(float)
-    slots[[0, -1]] = np.maximum(slots[[0, -1]], np.median(counts))
-    places = np.arange(len(stamps)) - np.repeat(first, counts)
-    seconds = stamps + places * np.repeat(lengths / slots, counts)
-    seconds[: counts[0]] += lengths[0] * (1 - counts[0] / slots[0])
-    return seconds - seconds[0]
-
-
-def _unit(table: Table, column: int, options: ImuOptions, step: float) -> float:
-    stated = unit_of(table.header[column]) if table.header else None
-    if unit := stated if options.time_unit == "auto" else options.time_unit:
-        return SECONDS[unit]
-    for seconds in SECONDS.values():
-        if 1 / _FASTEST_HZ < step * seconds <= 1 / _SLOWEST_HZ:
-            return seconds
-    if step < 1 / _FASTEST_HZ and step > 1e-4:
-        return 1.0
-    raise InputError(
-        f"{table.path}: its times advance by {step:.3g}, which does not show their unit. Set time_unit, "
-        "or if they count samples, set time_column=none and source_rate."
-    )
+def _unwrapped(stamps: np.ndarray, sizes: Iterable[float]) -> np.ndarray:
+    """Carry on where a clock falls back by its whole size, give or take a few steps."""
+    steps = np.diff(stamps)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return stamps.copy()
+    longest = 5 * np.quantile(steps[steps > 0], 0.99)
+    for size in sizes:
+        wraps = (steps + size >= 0) & (steps + size <= min(longest, size / 4))
+        if wraps.any() and np.ptp(stamps) < size:
+            return stamps + size * np.append(0, np.cumsum(steps < -size / 2))
+    return stamps.copy()

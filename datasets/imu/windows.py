@@ -9,6 +9,8 @@ from .options import ImuOptions
 
 # Linear interpolation onto a grid this much finer than the samples adds next to no aliases of its own.
 _FINER = 4
+# A live sensor's noise changes some digit of some axis sooner than this.
+_FROZEN_SECONDS = 1
 
 
 def cut_windows(
@@ -41,6 +43,15 @@ def cut_windows(
         windows.append(_resample(times, part, size, (times[-1] - times[0]) / (size - 1))[None])
         starts.append(times[:1])
     return np.concatenate(windows, dtype=np.float32), np.concatenate(starts), longest
+
+
+def frozen_windows(seconds: np.ndarray, values: np.ndarray, starts: np.ndarray, length: float) -> np.ndarray:
+    """(n,) whether every axis stands still for half or more of the window at each of `starts`."""
+    changes = np.flatnonzero(np.diff(values, axis=0).any(axis=1)) + 1
+    first, last = np.append(0, changes), np.append(changes, len(values)) - 1
+    frozen = seconds[last] - seconds[first] >= min(_FROZEN_SECONDS, length / 2)
+    so_far = np.append(0, np.cumsum(np.diff(seconds) * np.repeat(frozen, last - first + 1)[:-1]))
+    return np.interp(starts + length, seconds, so_far) - np.interp(starts, seconds, so_far) >= length / 2
 
 
 def _duration(times: np.ndarray) -> float:
