@@ -36,9 +36,20 @@ class Settings(BaseModel):
 S = TypeVar("S", bound=Settings)
 
 
-def later(default: Any, **bounds: Any) -> Any:
-    """The field of a setting that the first release lacks. A job names it only if it is changed."""
-    return Field(default, json_schema_extra={"later": True}, **bounds)
+def later(default: Any, *, before: Any = None, **bounds: Any) -> Any:
+    """The field of a setting that the first release lacks. A job names it only if it is changed.
+
+    Args:
+        before: The value that does what the first release did, if the default does not.
+    """
+    return Field(default, json_schema_extra={"later": True, "before": before}, **bounds)
+
+
+def first_values(kind: type[Settings]) -> dict[str, Any]:
+    """What a stored run or a job means by lacking a setting whose default is new behaviour."""
+    extras = {name: field.json_schema_extra for name, field in kind.model_fields.items()}
+    before = {name: extra.get("before") for name, extra in extras.items() if isinstance(extra, dict)}
+    return {name: value for name, value in before.items() if value is not None}
 
 
 def untouched_later(settings: Settings) -> set[str]:

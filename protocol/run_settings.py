@@ -133,6 +133,8 @@ class Job(BaseModel):
         classes: With `features`, the names and the order that all sites use, once they are agreed.
         width: How many numbers a record has.
         largest: The most records that one site has, which bounds a secure sum.
+        new_defaults: The settings that are at a default which the first release lacks. Its agents, which
+            refuse an unknown setting, pass over this.
     """
 
     recipe: str
@@ -143,6 +145,7 @@ class Job(BaseModel):
     features: tuple[str, ...] = ()
     width: int = 0
     largest: int = 0
+    new_defaults: tuple[str, ...] = ()
 
     @staticmethod
     def of(message: "Message") -> "Job":

@@ -1,18 +1,27 @@
 """Recipe `imu-balance`: movement recordings as images, a frozen backbone, and a small trained head."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, model_validator
 
+from ..common.errors import InputError
 from ..common.progress import Progress
 from ..common.settings import with_defaults
+from ..datasets import remarks
 from ..datasets.imu.images.options import Backbone, ImageOptions
-from ..datasets.imu.reader import ImuFileOptions, ImuOptions, read_imu, write_imu
+from ..datasets.imu.options import AS_WRITTEN
+from ..datasets.imu.reader import ImuFileOptions, ImuOptions, read_measured, write_imu
+from ..datasets.imu.units import STANDARD
 from ..datasets.records import Records
 from ..protocol.settings.classifier import Design, LearnerSettings
 from ..runtime.bases.classifier import ClassifierRecipe
+
+_AMPLITUDE = ImageOptions().amplitude
+# Ends the signature of windows that are known to be acceleration, so that sites and models tell them apart.
+_ACCELERATION = f"in {STANDARD['acceleration']}"
 
 
 class ImuReading(ImuFileOptions):
@@ -53,6 +62,13 @@ class ImuSettings(ImuReading, ImuOptions, ImageOptions, LearnerSettings):
             else values
         )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _amplitude_in_the_files_unit(cls, values: Any) -> Any:
+        """Whoever scales `amplitude` to their files does not want them converted as well."""
+        scaled = isinstance(values, dict) and str(values.get("amplitude")) not in ("None", str(_AMPLITUDE))
+        return {"unit": AS_WRITTEN} | values if scaled else values
+
     def design(self) -> Design:
         return Design("image_cnn" if self.model == "cnn" else "head", unit_rows=True)
 
@@ -67,7 +83,7 @@ class ImuBalance(ClassifierRecipe[ImuSettings]):
     local = ("weights",)
 
     def read(self, path: Path, settings: ImuSettings, features: Sequence[str] | None = None) -> Records:
-        return read_imu(path, settings)
+        return _read(path, settings, features)
 
     def write(self, records: Records, folder: Path) -> None:
         write_imu(records, folder)
@@ -77,7 +93,7 @@ class ImuBalance(ClassifierRecipe[ImuSettings]):
 
         if records.x.ndim == 2:
             return records
-        return embed(
+        embedded = embed(
             records,
             settings,
             rate=settings.rate,
@@ -86,6 +102,36 @@ class ImuBalance(ClassifierRecipe[ImuSettings]):
             cache=cache / "embeddings",
             progress=progress,
         )
+        return replace(embedded, features=("; ".join((*embedded.features, *records.features)),))
 
     def default_sites(self, records: Records) -> int:
         return 4
+
+
+@remarks.reader
+def _read(path: Path, settings: ImuSettings, trained: Sequence[str] | None) -> Records:
+    """Read windows, which must measure what the model with the signature in `trained` has learnt."""
+    records, measures = read_measured(path, settings)
+    stated = [measure for measure in measures if measure.unit_names]
+    found = any(measure.quantity == "acceleration" for measure in stated)
+    wanted = any(name.endswith(_ACCELERATION) for name in trained or ())
+    if settings.unit == AS_WRITTEN:
+        odd = next((own.unit_names for own in stated if own.unit_names != STANDARD["rotation"]), None)
+        if odd and settings.amplitude == _AMPLITUDE and not wanted:
+            remarks.warn(
+                path,
+                f"values in {odd} are taken as written, which is right only if the model's other files are "
+                "in that unit too. To convert them, set unit=auto.",
+            )
+        found = wanted
+    elif trained is not None and found != wanted:
+        if found:
+            raise InputError(
+                f"{path}: holds acceleration, but the model was trained on a gyroscope's files, or on files "
+                "of no stated unit. Give a gyroscope's recording; or, if those were like this, set unit=none."
+            )
+        raise InputError(
+            f"{path}: holds {stated[0].quantity if stated else 'values of no stated unit'}, but the model "
+            "was trained on acceleration. Give an accelerometer's recording, and set unit if it states none."
+        )
+    return replace(records, features=(_ACCELERATION,) if found else ())

@@ -15,6 +15,7 @@ from ..common.files import cache_folder
 from ..common.metrics import Prediction
 from ..common.progress import Progress
 from ..common.registration import Registration
+from ..common.settings import first_values
 from ..datasets.reading_report import warning_lines
 from ..datasets.records import UNLABELLED, Records
 from ..protocol.run_settings import RunSettings
@@ -173,7 +174,7 @@ class Predictor:
     ) -> tuple[StoredModel, Recipe[Any], RunSettings, Records]:
         model = folder.load_model()
         recipe = self.get_recipe(model.recipe)
-        settings = recipe.with_reading(model.settings, list(assignments))
+        settings = recipe.with_reading(first_values(recipe.settings) | model.settings, list(assignments))
         parts, features = [], recipe.input_features(model.features)
         for path in inputs:
             read = recipe.read(Path(path), settings, features)

@@ -16,7 +16,14 @@ from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
 from ..common.progress import Progress
 from ..common.registration import Registration
-from ..common.settings import Settings, names_a_place, parse_assignments, untouched_later, validate
+from ..common.settings import (
+    Settings,
+    first_values,
+    names_a_place,
+    parse_assignments,
+    untouched_later,
+    validate,
+)
 from ..datasets.columns.classes import BANDS, class_name
 from ..datasets.columns.options import TableOptions
 from ..datasets.dealing import share_out
@@ -135,9 +142,20 @@ class Recipe(ABC, Generic[S]):
 
     def job(self, settings: S, *, run: str = "") -> Job:
         """What sites are told of a run."""
-        kept_back = {*self.own_settings(), *Waiting.model_fields, *untouched_later(settings)}
+        untouched, first = untouched_later(settings), first_values(self.settings)
+        as_first = (name for name, value in first.items() if getattr(settings, name) == value)
+        kept_back = {*self.own_settings(), *Waiting.model_fields, *untouched, *as_first}
         values = settings.model_dump(mode="json", exclude=kept_back)
-        return Job(recipe=self.name, settings=values, run=run)
+        return Job(
+            recipe=self.name, settings=values, run=run, new_defaults=tuple(sorted(untouched & first.keys()))
+        )
+
+    def job_values(self, job: Job) -> dict[str, Any]:
+        """The settings that a job stands for, whichever release sent it."""
+        fields, first = self.settings.model_fields, first_values(self.settings)
+        return (
+            first | {name: fields[name].default for name in job.new_defaults if name in first} | job.settings
+        )
 
     def declared(self, settings: S, records: Records) -> Declared:
         """The names that the settings or the recipe's own code state, which a site may therefore give."""

@@ -18,6 +18,7 @@ from ..common.charts import Chart
 from ..common.metrics import POOLED, STANDALONE, TEST, Tally
 from ..common.progress import Progress
 from ..common.registration import Registration
+from ..common.settings import first_values
 from ..datasets.records import Skipped
 from ..protocol.run_settings import RunSettings
 from ..server.coordinator import Coordinator, Outcome
@@ -54,6 +55,9 @@ class Run:
         self.recipe = recipe
         self.settings = settings
         self.folder = RunFolder(out)
+        if resume and (stored := self.folder.stored_settings(recipe.name)):
+            kept = {name: value for name, value in first_values(type(settings)).items() if name not in stored}
+            self.settings = settings.model_copy(update=kept)
         self.progress = progress
         self.runtime = runtime
         self.people: dict[str, str] = {}

@@ -178,7 +178,7 @@ class Site:
         if job.settings.keys() & recipe.own_settings():
             raise RefusalError("a run may not set what is the site's own, such as a file's name")
         with _private_cause("the run's settings, or the site's own --set, are not valid there"):
-            settings = recipe.with_reading(job.settings, self._assignments)
+            settings = recipe.with_reading(recipe.job_values(job), self._assignments)
         self.min_cohort, terms = policy.min_cohort, policy.terms(settings)
         self._require_approval(job, terms, policy)
         if terms:

@@ -23,9 +23,7 @@ def compare(path: Path, recordings: Sequence[Recording], options: ImuOptions) ->
     """Stop at a mix of quantities, and warn of files that may be in another unit than the rest."""
     as_written = options.unit == AS_WRITTEN
     if mix := _mix({own.measure.quantity: own.path for own in reversed(recordings)}, path):
-        reason = (
-            f"its files measure different things: {mix}. Keep, or list in labels.csv, those of one sensor."
-        )
+        reason = f"its files measure different things: {mix}. Keep or list those of one sensor."
         if not as_written:
             raise AmbiguousError(f"{path}: {reason}")
         remarks.warn(path, reason)
@@ -38,8 +36,8 @@ def compare(path: Path, recordings: Sequence[Recording], options: ImuOptions) ->
     if unstated and changed and not as_written:
         remarks.warn(
             path,
-            f"{changed.path.name} was converted from {changed.measure.unit_names}, but {len(unstated)} of the "
-            f"files, such as {unstated[0].path.name}, state no unit and were not. {_SET_UNIT}",
+            f"{changed.path.name} was converted from {changed.measure.unit_names}, but {len(unstated)} of "
+            f"the files, such as {unstated[0].path.name}, state no unit and were not. {_SET_UNIT}",
         )
     doubts = _far_off(recordings) | _other_gravity(recordings)
     if not as_written:

@@ -8,16 +8,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
-from ...common.cells import text_cell
+from ...common.cells import cell_text, text_cell
 from ...common.errors import InputError
 from ...common.files import write_atomic
-from ..columns.names import lacks
-from ..columns.sheets import FILE_NAMES, LISTING_NAMES, as_listing
+from .. import remarks
+from ..columns.names import lacks, listed
+from ..columns.sheets import FILE_NAMES, LISTING_NAMES, Sheet, as_listing
 from ..columns.site_rules import site_names
 from ..discovery import skipped_lines
 from ..formats.text.options import TextOptions
 from ..formats.text.table import read_table
 from ..records import Skipped
+from .columns import column_name
 
 LABELS_FILE = "labels.csv"
 
@@ -44,17 +46,25 @@ def read_labels(
     A cell only ever chooses among `files`, so no row can make anything else be read.
     """
     table = read_table(path, options, names=(*LISTING_NAMES, *site_names()))
-    sheet, file_column = as_listing(table), table.find(*FILE_NAMES)
-    if file_column is None:
-        raise lacks(table, "column 'file'", "Give it the header file,subject,label")
     index = _spellings(path.parent, files)
+    sheet = as_listing(table)
+    file_column = _file_column(sheet, index)
+    roles = {"file": file_column, "person": sheet.subject, "label": sheet.label}
+    names = {role: column_name(table, column) for role, column in roles.items() if column is not None}
+    remarks.chose(path, format="label table", columns=names)
+    if sheet.subject is None:
+        remarks.warn(
+            path,
+            "has no column for the person, so each file counts as one. If a person has several files, "
+            "they may be in both training and test: name that column subject.",
+        )
     entries: dict[Path, Entry] = {}
     problems, skipped = list(table.left_out), []
     if sheet.label is None:
         skipped.append(Skipped(str(path), "has no column 'label', so the recordings have no label."))
     for line, cell, subject, label in sheet.rows(file_column, sheet.label):
         name = _inside(path.parent, cell)
-        found = index.get(name) or index.get(name.casefold(), [])
+        found = _meant(name, index)
         if not cell:
             problems.append((line, "names no file"))
         elif not name:
@@ -66,7 +76,7 @@ def read_labels(
         elif len(found) > 1:
             problems.append((line, "fits several files. Write the path from this folder, with its suffix"))
         else:
-            if not subject:
+            if not subject and sheet.subject is not None:
                 problems.append((line, "names no subject, so its file counts as a person of its own"))
             entry = Entry(subject or found[0].relative_to(path.parent).as_posix(), label)
             if entries.setdefault(found[0], entry) != entry:
@@ -74,6 +84,32 @@ def read_labels(
                     f"{path}: line {line} lists '{cell}' again with another subject or label. Keep one row."
                 )
     return entries, skipped + skipped_lines(path, problems)
+
+
+def _file_column(sheet: Sheet, index: dict[str, list[Path]]) -> int:
+    """The column named for files if it finds any; else the one whose cells find the most."""
+    table, named = sheet.table, sheet.table.find(*FILE_NAMES)
+    rows = [table.row(row) for row in range(len(table))]
+
+    def finds(column: int) -> list[Path | None]:
+        cells = (unicodedata.normalize("NFC", cell_text(row[column])) for row in rows)
+        return [next(iter(_meant(_inside(table.path.parent, cell), index)), None) for cell in cells]
+
+    if named is not None and any(finds(named)):
+        return named
+    found = {column: finds(column) for column in range(table.width) if column != sheet.label}
+    counts = {column: len(set(files) - {None}) for column, files in found.items()}
+    best = [column for column, count in counts.items() if 0 < count == max(counts.values())]
+    if any(found[column] != found[best[0]] for column in best):
+        names = listed([column_name(table, column) for column in best])
+        raise InputError(f"{table.path}: any of the columns {names} may name the files. Call that one file.")
+    if (column := next(iter(best), named)) is None:
+        raise lacks(table, "column 'file', nor another that names the files", "Add it")
+    return column
+
+
+def _meant(name: str, index: dict[str, list[Path]]) -> list[Path]:
+    return index.get(name) or index.get(name.casefold(), [])
 
 
 def _inside(folder: Path, cell: str) -> str:

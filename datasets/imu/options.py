@@ -30,8 +30,8 @@ class ImuFileOptions(TextOptions):
     source_rate: float | None = Field(None, ge=2, le=100_000)
     """Samples a second in files that have no column of times, or whose times have no stated unit."""
 
-    unit: str = later("auto")
-    """The unit of files that state none, such as deg/s or g. Values become rad/s or m/s^2; none stops that."""
+    unit: str = later("auto", before=AS_WRITTEN)
+    """The unit of files that state none, such as deg/s. All become rad/s or m/s^2; none converts nothing."""
 
     keep_rows: tuple[str, ...] = later(())
     """The rows to read where a file holds several sensors, as COLUMN=VALUE, such as sensor=GYRO."""

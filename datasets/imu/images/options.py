@@ -34,7 +34,7 @@ class ImageOptions(Settings):
     """The image that each axis of a window is drawn as; gramian and markov need pyts."""
 
     amplitude: float | None = Field(0.1, ge=1e-6)
-    """The size of a typical movement in the files' unit; none scales each axis by its own deviation."""
+    """A typical movement's size; none scales each axis by its deviation. Another number implies unit=none."""
 
     dimension: int = Field(1, ge=1)
     """How many delayed samples make one point of a recurrence plot."""

@@ -56,7 +56,7 @@ def test_fast_vibration_is_not_aliased(tmp_path, rate, hertz):
     ("header", "stamp"),
     [
         ("timestamp,ax,ay,az", lambda t: str(1_700_000_000_000 + round(t * 1e3))),
-        ("Time (µs),Acc X (g),Acc Y (g),Acc Z (g)", lambda t: str(round(t * 1e6))),
+        ("Time (µs),Acc X (m/s²),Acc Y (m/s²),Acc Z (m/s²)", lambda t: str(round(t * 1e6))),
         ("t,gyroX,gyroY,gyroZ", lambda t: str(1_700_000_000 * 10**9 + round(t * 1e9))),
         ("time,x,y,z", lambda t: (START + timedelta(seconds=t)).isoformat() + "Z"),
         ("time,x,y,z", lambda t: (START + timedelta(seconds=t)).strftime("%m/%d/%Y %H:%M:%S.%f")),
@@ -179,7 +179,7 @@ def test_without_subjects_the_windows_of_a_file_stay_together(folder):
     (folder / "labels.csv").write_text("file,label\nc.csv,1\none/a.csv,0\n")
     records = read_imu(folder, OPTIONS)
     assert records.subjects.tolist() == ["c.csv", "c.csv", "one/a.csv", "one/a.csv"]
-    assert "names no subject" in reasons(records)
+    assert "no column for the person" in records.warnings[0].reason
 
 
 @pytest.mark.parametrize("name", ["two", "c.csv"])
