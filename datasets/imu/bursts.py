@@ -6,7 +6,8 @@ _FEWEST_BURSTS = 5
 _LONGEST_SPAN = 400
 # Of steps, the share below half the mean: 0.39 where samples fall at random, 0.5 where they come in pairs.
 _CROWDED = 0.48
-_SMOOTHED_OVER = 9
+# Delays are smoothed over this many bursts, or this many samples if that is more.
+_SMOOTHED_BURSTS, _SMOOTHED_SAMPLES = 9, 100
 
 
 def spread_ties(stamps: np.ndarray) -> np.ndarray:
@@ -39,23 +40,23 @@ def spread_bursts(stamps: np.ndarray) -> tuple[np.ndarray, float] | None:
         return None
     arrivals = stamps[ends]
     each = np.diff(arrivals) / np.diff(ends)
-    if not steps[close].any() and np.quantile(np.abs(each / np.median(each) - 1), 0.75) < 0.1:
+    if not steps[close].any() and np.quantile(np.abs(each / np.median(each) - 1), 0.9) < 0.1:
         return None
-    reach = min(len(ends) // 4, 2 * _SMOOTHED_OVER)
+    reach = min(len(ends) // 4, 2 * _SMOOTHED_BURSTS)
     step = float(np.median((arrivals[reach:] - arrivals[:-reach]) / (ends[reach:] - ends[:-reach])))
     period = float(np.median(np.diff(arrivals)))
     pauses = np.flatnonzero(np.diff(arrivals) - np.diff(ends) * step > 3 * period) + 1
-    delays, first = [], 0
+    delays, first, over = [], 0, max(_SMOOTHED_BURSTS, _SMOOTHED_SAMPLES * len(ends) // len(stamps) | 1)
     for own, late in zip(np.split(ends, pauses), np.split(arrivals - ends * step, pauses), strict=True):
-        delays.append(np.interp(np.arange(first, own[-1] + 1), own, _smooth(late)))
+        delays.append(np.interp(np.arange(first, own[-1] + 1), own, _smooth(late, over)))
         first = own[-1] + 1
     even = np.maximum(step + np.diff(np.concatenate(delays)), step / 4)
     return np.append(0, np.cumsum(even)), period
 
 
-def _smooth(delays: np.ndarray) -> np.ndarray:
+def _smooth(delays: np.ndarray, over: int) -> np.ndarray:
     """A median drops a packet that came late, and follows a drifting clock and packets that were lost."""
     for average in (np.median, np.mean):
-        padded = np.pad(delays, _SMOOTHED_OVER // 2, mode="symmetric")
-        delays = average(np.lib.stride_tricks.sliding_window_view(padded, _SMOOTHED_OVER), axis=1)
+        padded = np.pad(delays, over // 2, mode="symmetric")
+        delays = average(np.lib.stride_tricks.sliding_window_view(padded, over), axis=1)
     return delays
