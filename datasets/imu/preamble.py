@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..columns.unit import Unit, parse_unit
-from ..formats.text.numerals import is_numeral
 from ..formats.text.table import Table
 from .options import MOTIONS
 
-_MOST_LINES, _LONGEST_LINE, _ROWS_OF_UNITS = 200, 300, 3
+_MOST_LINES, _LONGEST_LINE = 200, 300
 _NUMBER = r"(?P<number>\d+(?:[.,]\d+)?)\s*(?P<kilo>khz)?"
 _RATES = (
     re.compile(
@@ -28,16 +27,14 @@ class Preamble:
     Attributes:
         rate: Samples a second, if just one rate is stated.
         unit: The unit of the axes, if just one is stated.
-        unit_row: The index of a row that gives each column's unit.
     """
 
     rate: float | None = None
     unit: Unit | None = None
-    unit_row: int | None = None
 
 
 def read_preamble(lines: Sequence[str], table: Table) -> Preamble:
-    """Search the lines above the table's rows, and its first rows."""
+    """Search the lines above the table's rows."""
     above = [line[:_LONGEST_LINE].lower().replace('"', "") for line in lines[: table.lines[0] - 1]]
     above = above[:_MOST_LINES]
     rates = {
@@ -47,16 +44,4 @@ def read_preamble(lines: Sequence[str], table: Table) -> Preamble:
         if (match := pattern.search(line))
     } - {0.0}
     units = {parse_unit(match[1], *MOTIONS) for line in above if (match := _UNIT.fullmatch(line))}
-    rows = (index for index in range(min(len(table), _ROWS_OF_UNITS)) if _gives_units(table.row(index)))
-    return Preamble(
-        rates.pop() if len(rates) == 1 else None, units.pop() if len(units) == 1 else None, next(rows, None)
-    )
-
-
-def unit_in_row(cell: str, *quantities: str) -> Unit | None:
-    """The unit in a cell of the row of units, with or without brackets."""
-    return parse_unit(re.sub(r"[()\[\]]", "", cell), *quantities)
-
-
-def _gives_units(row: Sequence[str]) -> bool:
-    return not any(map(is_numeral, row)) and any(unit_in_row(cell, *MOTIONS) for cell in row)
+    return Preamble(rates.pop() if len(rates) == 1 else None, units.pop() if len(units) == 1 else None)

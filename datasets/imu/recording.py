@@ -16,7 +16,7 @@ from ..formats.text.table import Table, parse_plain_table
 from ..records import Records, Skipped
 from .columns import column_name, find_columns
 from .options import AS_WRITTEN, ImuOptions
-from .preamble import Preamble, read_preamble, unit_in_row
+from .preamble import Preamble, read_preamble
 from .streams import check_one_stream, kept_rows
 from .ticks import Rate, Tick, usual_step
 from .times import read_times
@@ -46,8 +46,6 @@ def read_recording(file: Path, root: Path, options: ImuOptions) -> Recording:
     del text
     time, axes = find_columns(table, options, sensor)
     kept, chosen = kept_rows(table, options.keep_rows)
-    if preamble.unit_row is not None:
-        kept = kept[kept > preamble.unit_row]
     values = table.numbers(axes)
     sound = (np.abs(values) < _LARGEST).all(axis=1)
     too_few = InputError(f"{file}: has fewer than two rows with a number for each axis. Check axes.")
@@ -105,14 +103,11 @@ def _times(
         if rate is None:
             raise InputError(f"{table.path}: has no column of times. Set time_column, or source_rate in Hz.")
         remarks.chose(table.path, note=f"no times; at the rate that {rate.source} states")
-        whole = len(rows) == len(table) - rows[0]
-        places = table.places()[rows] - rows[0] if whole else np.arange(len(rows))
+        places = table.places() if len(rows) == len(table) else np.arange(len(rows))
         return rows, places / rate.hertz
     known = None
     if sensor.tick and column == sensor.time:
         known = Tick(sensor.tick, f"as {sensor.name} writes them", sure=False)
-    if preamble.unit_row is not None and (unit := unit_in_row(table.row(preamble.unit_row)[column], "time")):
-        known = Tick(float(unit.size), "stated")
     return read_times(table, column, options, among=rows, rate=rate, known=known)
 
 

@@ -61,7 +61,7 @@ def read_times(
         remarks.chose(table.path, note="the clock wraps round")
     counts -= counts.min()
     order = np.argsort(counts, kind="stable")
-    name = table.header[column] if table.header else ""
+    name = table.name_with_unit(column)
     stated = Tick(1.0, "written as clock times") if written else _stated_tick(name, options) or known
 
     def tick_of(times: np.ndarray) -> Tick | None:

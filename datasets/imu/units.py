@@ -13,7 +13,7 @@ from ..discovery import AmbiguousError
 from ..formats.text.table import Table
 from .columns import column_name
 from .options import AS_WRITTEN, MOTIONS, ImuOptions
-from .preamble import Preamble, unit_in_row
+from .preamble import Preamble
 
 # The unit to which each quantity is converted.
 STANDARD = {"rotation": "rad/s", "acceleration": "m/s^2"}
@@ -75,12 +75,8 @@ def find_measure(
         chosen: The values by which `keep_rows` chose the rows, such as `gyro_dps`.
     """
     names = [column_name(table, column) for column in axes]
-    cells = [""] * table.width if preamble.unit_row is None else table.row(preamble.unit_row)
     for_all = next(filter(None, map(_unit_in, chosen)), preamble.unit)
-    stated = [
-        _unit_in(name) or unit_in_row(cells[column], *MOTIONS) or for_all
-        for name, column in zip(names, axes, strict=True)
-    ]
+    stated = [_unit_in(table.name_with_unit(column)) or for_all for column in axes]
     named = [_quantity_in(name, *chosen) for name in names]
     set_unit, source = parse_unit(options.unit, *MOTIONS), "stated"
     units = stated
