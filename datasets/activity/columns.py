@@ -5,19 +5,20 @@ import re
 import numpy as np
 
 from ...common.errors import InputError
+from .. import remarks
 from ..columns.measurements import is_measurement
-from ..columns.names import lacks, listed, set_column
+from ..columns.names import column_at, lacks, listed, set_column
 from ..columns.ownership import kept_column
-from ..columns.person import find_person, several_people
+from ..columns.person import find_person, find_sure_person, several_people
 from ..columns.site_rules import check_signal, usable
 from ..columns.time import CLOCK_NAMES, find_time
 from ..formats.text.numerals import is_missing, is_numeral
 from ..formats.text.table import Table
 from .options import ActivityOptions
+from .quantities import count_columns, other_quantity
 
-COUNT_NAMES = ("activity", "activity counts", "activity count", "counts", "count", "cpm", "axis1", "pim")
-
-_CLOCK = re.compile(r"\d:\d\d")
+# An offset such as +01:00 is no time of day.
+_CLOCK = re.compile(r"(?<![\d:+-])\d\d?:\d\d|\d\d[-:]?\d\d:\d\d")
 _THOUSANDS = re.compile(r"[1-9]\d?\.\d{3}")
 _ROWS_TO_JUDGE = 50
 # Far above any count, and small enough for its square to fit float32.
@@ -37,35 +38,74 @@ def find_columns(table: Table, options: ActivityOptions) -> tuple[int, int]:
     if time is None:
         raise lacks(table, "column of timestamps", "Set time_column")
 
-    count = set_column(table, options.count_column, "count_column")
-    if count is None:
-        count = table.find(*COUNT_NAMES)
-    if count is None:
-        numeric = [
-            i
-            for i, column in enumerate(cells)
-            if i != time
-            and 2 * sum(map(is_numeral, column)) > len(column)
-            and (table.header is None or (is_measurement(table.header[i]) and usable(table.header[i])))
-        ]
-        if len(numeric) != 1:
-            raise lacks(table, "column that is clearly the counts", "Set count_column")
-        count = numeric[0]
-    check_signal(table, [count], time=time)
-    person = kept_column(table, needed=False)
-    if people := several_people(table, find_person(table) if person is None else person, rows_each=10):
-        raise InputError(f"{table.path}: holds several people ({listed(people, 3)}). Save one file a person.")
+    count = _find_counts(table, options, cells, time, first=False)
+    _check(table, count, time)
     return time, count
 
 
 def export_columns(table: Table, options: ActivityOptions) -> tuple[int | None, int]:
-    """The same for a device's export, which may have no times. Its first numbers are the vertical axis."""
+    """The same for a device's export, which may have no times. Unnamed, its first numbers are the counts."""
     cells, clocks = _sample(table)
-    numeric = [i for i, column in enumerate(cells) if 2 * sum(map(is_numeral, column)) > len(column)]
-    choices = (set_column(table, options.count_column, "count_column"), table.find(*COUNT_NAMES), *numeric, 0)
-    count = next(column for column in choices if column is not None)
-    check_signal(table, [count])
-    return next(iter(clocks), None), count
+    time = column_at(table, options.time_column)
+    if time not in clocks:
+        time = next(iter(clocks), None)
+    count = _find_counts(table, options, cells, time, first=table.header is None)
+    _check(table, count, time)
+    return time, count
+
+
+def clock_columns(table: Table) -> list[int]:
+    """The columns that hold times of day."""
+    return _sample(table)[1]
+
+
+def column_name(table: Table, column: int) -> str:
+    """A column's name, or its number from 1."""
+    return (table.header and table.header[column]) or f"column {column + 1}"
+
+
+def _find_counts(
+    table: Table, options: ActivityOptions, cells: list[list[str]], time: int | None, *, first: bool
+) -> int:
+    if (count := set_column(table, options.count_column, "count_column")) is not None:
+        name = column_name(table, count)
+        if (what := other_quantity(name)) and options.count_column.isdecimal():
+            reason = f"its column {count + 1} is '{name[:40]}', which holds {what}, not counts."
+            remarks.warn(table.path, f"{reason} If that is meant, set count_column to its name.")
+        return count
+    if len(named := count_columns(table.header or ())) > 1:
+        raise InputError(
+            f"{table.path}: several columns are named '{column_name(table, named[0])[:40]}'. "
+            f"Set count_column to {' or '.join(str(column + 1) for column in named[:8])}."
+        )
+    if named:
+        return named[0]
+    numeric = [
+        i
+        for i, column in enumerate(cells)
+        if i != time
+        and 2 * sum(map(is_numeral, column)) > len(column)
+        and (table.header is None or (is_measurement(table.header[i]) and usable(table.header[i])))
+    ]
+    if not numeric or (len(numeric) > 1 and not first):
+        raise lacks(table, "column that is clearly the counts", "Set count_column")
+    if what := other_quantity(name := column_name(table, numeric[0])):
+        raise InputError(
+            f"{table.path}: its column '{name[:40]}' holds {what}, not activity counts. Export the counts, "
+            "or set count_column to use it all the same."
+        )
+    remarks.chose(table.path, note=f"counts guessed: the {'first' if first else 'only'} column of numbers")
+    return numeric[0]
+
+
+def _check(table: Table, count: int, time: int | None) -> None:
+    check_signal(table, [count], time=time)
+    person = kept_column(table, needed=False)
+    for column in (find_person(table), find_sure_person(table)) if person is None else (person,):
+        if column not in (count, time) and (people := several_people(table, column, rows_each=10)):
+            raise InputError(
+                f"{table.path}: holds several people ({listed(people, 3)}). Save one file a person."
+            )
 
 
 def _sample(table: Table) -> tuple[list[list[str]], list[int]]:

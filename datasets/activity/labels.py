@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ...common.errors import InputError
+from .. import remarks
 from ..columns.classes import class_name, healthy_or_ill
 from ..columns.label import find_label
 from ..columns.ownership import kept_column, site_column
@@ -19,8 +20,9 @@ from ..columns.site_rules import EACH_FOLDER, in_force, site_names
 from ..discovery import AmbiguousError, skipped_lines
 from ..formats.text.table import Table
 from ..records import UNLABELLED, Skipped
-from .columns import COUNT_NAMES
+from .columns import column_name
 from .options import CLASSES, ActivityOptions
+from .quantities import count_columns
 
 # Depresjon's table calls the person `number`.
 PERSON_NAMES = (*SUBJECT_NAMES, "number")
@@ -29,7 +31,7 @@ _TABLE_FILES = ("scores.csv", "labels.csv", "scores.xlsx", "labels.xlsx")
 _DEPRESSED = re.compile(r"depress(ed|ion|ive)|mdd|unipolar|bipolar|conditions|yes|y|true|1")
 # A folder that was not searched gives a label only by these names: `patients` may well hold everybody.
 _PLAIN_FOLDERS = ("control", "controls", "healthy", "condition", "depressed")
-_TABLE_SUFFIX = re.compile(r"(\.(csv|tsv|tab|txt|dat|xlsx|awd))?(\.gz)?$", re.I)
+_TABLE_SUFFIX = re.compile(r"(\.(csv|tsv|tab|txt|dat|xlsx|awd|agd|mtn))?(\.gz)?$", re.I)
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def find_key(table: Table) -> int | None:
 
 def lists_people(table: Table) -> bool:
     """Whether a table has a row a person, with a label or a number of days."""
-    if (person := find_key(table)) is None or table.find(*COUNT_NAMES) is not None:
+    if (person := find_key(table)) is None or count_columns(table.header or ()):
         return False
     listing = find_label(table, listing=True) is not None or table.find("days") is not None
     return listing and (is_table_name(table.path) or 10 * len(set(table.text(person))) > len(table))
@@ -84,7 +86,9 @@ def read_listings(table: Table) -> tuple[list[tuple[str, Listing]], list[Skipped
     sheet = Sheet(table, table.header or (), find_key(table), label_column)
     own = kept_column(table, needed=False)
     people = replace(sheet, subject=None if own == sheet.subject else own).subjects()
-    column = table.find("days") if is_table_name(table.path) else None
+    # In any other table, `days` may be those of an illness or a stay.
+    limits = is_table_name(table.path) or person_name(table.path.name).lower() == "days"
+    column = table.find("days") if limits else None
     days = np.full(len(table), np.nan) if column is None else table.numbers([column])[:, 0]
     rows = zip(sheet.subjects(), sheet.text(sheet.label), days.tolist(), people, strict=True)
     listings = [
@@ -95,8 +99,19 @@ def read_listings(table: Table) -> tuple[list[tuple[str, Listing]], list[Skipped
         for name, label, n, person in rows
     ]
     notes = skipped_lines(table.path, table.left_out)
-    if sheet.label is None and column is None:
+    if not limits and table.find("days") is not None:
+        reason = (
+            "its column 'days' was not used: it limits the days only in a file named scores, labels or days."
+        )
+        notes.append(Skipped(str(table.path), reason))
+    elif sheet.label is None and column is None:
         notes.append(Skipped(str(table.path), "has no column 'label' or 'days', so it was not used."))
+    if sheet.label is None and column is None:
+        remarks.forget(table.path)
+    else:
+        roles = {"person": sheet.subject, "label": sheet.label, "days to keep": column}
+        named = {role: column_name(table, at) for role, at in roles.items() if at is not None}
+        remarks.chose(table.path, format="table of people", columns=named)
     return listings, notes
 
 

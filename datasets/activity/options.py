@@ -5,6 +5,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
+from ...common.settings import later
 from ..columns.classes import class_name
 from ..formats.text.options import TextOptions
 
@@ -23,6 +24,9 @@ class ActivityOptions(TextOptions):
 
     time_zone: str = ""
     """The wearer's zone, such as Europe/Oslo, for stamps in UTC or with an offset; by default as written."""
+
+    epoch_seconds: int = later(0, ge=0, le=3600)
+    """The seconds that one row counts; 0 takes what the file states, or else the step between its times."""
 
     nonwear_minutes: int = Field(default=720, ge=0)
     """A run of at least this many zero minutes counts as not worn, and so as missing; 0 keeps every run."""

@@ -2,24 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ...common.errors import InputError
+from .. import remarks
 from ..columns.ownership import with_owners
 from ..columns.person import one_file_each
 from ..columns.site_rules import site_names
 from ..columns.time import CLOCK_NAMES
-from ..devices.exports import read_export
-from ..discovery import AmbiguousError, find_files, read_each, skipped_lines
+from ..devices.actigraphs.exports import open_epochs
+from ..discovery import AmbiguousError, find_files, read_each
 from ..formats.text.dates import DAY_SECONDS
 from ..formats.text.lines import open_text
-from ..formats.text.table import Table, parse_plain_table, parse_table
+from ..formats.text.table import Table, parse_table
 from ..records import UNLABELLED, Records, Skipped
-from ..remarks import reader
-from .columns import COUNT_NAMES, export_columns, find_columns, read_counts
 from .labels import (
     PERSON_NAMES,
     Listing,
@@ -32,26 +31,20 @@ from .labels import (
     read_listings,
     tables_around,
 )
-from .minutes import not_worn, to_minutes
+from .minutes import not_worn
 from .options import CLASSES, DAY_MINUTES, ActivityOptions
+from .plausible import compare_files, stuck_days
 from .prepared import PREPARED_NAMES, is_prepared, read_prepared, write_activity
-from .times import read_clock
+from .quantities import ACTIVITY_NAMES, COUNT_NAMES
+from .recording import Recording, read_recording
 
 __all__ = ["CLASSES", "ActivityOptions", "read_activity", "write_activity"]
 
-_HEADER_NAMES = (*CLOCK_NAMES, *COUNT_NAMES, *PERSON_NAMES, PREPARED_NAMES[0])
+_HEADER_NAMES = (*CLOCK_NAMES, *COUNT_NAMES, *ACTIVITY_NAMES, *PERSON_NAMES, PREPARED_NAMES[0])
+_DRAWN_DAYS = 3
 
 
-@dataclass(frozen=True)
-class _Recording:
-    """(m,) rising minutes since 1970 on the local clock, and (m,) their counts."""
-
-    minutes: np.ndarray
-    counts: np.ndarray
-    notes: list[Skipped]
-
-
-@reader
+@remarks.reader
 def read_activity(path: Path, options: ActivityOptions) -> Records:
     """Read (days, 1440) counts a minute by the local clock, NaN where missing. A file is one person.
 
@@ -75,9 +68,11 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
             listings[name].append(listing)
     people = {file: item for file, item in found if not isinstance(item, Table)}
     subjects = one_file_each(
-        [f for f, item in people.items() if isinstance(item, _Recording)], path, person_name
+        [f for f, item in people.items() if isinstance(item, Recording)], path, person_name
     )
     labelled_by = next((row.path for rows in listings.values() for row in rows if row.label), None)
+
+    used: dict[Path, np.ndarray] = {}
 
     def days_of(file: Path) -> Records:
         item = people.get(file)
@@ -98,35 +93,31 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
         days = replace(
             days, subjects=np.full(len(days), person or subjects[file]), y=np.full(len(days), label)
         )
-        return with_owners(days, named=bool(person))
+        owned = with_owners(days, named=bool(person))
+        whose = "the table of people" if person else "the file's name"
+        remarks.chose(file, person=whose if owned.subjects[0] == days.subjects[0] else "the site's rules")
+        used[file] = days.x
+        return owned
 
     # The files that could not be read pass through again, so that one message can give every reason.
     parts, unread = read_each(path, [*people, *reasons], days_of, expected=expected)
+    compare_files(path, used, {f: item.units for f, item in people.items() if isinstance(item, Recording)})
     records = Records.join(parts, unread + table_notes)
     return replace(records, skipped=tuple(dict.fromkeys(records.skipped)))
 
 
-def _read(file: Path, root: Path, options: ActivityOptions) -> _Recording | Records | Table:
+def _read(file: Path, root: Path, options: ActivityOptions) -> Recording | Records | Table:
     if is_table_name(file):
         return _people_table(file, root, options)
-    text = open_text(file, root, options)
-    export = read_export(text, _HEADER_NAMES)
-    table = export.table if export else parse_plain_table(text, names=_HEADER_NAMES)
-    if is_prepared(table):
-        return read_prepared(table)
-    if file != root and not export and lists_people(table):
-        return table
-    time, count = export_columns(table, options) if export else find_columns(table, options)
-    seconds, notes = (
-        (export.seconds(), []) if export and time is None else read_clock(table, time or 0, options.time_zone)
-    )
-    counts = read_counts(table, count)
-    timed = np.isfinite(seconds)
-    if np.isnan(counts[timed]).all():
-        raise InputError(f"{file}: column {count + 1} holds no counts. Check count_column.")
-    broken = [(line, "lacks a time or a count") for line in table.lines[np.isnan(seconds + counts)].tolist()]
-    notes += skipped_lines(file, [*table.left_out, *broken])
-    return _Recording(*to_minutes(file, seconds[timed], counts[timed]), notes)
+    export = open_epochs(file, root, options, (*_HEADER_NAMES, *site_names()))
+    if is_prepared(export.table):
+        remarks.chose(
+            file, format="days from `data split`", person="column 'subject'", units="counts a minute"
+        )
+        return read_prepared(export.table)
+    if file != root and not export.format and lists_people(export.table):
+        return export.table
+    return read_recording(export, options)
 
 
 def _people_table(file: Path, root: Path, options: ActivityOptions) -> Table:
@@ -140,7 +131,7 @@ def _people_table(file: Path, root: Path, options: ActivityOptions) -> Table:
     return table
 
 
-def _days(file: Path, recording: _Recording, own: Sequence[Listing], options: ActivityOptions) -> Records:
+def _days(file: Path, recording: Recording, own: Sequence[Listing], options: ActivityOptions) -> Records:
     minutes, counts, reasons = recording.minutes, recording.counts, []
     most = listed_days(file, own)
     dates, day = np.unique(minutes // DAY_MINUTES, return_inverse=True)
@@ -152,14 +143,24 @@ def _days(file: Path, recording: _Recording, own: Sequence[Listing], options: Ac
         )
     x = np.full((len(dates), DAY_MINUTES), np.nan, np.float32)
     x[day, minutes % DAY_MINUTES] = np.where(idle, np.nan, counts)
-    measured = np.isfinite(x).sum(axis=1) * listed
+    stuck = (
+        stuck_days(x)
+        & listed
+        & (np.isfinite(x).sum(axis=1) >= max(options.min_day_minutes, 60))
+        & (options.nonwear_minutes > 0)
+    )
+    if stuck.any():
+        reasons.append(f"{stuck.sum()} days have the same count in every minute, as from a stuck sensor.")
+    measured = np.isfinite(x).sum(axis=1) * (listed & ~stuck)
     kept = measured >= options.min_day_minutes
+    if not kept.any() and stuck.any():
+        raise InputError(f"{file}: {reasons[-1]} Check the device and count_column.")
     if not kept.any():
         raise InputError(
             f"{file}: no day has {options.min_day_minutes} measured minutes; the fullest has "
             f"{measured.max(initial=0)}. Give a longer recording, or set min_day_minutes or nonwear_minutes."
         )
-    if short := (listed & ~kept).sum():
+    if short := (listed & ~kept & ~stuck).sum():
         reasons.append(
             f"{short} of {listed.sum()} days have under {options.min_day_minutes} measured minutes."
         )
@@ -167,6 +168,7 @@ def _days(file: Path, recording: _Recording, own: Sequence[Listing], options: Ac
     if not listed.all():
         table = next(listing.path for listing in own if listing.days is not None)
         notes.append(Skipped(str(table), "a person's days after the number that it lists are left out."))
+    remarks.trace(lambda: _trace(file, x, dates, kept))
     since = dates[kept] - dates[kept][0]
     return Records.of(
         x[kept],
@@ -175,4 +177,20 @@ def _days(file: Path, recording: _Recording, own: Sequence[Listing], options: Ac
         rows=since + 1,
         times=since * DAY_SECONDS,
         skipped=notes,
+    )
+
+
+def _trace(file: Path, x: np.ndarray, dates: np.ndarray, kept: np.ndarray) -> remarks.Trace:
+    """A few days from the first that is kept. The windows are those that became records."""
+    since = dates - dates[kept][0]
+    shown = (since >= 0) & (since < _DRAWN_DAYS)
+    counts = np.full((since[shown].max() + 1, DAY_MINUTES), np.nan)
+    counts[since[shown]] = x[shown]
+    return remarks.Trace(
+        file,
+        np.arange(counts.size) / 60,
+        {"counts": counts.ravel()},
+        y_label="Counts a minute",
+        x_label="Hours from the first midnight",
+        windows=[(24.0 * day, 24.0 * day + 24) for day in since[shown & kept].tolist()],
     )

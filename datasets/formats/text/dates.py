@@ -16,6 +16,26 @@ DAY_SECONDS = 86_400
 SPREADSHEET_DAY_OF_1970 = 25_569
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# The same in German, French, Dutch, Spanish, Italian, Portuguese and Scandinavian, where they differ.
+_OTHER_MONTHS = {
+    word: number
+    for number, spellings in enumerate(
+        (
+            *("jän ene enero gen gennaio", "fév févr février fev fevereiro", "mär märz mrz mrt maart"),
+            *(
+                "avr avril abr abril",
+                "mai mei maj mag maggio maio",
+                "juin giu giugno",
+                "juil juillet lug luglio",
+            ),
+            *("aoû août ago agosto", "set settembre setembro", "okt oktober ott ottobre out outubro", ""),
+            "dez dezember dezembro déc décembre dic diciembre dicembre des",
+        ),
+        1,
+    )
+    for word in spellings.split()
+}
+_HALF = re.compile(r"(?<=\d)\s*([ap])\.\s?m\b\.?")
 _CLOCK = re.compile(r"t?(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|([+-])(\d\d):?(\d\d)?)?")
 # GENEActiv and some phones write milliseconds after a colon, and ISO 8601 allows a comma.
 _FRACTION = re.compile(r"(?<![\d:])(\d\d?:\d\d:\d\d)(?::(?=\d{3})|,(?=\d++(?![./]|-\d\d?-)))")
@@ -50,7 +70,7 @@ def with_decimal_point(cell: str) -> str:
 
 
 def _seconds(cell: str, order: str) -> float:
-    text, seconds = with_decimal_point(cell).lower(), 0.0
+    text, seconds = _HALF.sub(r" \1m", with_decimal_point(cell).lower()), 0.0
     if clock := _CLOCK.search(text):
         hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups()
         hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
@@ -60,6 +80,8 @@ def _seconds(cell: str, order: str) -> float:
     compact = _COMPACT.fullmatch(text)
     parts = list(compact.groups()) if compact else re.findall(r"\d+", text)
     months = [_MONTHS.index(word[:3]) + 1 for word in re.findall(r"[a-z]+", text) if word[:3] in _MONTHS]
+    if len(parts) == 2 and not months:
+        months = [_OTHER_MONTHS[word] for word in re.findall(r"[^\W\d_]+", text) if word in _OTHER_MONTHS]
     if len(parts) + len(months) != 3 or len(months) > 1 or max(map(len, parts)) > 4:
         return np.nan
     if len(parts[0]) == 4 or (order == "ymd" and len(parts[-1]) < 4):

@@ -124,13 +124,13 @@ def test_daylight_saving_keeps_each_hour_in_its_place(tmp_path, stamp, zone, day
 
 
 def test_utc_without_a_zone_is_reported(tmp_path):
-    assert "set time_zone" in reasons(read(write(tmp_path / "p.csv", stamp=lambda t: f"{t}Z")))
+    assert "set time_zone" in read(write(tmp_path / "p.csv", stamp=lambda t: f"{t}Z")).warnings[0].reason
     with pytest.raises(InputError, match="Europe/Oslo"):
         ActivityOptions().changed(time_zone="Oslo")
 
 
 def test_sleep_is_kept_and_a_day_on_the_table_is_not(tmp_path):
-    path = write(tmp_path / "p.csv", [0] * 600 + [5] * 840 + [0] * 1440 + [5] * 1440)
+    path = write(tmp_path / "p.csv", [0] * 600 + [5] * 840 + [0] * 1440 + [5, 60] * 720)
     days = read(path)
     assert (days.rows.tolist(), np.isnan(days.x).sum()) == ([1, 3], 0)
     assert "1440 minutes count as not worn" in reasons(days)
@@ -263,6 +263,7 @@ def test_depresjon_has_the_days_of_the_paper(real_data):
     days = read(real_data / "depresjon")
     assert (days.label_counts().tolist(), days.subject_count()) == ([402, 291], 55)
     assert [Path(item.path).name for item in days.skipped] == ["scores.csv"]
+    assert days.warnings == ()
     alone = read(real_data / "depresjon" / "control" / "control_6.csv")
     assert_array_equal(alone.x, days.x[days.subjects == "control_6"])
     assert np.flatnonzero(np.isnan(alone.x[-1])).tolist() == list(range(120, 180))

@@ -22,3 +22,10 @@ NOON = 1_710_417_600  # date -ud '2024-03-14 12:00' +%s
 )
 def test_fractions_of_a_second(cell, later):
     assert read_dates(Path(), [cell])[0] - NOON == pytest.approx(later, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "cell", ["14-Mär-24 12:00", "14 mrt 2024 12:00", "14 marzo 2024 12:00", "14/03/2024 12:00:00 p. m."]
+)
+def test_other_languages(cell):
+    assert read_dates(Path(), [cell]).tolist() == [NOON]

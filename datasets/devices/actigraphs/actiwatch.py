@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
-from ...common.errors import InputError
-from ..formats.text.lines import TextFile
-from ..formats.text.table import parse_table
-from .epochs import BLOCK_LINES, CLOCK, Export, clock_seconds
+from ....common.errors import InputError
+from ...formats.text.lines import TextFile
+from ...formats.text.table import parse_table
+from .epochs import BLOCK_LINES, CLOCK, Export, clock_seconds, joined
 
 _AWD_SECONDS = {"81": 2, "C1": 5, "C2": 10, "1": 15, "2": 30, "4": 60, "8": 120, "20": 300}
 # The name, the date, the time, the epoch's code, the age, the serial number and the sex.
@@ -28,10 +29,13 @@ def read(file: TextFile, _names: list[str]) -> Export | None:
             f"({', '.join(_AWD_SECONDS)}). Export it as CSV with timestamps."
         )
     end = at + _AWD_LINES_FROM_TIME
+    for number, (line, code) in enumerate(pairwise(file.lines[end:]), end + 1):
+        if ":" in line and re.match(rf"\W*{CLOCK}", line) and code.strip(' \t,;"').upper() in _AWD_SECONDS:
+            raise joined(file, number)
     # Light readings and event marks follow a count on its line. A line with no count is a missing one.
     counts = [
         (found[1] if (found := _AWD_COUNT.match(line)) else line.strip() and "NA")
         for line in file.lines[end:]
     ]
     table = parse_table(replace(file, lines=[*[""] * (end - 1), "activity", *counts]), names=["activity"])
-    return Export(table, clock_seconds(file, top[at]), epoch)
+    return Export(table, clock_seconds(file, top[at]), epoch, "Actiwatch AWD", "Actiwatch")

@@ -1,0 +1,1 @@
+"""Actigraphs' files, one vendor a module. Start at `exports`."""
