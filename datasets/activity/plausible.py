@@ -65,7 +65,7 @@ def check_counts(path: Path, counts: np.ndarray, *, keep_still: bool) -> None:
         remarks.warn(path, f"{reason} It was kept because nonwear_minutes is 0.")
     elif len(levels) <= _MOST_LEVELS and levels[-1] < 10:
         remarks.warn(path, f"its counts take only {len(levels)} values, as codes would. Check count_column.")
-    elif len(levels) > _MOST_LEVELS and 20 * (np.diff(known) < 0).sum() < (np.diff(known) > 0).sum():
+    elif len(levels) > _MOST_LEVELS and 100 * (np.diff(known) < 0).sum() < (np.diff(known) > 0).sum():
         remarks.warn(path, "its counts hardly ever fall, as with a running total. Check count_column.")
 
 

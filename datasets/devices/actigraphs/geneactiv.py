@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ....common.errors import InputError
+from ...columns.time import CLOCK_NAMES
 from ...formats.text.lines import MAX_BYTES, TextFile
 from .epochs import BLOCK_LINES, Export, is_signed, stated_epoch
 from .preamble import epoch_table
@@ -36,7 +37,9 @@ def read(file: TextFile, names: list[str]) -> Export | None:
     if not is_signed(file, _SIGNATURE):
         return None
     table = epoch_table(file, names)
-    if table.header is None:
+    # The block describes the sensors in rows that look like a header.
+    if table.find(*CLOCK_NAMES) is None:
+        table = replace(table, header=None)
         if table.width == 7:
             raise InputError(f"{file.path}: {_RAW}")
         if table.width == len(_COLUMNS):

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import islice
 
+from ...columns.person import identifies
 from ...columns.time import CLOCK_NAMES
 from ...formats.text.delimited import declared_delimiter, find_delimiter, is_comment, split_line
 from ...formats.text.headers import name_key
@@ -48,7 +49,7 @@ def epoch_table(file: TextFile, names: Collection[str], *, after: int = 0) -> Ta
             run = run + 1 if _shape(row[1]) == shape else 0
             if run == _ROWS_ON_END:
                 del above[-run:]
-                if len(above) > 1 or (above and above[0][1][0].endswith(":")):
+                if len(above) > 1 or (above and _is_entry(above[0][1], shape[0], len(row[1]))):
                     _clear(lines, above, shape[0], set(map(name_key, names)), mark)
                     file = replace(file, delimiter=mark)
                 break
@@ -69,6 +70,11 @@ def _is_words(cells: Sequence[str]) -> bool:
     return len(cells) > 1 and not cells[0].endswith(":") and not any(cell[:1].isdigit() for cell in cells)
 
 
+def _is_entry(cells: Sequence[str], time: int, width: int) -> bool:
+    """Whether a lone line above the epochs says something about the file, such as `Patient,Smith`."""
+    return cells[0].endswith(":") or (time == 0 and len(cells) <= width and identifies(cells[0]))
+
+
 def _is_broken_row(cells: Sequence[str], time: int) -> bool:
     """Whether a line is an epoch that lacks its time or its count, rather than a name and a value."""
     first = cells[0]
@@ -85,33 +91,37 @@ def _clear(lines: list[str], above: list[Row], time: int, keys: set[str], mark: 
         above.pop()
     if not above:
         return
-    near = range(len(above) - 1, max(len(above) - _HEADER_REACH, 0) - 1, -1)
-    worded = [at for at in near if _is_words(above[at][1]) and len(above[at][1]) > time]
-    named = {at: sum(name_key(cell) in keys for cell in above[at][1]) for at in worded}
-    at = max(named, key=named.__getitem__, default=None)
-    if at is None or not named[at] or (len(above[at][1]) == 2 and _is_pair(above, at, time, keys)):
-        last = len(above) - 1
-        at = (
-            last
-            if last in worded and not (len(above[last][1]) == 2 and _is_pair(above, last, time, keys))
-            else None
-        )
-    end = above[-1][0] + 1
-    kept = {} if at is None else {n: lines[n] for n, cells in above[at + 1 :] if any(map(is_numeral, cells))}
-    if at is not None:
-        number, header = above[at]
-        kept[number] = lines[number]
-        if at + 1 < len(above) and any(header.count(name) > 1 for name in header if name):
-            second = [*above[at + 1][1], *[""] * len(header)]
-            whole = (
-                f"{a} {b}".strip() if header.count(a) > 1 else a for a, b in zip(header, second, strict=False)
-            )
+    kept = {}
+    if (at := _header_at(above, time, keys)) is not None:
+        (number, header), *below = above[at:]
+        kept = {n: lines[n] for n, cells in below if any(map(is_numeral, cells))} | {number: lines[number]}
+        if below and any(header.count(name) > 1 for name in header if name):
+            # A name that stands twice goes on in the next line: Activity Counts, Activity Intensity.
+            pairs = zip(header, [*below[0][1], *[""] * len(header)], strict=False)
+            whole = (f"{name} {rest}".strip() if header.count(name) > 1 else name for name, rest in pairs)
             kept[number] = mark.join(f'"{name}"' for name in whole)
+    end = above[-1][0] + 1
     lines[:end] = [kept.get(n, "") for n in range(end)]
 
 
+def _header_at(above: Sequence[Row], time: int, keys: set[str]) -> int | None:
+    """The nearby line of words with most known names, or else the line right above the epochs."""
+    known = {
+        at: sum(name_key(cell) in keys for cell in cells)
+        for at, (_, cells) in reversed(list(enumerate(above))[-_HEADER_REACH:])
+        if _is_words(cells)
+        and len(cells) > time
+        and not (len(cells) == 2 and _is_pair(above, at, time, keys))
+    }
+    best = max(known, key=known.__getitem__, default=None)
+    return best if best is not None and (known[best] or best == len(above) - 1) else None
+
+
 def _is_pair(above: Sequence[Row], at: int, time: int, keys: set[str]) -> bool:
-    """Whether two words are a name and its value, like `Patient,Smith`, going by the line before."""
-    if name_key(above[at][1][-1]) in keys or (time == 0 and name_key(above[at][1][0]) in _TIME_KEYS):
+    """Whether two words below other lines are a name and its value, like `Patient,Smith`."""
+    first, second = above[at][1]
+    if name_key(second) in keys or (time == 0 and name_key(first) in _TIME_KEYS):
         return False
-    return at > 0 and len(above[at - 1][1]) == 2 and above[at - 1][0] == above[at][0] - 1
+    return identifies(first) or (
+        at > 0 and len(above[at - 1][1]) == 2 and above[at - 1][0] == above[at][0] - 1
+    )

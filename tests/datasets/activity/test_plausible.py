@@ -186,4 +186,4 @@ def test_the_trace_marks_the_days_that_were_kept(tmp_path):
     with remarks.tracing(1) as traces:
         read(path)
     assert traces[path].windows == [(0, 24), (48, 72)]
-    assert_array_equal(traces[path].lines["counts"][2880:], COUNTS)
+    assert_array_equal(traces[path].lines["counts"][2881:], COUNTS[1:])

@@ -130,7 +130,7 @@ def test_utc_without_a_zone_is_reported(tmp_path):
 
 
 def test_sleep_is_kept_and_a_day_on_the_table_is_not(tmp_path):
-    path = write(tmp_path / "p.csv", [0] * 600 + [5] * 840 + [0] * 1440 + [5, 60] * 720)
+    path = write(tmp_path / "p.csv", [0] * 600 + [5, 60] * 420 + [0] * 1440 + [5, 60] * 720)
     days = read(path)
     assert (days.rows.tolist(), np.isnan(days.x).sum()) == ([1, 3], 0)
     assert "1440 minutes count as not worn" in reasons(days)

@@ -19,7 +19,7 @@ DAY = np.r_[[np.nan] * 720, MINUTES]
 def rows(pattern, epoch=60):
     counts = np.repeat(MINUTES * epoch // 60, 60 // epoch)
     times = (NOON + timedelta(seconds=i * epoch) for i in range(len(counts)))
-    return "".join(pattern.format(i=i, t=t, n=counts[i]) + "\n" for i, t in enumerate(times))
+    return "".join(pattern.format(i=i, s=i * epoch, t=t, n=counts[i]) + "\n" for i, t in enumerate(times))
 
 
 def read(path, content=None, encoding="utf-8", **options):
@@ -35,7 +35,8 @@ def assert_read(days, format):
 
 def actiware(title, length, header, date="%d/%m/%Y", epochs=True):
     stats = '"REST","1","01/03/2024","22:00:00","02/03/2024","07:00:00","540.00",\n' * 30
-    text = f'"{title}"\n"Name:","Smith"\n{length}\n"------ Statistics ------"\n"Type","No","Date","Time"\n{stats}'
+    text = f'"{title}"\n"Name:","Smith"\n{length}\n'
+    text += f'"------ Statistics ------"\n"Type","No","Date","Time"\n{stats}'
     text += f'"--- Marker/Score List ---"\n{header}\n"1","01/03/2024","13:00:00","0","9999","0",\n'
     text += (
         epochs
@@ -82,7 +83,7 @@ Epoch#,Elapsed,Date,Time,Activity,Steps,Activity
 ,Seconds,,,Counts,,Intensity
 ,,,,,,(1=sedentary)
 ,,,,,,(2=light)
-""" + rows("{i},0,{t:%d-%b-%y,%H:%M},{n},3,1", 15)
+""" + rows("{i},{s},{t:%d-%b-%y,%H:%M},{n},3,1", 15)
 MOTIONWARE = "UserID,X\nName,Smith\n\nRaw data:\nDate,Time,Activity (MW counts),Light (lux)\n" + rows(
     "{t:%d/%m/%Y,%H:%M:%S},{n},1.5"
 )
@@ -197,7 +198,7 @@ PREAMBLE = st.sampled_from(
     st.lists(PREAMBLE, max_size=8), st.sampled_from(["", "time,activity\n", "time,activity\nhh:mm,counts\n"])
 )
 def test_a_preamble_names_no_column(tmp_path_factory, preamble, header):
-    text = "\n".join(["Serial:,A1", *preamble, header + rows("{t},{n}")])
+    text = "\n".join(["Patient,Jones", *preamble, header + rows("{t},{n}")])
     days = read(tmp_path_factory.mktemp("preamble") / "p.csv", text)
     assert_array_equal(days.x[0], DAY)
     names = ("time", "activity") if header else ("column 1", "column 2")
