@@ -14,14 +14,16 @@ from ..common.errors import InputError
 from ..common.files import cache_folder
 from ..common.progress import Progress
 from ..common.settings import validate
-from ..datasets.columns.classes import order_classes
+from ..datasets.columns.classes import order_classes, with_ill_second
 from ..datasets.columns.names import listed
 from ..datasets.columns.options import OTHER_LEVEL
 from ..datasets.records import LEVEL_MARK, Records, Skipped
 from ..datasets.splits import unit_count
+from ..datasets.tables.doubts import far_off
 from ..privacy.policy import Policy
 from ..protocol.run_settings import RunSettings
 from ..server.results import Results
+from .bases.table import TableRecipe
 from .bases.vertical import VerticalRecipe
 from .recipe import Recipe
 from .run import Run
@@ -156,6 +158,7 @@ def _read_folders(run: Run, data: Path | str | Records) -> tuple[Records, np.nda
     parts = [run.recipe.load(folder, run.settings) for folder in folders]
     lists = {part.classes for part in parts}
     classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
+    classes = with_ill_second(classes, getattr(run.settings, "ill_class", ""))
     features = list(dict.fromkeys(name for part in parts for name in part.features))
     for place, (folder, part) in enumerate(zip(folders, parts, strict=True)):
         subjects = np.array([subject and f"{folder.name}/{subject}" for subject in part.subjects.tolist()])
@@ -163,4 +166,7 @@ def _read_folders(run: Run, data: Path | str | Records) -> tuple[Records, np.nda
             parts[place] = replace(part.aligned(classes, features), subjects=subjects)
         except KeyError as error:
             raise InputError(f"{folder}: lacks the feature {error} that another site has.") from error
-    return Records.join(parts), np.repeat([folder.name for folder in folders], [len(part) for part in parts])
+    records = Records.join(parts)
+    if isinstance(run.recipe, TableRecipe):
+        records = replace(records, warnings=tuple(dict.fromkeys((*records.warnings, *far_off(records)))))
+    return records, np.repeat([folder.name for folder in folders], [len(part) for part in parts])

@@ -51,7 +51,9 @@ class SiteFiles:
         The run's word on who the people are counts only where no protection rests on it.
         """
         own = parse_assignments(recipe.reading, self._assignments).get("subject_column")
-        rules = SiteRules(policy.person_column or own, policy.columns, keep_person=True)
+        rules = SiteRules(
+            policy.person_column or own, policy.columns, keep_person=True, by_name_only=bool(terms)
+        )
         check_settings(settings, rules)
         with rules.applied():
             records = known = recipe.load(self._path, settings)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..common.errors import RunError
-from ..datasets.columns.classes import order_classes
+from ..datasets.columns.classes import class_name, order_classes, with_ill_second
 from ..datasets.columns.options import OTHER_LEVEL
 from ..datasets.formats.text.headers import name_key
 from ..datasets.records import LEVEL_MARK
@@ -14,15 +14,18 @@ from ..strategies.cohort.quorum import listed
 _DECLARE_CLASSES = "Declare the study's classes with --set classes=A,B."
 
 
-def agree(sites: dict[str, Description]) -> dict[str, Any]:
-    """The `classes`, `features`, `width` and `largest` of the run's job."""
+def agree(sites: dict[str, Description], ill_class: str = "") -> dict[str, Any]:
+    """The `classes`, `features`, `width` and `largest` of the run's job, given its setting `ill_class`."""
     features = _agreed_features(sites)
     widths = {len(features) if data.width == len(data.features) else data.width for data in sites.values()}
     if len(widths) > 1:
         raise RunError(f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}.")
+    classes = with_ill_second(_agreed_classes(sites), ill_class)
+    if ill_class and len(classes) == 2 and class_name(classes[1]) != class_name(ill_class):
+        raise RunError(f"ill_class={ill_class} is neither of the sites' classes, {listed(list(classes))}.")
     largest = max(data.records for data in sites.values())
     return {
-        "classes": _agreed_classes(sites),
+        "classes": classes,
         "features": features,
         "width": widths.pop(),
         "largest": largest,

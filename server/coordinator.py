@@ -230,7 +230,7 @@ class Coordinator:
 
 
 def _roster(job: Job, sites: dict[str, Description]) -> Roster:
-    job = job.model_copy(update=agree(sites))
+    job = job.model_copy(update=agree(sites, str(job.settings.get("ill_class", ""))))
     return Roster(job=job, sites=sites, notes=class_notes(sites, job.classes) + name_notes(sites, job))
 
 

@@ -36,6 +36,24 @@ HEALTHY = re.compile(
     r"|(no|non|not|without|healthy|normal|control)[ _-].*|non[a-z]{4,}|.*[ _-](negative|controls?)"
 )
 ILL = re.compile(r"abnormal|patients?|cases?|ill|sick|diseased?|condition|pos|positive")
+# These only order classes. Some are initials too, and one task's illness is not another's.
+_LIKELY_HEALTHY = re.compile(
+    r"surviv(ed|ors?|al)|liv(ed|ing)|discharged|recover(ed|y)|cured|remi(ssion|tted|tters?)|stable|improved"
+    r"|sinus( rhythm)?|sr|euthymi[ac]|cn|nc|nl|td|ctl|con|cognitively (normal|unimpaired)|relaxed|calm|rest"
+    r"|baseline|good|favou?rable|ok|intact|typical|robust|censored|asymptomatic|normo[a-z]+|.*[ _-]free"
+    r"|un(affected|impaired|injured|infected|remarkable)|(healthy|normal|control)s|(no|non|not)(af|chf|mi|pd)"
+    r"|nein|nee|nej|nei|non|n\u00e3o|nao|nie|gesund|kontrolle|\u00fcberlebt|sain|sano|t\u00e9moin|vivo|vivant"
+    r"|negati[efv][ofv]?|n\u00e9gatif|falsch|faux|falso|\u043d\u0435\u0442|\u5426|\u6b63\u5e38"
+)
+_LIKELY_ILL = re.compile(
+    r"di(ed|es)|dead|deaths?|deceased|expired|fatal|relapsed?|recurre(d|nce|nt)|progress(ed|ion|ive)"
+    r"|a-?fib|af|atrial (fibrillation|flutter)|arrhythmi[ac]|murmur|chf|hf|heart failure"
+    r"|cad|mi|stroke|apno?ea|worse(ned)?"
+    r"|depress(ed|ion|ive)|mdd|anxi(ous|ety)|stress(ed)?|ad|adhd|mci|dement(ia|ed)|alzheimer.*|pd|parkinson.*"
+    r"|ataxi[ac]|diabet(es|ic)|hypertensi(on|ve)|cancer|malignant|sep(sis|tic)|frail|fall(ers?)?|readmitted"
+    r"|affected|impaired|infected|injured|pathologic(al)?|unhealthy|unwell|bad|poor|unfavou?rable|event|failure"
+    r"|ja|oui|s[i\u00ed]m?|krank|verstorben|tot|malade|enfermo|positi[efv][ofv]?|\u0434\u0430|\u662f"
+)
 _GRADES = (
     *("minimal", "low", "mild", "medium", "moderate", "moderately severe", "moderate-severe", "high"),
     *("severe", "very severe", "below 10", "10 or more"),
@@ -58,13 +76,25 @@ def order_classes(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(set(names), key=_rank))
 
 
+def with_ill_second(classes: Sequence[str], ill: str) -> tuple[str, ...]:
+    """Two classes with the one that the setting `ill_class` names second; any others as they are."""
+    swap = len(classes) == 2 and class_name(ill) and class_name(classes[0]) == class_name(ill)
+    return tuple(reversed(classes) if swap else classes)
+
+
+def seems_healthy(name: str) -> bool:
+    """Whether a class name is ordered as a healthy one."""
+    return _rank(name)[0] < 2
+
+
 def _rank(name: str) -> tuple[int, float, Sequence[str | int], str]:
     key = class_name(name)
     value = to_number(key) if is_numeral(key) else math.inf
     parts = [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", key))]
     if key in _GRADES:
-        return 1, _GRADES.index(key), parts, name
-    kind = 0 if HEALTHY.fullmatch(key) else 3 if ILL.fullmatch(key) else 2
+        return 2, _GRADES.index(key), parts, name
+    kinds = ((HEALTHY, 0), (_LIKELY_HEALTHY, 1), (ILL, 5), (_LIKELY_ILL, 4))
+    kind = next((kind for pattern, kind in kinds if pattern.fullmatch(key)), 3)
     return kind, math.inf if math.isnan(value) else value, parts, name
 
 

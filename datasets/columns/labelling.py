@@ -1,6 +1,7 @@
 """Cells of labels into classes, and the join with a label table."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -12,9 +13,11 @@ from ...common.errors import InputError
 from ..formats.text.dates import DAY_SECONDS
 from ..formats.text.numerals import is_numeral
 from ..records import UNLABELLED, Records, Skipped
-from .classes import BANDS, class_name, is_usual_class, order_classes
+from ..remarks import warn
+from .classes import BANDS, class_name, is_usual_class, order_classes, with_ill_second
 from .label import scale_of
-from .names import listed
+from .missing import suspect_labels
+from .names import as_setting, listed, words
 from .options import TableOptions
 from .person import person_in
 from .sheets import Sheet
@@ -23,6 +26,9 @@ from .site_rules import in_force
 log = logging.getLogger(__name__)
 
 MOST_CLASSES = 30
+
+_YES_OR_NO = (("0", "1"), ("no", "yes"), ("n", "y"), ("false", "true"))
+_GOOD_NEWS = re.compile(r"surviv(ed|al|or)|alive|healthy|normal|recovered|cured|remission|control")
 
 
 def with_labels(
@@ -39,7 +45,8 @@ def with_labels(
             Skipped(str(path), f"'{column}' names the person in {own.sum()} records; they have no label.")
         )
     scale = scale_of(column) if options.bands == "auto" and not options.classes else options.bands
-    spelled = {cell: class_name(cell) for cell in dict.fromkeys(cells)}
+    codes = options.missing_in(column)
+    spelled = {cell: "" if class_name(cell) in codes else class_name(cell) for cell in dict.fromkeys(cells)}
     if scale in BANDS:
         bands = BANDS[scale]
         classes, names = bands.names, {cell: bands.name_of(name) for cell, name in spelled.items()}
@@ -65,7 +72,33 @@ def with_labels(
         if (y == UNLABELLED).all() and not lenient and not ruled:
             raise InputError(f"{path}: {reason}. Check label_column, bands and classes.")
         notes.append(Skipped(str(path), f"{reason}; those records have no label."))
-    return replace(records, y=y, classes=classes, skipped=(*records.skipped, *notes))
+    records = replace(records, y=y, classes=classes, skipped=(*records.skipped, *notes))
+    if lenient:
+        return records
+    if not options.classes and (odd := suspect_labels(classes)):
+        setting = as_setting("missing", [f"{column}={code}" for code in odd])
+        warn(
+            path, f"{listed(odd)} in '{column}' may stand for no label, but is a class. If so, use {setting}."
+        )
+    if classes in _YES_OR_NO and not options.ill_class and any(map(_GOOD_NEWS.fullmatch, words(column)[:1])):
+        setting = as_setting("ill_class", classes[:1])
+        warn(path, f"'{classes[1]}' in '{column}' counts as ill. If it means well, use {setting}.")
+    return with_ill_class(records, options, path)
+
+
+def with_ill_class(records: Records, options: TableOptions, path: Path) -> Records:
+    """Put the class that the setting `ill_class` names second."""
+    ill, classes = class_name(options.ill_class), records.classes
+    if not ill or len(classes) < 2:
+        return records
+    if len(classes) > 2 or ill not in classes:
+        fault = (
+            f"ill_class={options.ill_class} must name one of two classes, and there are {listed(classes)}."
+        )
+        if len(classes) == 2 and in_force() is None:
+            raise InputError(f"{path}: {fault} Check the setting.")
+        warn(path, f"{fault} It has no effect.")
+    return records.aligned(with_ill_second(classes, ill), records.features)
 
 
 def _own_names(records: Records, cells: Sequence[str]) -> np.ndarray:

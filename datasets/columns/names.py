@@ -1,6 +1,7 @@
 """Finding a column by its name, and naming columns in a message."""
 
 import re
+import shlex
 from collections.abc import Sequence
 
 from ...common.errors import InputError
@@ -27,6 +28,11 @@ def listed(names: Sequence[str], most: int = 8) -> str:
     """Some names in quotes, for a message."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(f"'{name[:40]}'" for name in names[:most]) + more
+
+
+def as_setting(setting: str, values: Sequence[str]) -> str:
+    """A setting as it is typed in a shell, for a message."""
+    return f"--set {shlex.quote(f'{setting}=' + ','.join(values))}"
 
 
 def column_at(table: Table, name: str) -> int | None:

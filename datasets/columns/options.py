@@ -18,7 +18,7 @@ class TableOptions(TextOptions):
     """How tables become records."""
 
     subject_column: str = "auto"
-    """The column that names the person: a name, none, or auto for one such as subject, patient or id."""
+    """The column that names the person: a name, none, or auto to go by names and by values."""
 
     label_column: str = "auto"
     """The column of labels: a name, none, or auto for one such as label or a lone HAM-D or PHQ-9 score."""
@@ -47,6 +47,22 @@ class TableOptions(TextOptions):
     levels: tuple[str, ...] = later(())
     """The values of categories that the study expects, each as COLUMN=VALUE, such as sex=f,sex=m."""
 
+    ill_class: str = later("")
+    """Which of two classes counts as ill, and so is the one scored; by default their names decide."""
+
+    missing: tuple[str, ...] = later(())
+    """Codes that stand for no value in features and labels, each as CODE or COLUMN=CODE: 999,chol=0."""
+
+    events: Literal["auto", "rows", "person"] = later("auto")
+    """A person's rows: auto joins REDCap events that complete each other, rows none, and person all."""
+
+    @field_validator("missing")
+    @classmethod
+    def _code_or_column_and_code(cls, codes: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(part.strip() for code in codes for part in code.rsplit("=", 1)):
+            raise ValueError("write each as CODE or COLUMN=CODE, such as 999,chol=0")
+        return codes
+
     @field_validator("levels")
     @classmethod
     def _column_and_value(cls, levels: tuple[str, ...]) -> tuple[str, ...]:
@@ -65,6 +81,12 @@ class TableOptions(TextOptions):
         if self.bands in BANDS:
             return BANDS[self.bands].names
         return order_classes(filter(None, map(class_name, self.classes)))
+
+    def missing_in(self, *names: str) -> set[str]:
+        """The codes for no value in the column that has these names, as `class_name` spells them."""
+        pairs = (code.rpartition("=") for code in self.missing)
+        own = (code for of, _, code in pairs if not of or any(find_name([n], of) is not None for n in names))
+        return set(map(class_name, own))
 
     def category_columns(self) -> tuple[str, ...]:
         """The columns that `categories` or `levels` name."""

@@ -30,6 +30,10 @@ _PERSON_ID = (
     rf"{_WHO}(study)?{_NUMBER}{{1,2}}|(id|no|nr|code)(of)?{_WHO}|u?subjid|eid"
     rf"|(hashed|anon|pseudo)({_WHO})?{_NUMBER}"
 )
+# These may also stand for a whole study, or for a row.
+_CASE_ID = re.compile(
+    rf"(study|case|record|screening|enroll?ment|randomi[sz]ation|individual|child){_NUMBER}"
+)
 _NUMBERED_PERSON = re.compile(
     r"((p|pt|pat|patient|sub|subj|subject|participant|person|proband|volunteer|id|pid|mrn)[ _-]?\d+|s\d\d+)"
     r"(?![^\W_])",
@@ -71,6 +75,21 @@ def find_person(table: Table, *, besides: Collection[int | None] = (), repeating
         if (column := table.find(name)) is None or column in besides:
             continue
         if name in PERSON_NAMES or not repeating or 2 * len(set(table.text(column))) <= len(table):
+            return column
+    return find_other_person(table, besides=besides, repeating=repeating)
+
+
+def find_other_person(table: Table, *, besides: Collection[int | None], repeating: bool) -> int | None:
+    """The column with a less usual name for the person, such as `pat_id`, `study_id` or `caseid`."""
+    keys = {c: name_key(name) for c, name in enumerate(table.header or ()) if c not in besides}
+    if (sure := next((c for c, key in keys.items() if re.fullmatch(_PERSON_ID, key)), None)) is not None:
+        return sure
+    if "redcapeventname" in keys.values() or "redcaprepeatinstrument" in keys.values():
+        return 0 if 0 in keys and not keys[0].startswith("redcap") else None
+    for column in (c for c, key in keys.items() if _CASE_ID.fullmatch(key)):
+        count = len(set(table.text(column)) - {""})
+        studies = keys[column].startswith("study") and count < 8 and count**2 < len(table) / 2
+        if count and not studies and not (repeating and 2 * count > len(table)):
             return column
     return None
 

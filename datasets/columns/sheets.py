@@ -3,7 +3,8 @@
 import logging
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,14 @@ from ..formats.text.headers import name_key
 from ..formats.text.lines import TextFile
 from ..formats.text.numerals import is_missing, is_numeral, to_number
 from ..formats.text.table import Table, parse_table
+from ..records import LEVEL_MARK
+from ..remarks import chose
+from .behaviour import repeating_code
 from .label import LABEL_NAMES, find_label, scale_of
 from .names import find_name, words
 from .options import TableOptions
 from .ownership import choose_person, kept_column, site_column
-from .person import SUBJECT_NAMES, find_person
+from .person import PERSON_NAMES, SUBJECT_NAMES, find_other_person, find_person, find_sure_person
 from .site_rules import in_force, site_names, usable
 from .time import find_date_and_visit
 
@@ -33,11 +37,23 @@ LISTING_NAMES = (*FILE_NAMES, *SUBJECT_NAMES, *LABEL_NAMES)
 
 
 @dataclass(frozen=True)
+class Conversion:
+    """The name under which a column is read, and what turns its values into that name's unit."""
+
+    name: str
+    factor: float = 1
+    offset: float = 0
+
+
+@dataclass(frozen=True)
 class Sheet:
     """A table, the names of its columns, and the positions of those with a role; None where it has none.
 
     Attributes:
         owner: The person of every row, where a site says that `subject` only serves to join tables.
+        person: The column of people, where `subject` only numbers the rows and serves to join tables.
+        guessed: Whether the people are known by a column's values rather than by its name.
+        numbering: Columns that number the rows, and so are no features unasked.
     """
 
     table: Table
@@ -47,6 +63,10 @@ class Sheet:
     date: int | None = None
     visit: int | None = None
     owner: str | None = None
+    person: int | None = None
+    guessed: bool = False
+    numbering: tuple[int, ...] = ()
+    converted: Mapping[int, Conversion] = field(default_factory=dict)
 
     @property
     def path(self) -> Path:
@@ -61,6 +81,10 @@ class Sheet:
     def subjects(self) -> list[str]:
         """Each row's person; empty where the row names none."""
         return ["" if is_missing(cell) else cell for cell in self.text(self.subject)]
+
+    def codes(self, column: int, options: TableOptions) -> set[str]:
+        """What stands for no value in a column, under its name in the file or the one that it is given."""
+        return options.missing_in(self.names[column], cell_text((self.table.header or self.names)[column]))
 
     def rows(self, file: int, label: int | None) -> list[tuple[int, str, str, str]]:
         """Each row's line, file, person and label."""
@@ -101,10 +125,13 @@ def parse_headed(file: TextFile, options: TableOptions) -> Table:
     )
 
 
-def as_sheet(table: Table, options: TableOptions, *, lenient: bool, listing: bool = False) -> Sheet:
+def as_sheet(
+    table: Table, options: TableOptions, *, lenient: bool, listing: bool = False, features: Sequence[str] = ()
+) -> Sheet:
     """Find the roles. If `lenient`, a subject column that is set but absent is sought by its usual names.
 
     In a `listing` of recordings, `subject` names the recording, which a site's rules leave as it is.
+    A model's `features`, like the columns that settings name, are not taken for the person.
     """
     if table.header is None:
         raise InputError(f"{table.path}: has no header. Add a first row that names the columns.")
@@ -114,12 +141,26 @@ def as_sheet(table: Table, options: TableOptions, *, lenient: bool, listing: boo
         return None if setting.lower() in ("auto", "none") else find_name(names, setting)
 
     subject, label = given(options.subject_column), given(options.label_column)
-    asked = options.subject_column.lower()
-    if subject is None and (asked == "auto" or (lenient and asked != "none")):
-        subject = find_person(table)
-    owner = None
-    if in_force() and not listing:
-        subject, owner = choose_person(table, subject, find_person(table), asked=asked != "auto")
+    asked, rules = options.subject_column.lower(), in_force()
+    seeks = subject is None and (asked == "auto" or (lenient and asked != "none"))
+    stated = (
+        *features,
+        *options.columns,
+        *options.category_columns(),
+        options.label_column,
+        options.date_column,
+    )
+    # A run must not hide a site's people by naming their column as something else.
+    spared = set() if rules else {given(name.partition(LEVEL_MARK)[0]) for name in stated}
+    usual, person, guessed = (
+        _people(table, spared, listing=listing) if seeks or rules else (None, None, False)
+    )
+    subject, owner = usual if seeks else subject, None
+    if rules and not listing:
+        subject, owner = choose_person(table, subject, usual, asked=asked != "auto")
+        if subject != usual or owner is not None or rules.person or not (seeks or rules.keep_person):
+            person, guessed = None, False
+        rules.overruled |= person is not None and not seeks
     elif (own := site_column(table, needed=False)) is not None and given(options.subject_column) is None:
         subject = own if (file := table.find(*FILE_NAMES)) is None else file
     if options.label_column.lower() == "auto":
@@ -129,9 +170,30 @@ def as_sheet(table: Table, options: TableOptions, *, lenient: bool, listing: boo
         if len(scores) == 1 and (label is None or len(scales) == 1):
             label = scores[0]
         label = usable_label(table, label)
-    if options.date_column.lower() == "auto":
-        return Sheet(table, names, subject, label, *find_date_and_visit(table, names), owner)
-    return Sheet(table, names, subject, label, given(options.date_column), owner=owner)
+    dated = options.date_column.lower() == "auto"
+    date, visit = find_date_and_visit(table, names) if dated else (given(options.date_column), None)
+    return Sheet(table, names, subject, label, date, visit, owner, person, guessed)
+
+
+def _people(table: Table, spared: set[int | None], *, listing: bool) -> tuple[int | None, int | None, bool]:
+    """A sheet's `subject`, `person` and `guessed`, as the table alone shows them."""
+    subject = table.find(*SUBJECT_NAMES)
+    if subject is None:
+        subject = find_other_person(table, besides=spared, repeating=False)
+    if listing or (subject is not None and subject in (table.find(*PERSON_NAMES), find_sure_person(table))):
+        return subject, None, False
+    if subject is None:
+        code = repeating_code(table, besides=spared)
+        return code, None, code is not None
+    if len(table) > len(set(table.text(subject))):
+        return subject, None, False
+    # An `id` that never repeats may only number the visits.
+    besides = {*spared, subject}
+    named = find_other_person(table, besides=besides, repeating=False)
+    if named is not None and len(set(table.text(named))) < len(table):
+        return subject, named, False
+    code = repeating_code(table, besides=besides)
+    return subject, code, code is not None
 
 
 def usable_label(table: Table, column: int | None) -> int | None:
@@ -148,4 +210,11 @@ def as_listing(table: Table, *, repeating: bool = False) -> Sheet:
     """Find the person and the label in a table that lists files."""
     if (subject := kept_column(table)) is None:
         subject = find_person(table, besides=[*map(table.find, FILE_NAMES)], repeating=repeating)
-    return Sheet(table, table.header or (), subject, usable_label(table, find_label(table, listing=True)))
+    guessed = subject is None and (subject := repeating_code(table)) is not None
+    if guessed:
+        chose(
+            table.path,
+            note=f"'{(table.header or ())[subject or 0]}' is taken for the person: its codes repeat",
+        )
+    label = usable_label(table, find_label(table, listing=True))
+    return Sheet(table, table.header or (), subject, label, guessed=guessed)

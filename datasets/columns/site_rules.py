@@ -29,6 +29,7 @@ class SiteRules:
         person: The column that names the person, or `EACH_ROW`, `EACH_FILE` or `EACH_FOLDER`.
         columns: The only columns that may be features, categories or the label; None allows all.
         keep_person: Whether the person that a reader finds by itself beats the run's settings.
+        by_name_only: No column's values decide its role, so that no record changes how another is read.
         overruled: The run's `subject_column` was set aside.
         unvouched: Only the run's settings say who the people are.
     """
@@ -36,6 +37,7 @@ class SiteRules:
     person: str | None = None
     columns: tuple[str, ...] | None = None
     keep_person: bool = False
+    by_name_only: bool = False
     overruled: bool = field(default=False, init=False, compare=False)
     unvouched: bool = field(default=False, init=False, compare=False)
 

@@ -47,14 +47,14 @@ def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | N
 def _read_table(path: Path, options: TableOptions, features: Sequence[str] | None) -> Records:
     rules = in_force()
     if rules is None:
-        return _keyed_table(path, read_visits(path, options, features=features))
+        return _keyed_table(path, read_visits(path, options, features=features, keyed=True))
     # `subject_column` is the shared id here, so the site's person takes a reading of its own.
     people = None
     if rules.person and name_key(rules.person) != name_key(options.subject_column):
         people = read_visits(path, options.changed(subject_column="auto"), features=features)
     options = options.changed(exclude=(*options.exclude, *site_names()))
     with replace(rules, person=None, keep_person=False).applied():
-        records = _keyed_table(path, read_visits(path, options, features=features))
+        records = _keyed_table(path, read_visits(path, options, features=features, keyed=True))
     if people is None:
         return records
     whose = dict(

@@ -16,9 +16,9 @@ from ..columns.person import person_in
 from ..columns.sheets import Sheet
 from ..columns.site_rules import check_usable, in_force, usable
 from ..discovery import AmbiguousError
-from ..formats.text.numerals import is_missing
-from ..formats.text.table import Table
-from ..records import LEVEL_MARK, Records, Skipped
+from ..records import LEVEL_MARK, Records
+from .cells import read_numbers
+from .events import redcap_columns
 
 MOST_LEVELS = 30
 
@@ -31,6 +31,7 @@ def usual_columns(sheet: Sheet, options: TableOptions) -> list[int]:
     """The columns that are features unasked, provided that they hold numbers."""
     named = (find_name(sheet.names, name) for name in (*options.exclude, *options.category_columns()))
     taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, *named}
+    taken |= {sheet.person, *sheet.numbering, *redcap_columns(sheet)}
     if options.subject_column.lower() not in ("auto", "none"):  # even where a site has set it aside
         taken.add(find_name(sheet.names, options.subject_column))
     return [
@@ -78,14 +79,23 @@ def read_features(
             "Take it out of columns and categories, or set label_column."
         )
     columns = usual_columns(sheet, options) if usual and not asked else required
-    values, texts, notes = read_numbers(sheet.table, names, columns)
+    if in_force() and (own := {sheet.subject, sheet.person} & {*required, *categories, sheet.label} - {None}):
+        raise AmbiguousError(
+            f"{sheet.path}: '{names[own.pop() or 0]}' names the person here, so it is never a label, "
+            "category or feature. Choose another column, or set the policy's person_column."
+        )
+    codes = [sheet.codes(column, options) for column in columns] if options.missing else []
+    values, texts, notes = read_numbers(sheet.table, names, columns, codes=codes)
+    for i, column in enumerate(columns):
+        if way := sheet.converted.get(column):
+            values[:, i] = values[:, i] * way.factor + way.offset
     if wrong := [names[c] for c in texts if c in required]:
         mend = "Name it in categories rather than columns." if features is None else "Check its cells."
         raise AmbiguousError(f"{sheet.path}: {listed(wrong)} should hold numbers, but holds text. {mend}")
     found = [(names[c], values[:, i]) for i, c in enumerate(columns) if c not in texts]
     for column in categories:
         known = options.levels_of(names[column]) if features is None else _levels_in(features, names[column])
-        found += _indicators(sheet, column, known)
+        found += _indicators(sheet, column, known, sheet.codes(column, options))
     kept = [name for name, _ in found]
     folded = [name.casefold() for name in kept]
     if twice := [name for name in dict.fromkeys(kept) if folded.count(name.casefold()) > 1]:
@@ -99,31 +109,6 @@ def _positions(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return list(dict.fromkeys(column for column in found if column is not None))
 
 
-def read_numbers(
-    table: Table, names: Sequence[str], columns: Sequence[int], *, may_be_text: bool = True
-) -> tuple[np.ndarray, list[int], list[Skipped]]:
-    """(rows, columns) values, the columns that hold more words than numbers, and a note of stray words."""
-    values = table.numbers(columns)
-    with np.errstate(over="ignore"):
-        values[np.isinf(values.astype(np.float32))] = np.nan
-    missing = np.isnan(values)
-    strays: dict[int, list[tuple[int, str]]] = {}
-    for row in np.flatnonzero(missing.any(axis=1)).tolist():
-        cells = table.row(row)
-        for i in np.flatnonzero(missing[row]).tolist():
-            if not is_missing(cells[columns[i]]):
-                strays.setdefault(i, []).append((table.lines[row], cells[columns[i]]))
-    texts, notes = [], []
-    for i, odd in sorted(strays.items()):
-        if may_be_text and len(odd) > (~missing[:, i]).sum():
-            texts.append(columns[i])
-        else:
-            (line, cell), more = odd[0], f", like {len(odd) - 1} more cells" * (len(odd) > 1)
-            reason = f"line {line}: '{cell[:40]}' in '{names[columns[i]]}' is not a number"
-            notes.append(Skipped(str(table.path), f"{reason} and counts as missing{more}."))
-    return values, texts, notes
-
-
 def _ids_of(file: Path) -> set[str]:
     return set(filter(None, map(person_in, (file.stem, file.parent.name))))
 
@@ -134,9 +119,11 @@ def _levels_in(features: Sequence[str], column: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys((*own, OTHER_LEVEL)))
 
 
-def _indicators(sheet: Sheet, column: int, known: Sequence[str]) -> list[tuple[str, np.ndarray]]:
+def _indicators(
+    sheet: Sheet, column: int, known: Sequence[str], codes: set[str]
+) -> list[tuple[str, np.ndarray]]:
     """One feature a level: those `known`, into whose last all others fold, or else those that are found."""
-    spelled = [class_name(cell) for cell in sheet.text(column)]
+    spelled = ["" if level in codes else level for level in map(class_name, sheet.text(column))]
     counts = Counter(filter(None, spelled))
     short = [level for level, _ in counts.most_common() if len(level) <= _LONGEST_LEVEL]
     if not known and in_force() is None and (len(counts) > MOST_LEVELS or len(short) < len(counts)):

@@ -15,8 +15,9 @@ from ..columns.sheets import PREPARED_NAMES, usable_label
 from ..columns.site_rules import usable
 from ..discovery import skipped_lines
 from ..formats.text.table import Table
-from ..records import UNLABELLED, Records
-from .features import read_numbers
+from ..records import LEVEL_MARK, UNLABELLED, Records
+from ..remarks import chose
+from .cells import read_numbers
 
 
 def write_visits(records: Records, folder: Path) -> None:
@@ -50,8 +51,15 @@ def read_prepared(table: Table, options: TableOptions, *, whole: bool = False) -
     columns = [c for c in range(len(PREPARED_NAMES), table.width) if whole or usable(header[c])]
     cells = [""] * len(table) if usable_label(table, 2) is None else table.text(2)
     labels = [class_name(cell_text(cell)) for cell in cells]
+    codes = options.missing_in("label", options.label_column)
+    labels = ["" if label in codes else label for label in labels]
     classes = order_classes(filter(None, (*labels, *options.known_classes()))) if any(labels) else ()
-    x, _, notes = read_numbers(table, header, columns, may_be_text=False)
+    # A code for all columns must not blank the 0 or 1 of a level.
+    own = [() if LEVEL_MARK in header[c] else options.missing_in(header[c]) for c in columns]
+    x, _, notes = read_numbers(table, header, columns, may_be_text=False, codes=own)
+    chose(
+        table.path, format="table that vitalfed wrote", person="column 'subject'", columns={"label": "label"}
+    )
     return Records.of(
         x,
         np.array([classes.index(label) if label else UNLABELLED for label in labels]),

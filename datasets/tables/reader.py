@@ -8,31 +8,39 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.settings import nearest
+from ..columns.behaviour import running_numbers
 from ..columns.classes import order_classes
-from ..columns.labelling import with_labels
+from ..columns.labelling import with_ill_class, with_labels
+from ..columns.measurements import is_measurement
 from ..columns.names import find_name, listed
 from ..columns.options import TableOptions
 from ..columns.sheets import Sheet, as_sheet, parse_headed
-from ..columns.site_rules import in_force
+from ..columns.site_rules import in_force, usable
 from ..discovery import find_files, read_each, skipped_lines
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
-from ..records import Records, Skipped
-from ..remarks import reader
+from ..records import LEVEL_MARK, Records, Skipped
+from ..remarks import chose, reader, warn
+from ..splits import unit_count
+from .doubts import far_off, look_repeated
 from .features import check_choice, chosen, is_indicator, pick, usual_columns
 from .prepared import is_prepared, read_prepared, with_classes, write_visits
-from .rows import in_order_of_time, read_rows
+from .rows import in_order_of_time, read_rows, say_person
+from .units import conversions, in_units_of
 
 __all__ = ["TableOptions", "read_visits", "write_visits"]
 
 
 @reader
-def read_visits(path: Path, options: TableOptions, *, features: Sequence[str] | None = None) -> Records:
+def read_visits(
+    path: Path, options: TableOptions, *, features: Sequence[str] | None = None, keyed: bool = False
+) -> Records:
     """Read (n, features) values, NaN where missing. `times` count from each person's first date.
 
     Args:
         features: A trained model's features, which are then given exactly. Columns that the options
             name for the subject, the date and the label may then be absent.
+        keyed: The subjects are to be the ids by which others know each row, so none is guessed.
     """
     check_choice(path, options, features)
     tables, skipped = read_each(
@@ -41,7 +49,7 @@ def read_visits(path: Path, options: TableOptions, *, features: Sequence[str] | 
         lambda file: parse_headed(open_text(file, path, options), options),
         expected="table",
     )
-    return visits_of(path, tables, options, features, skipped)
+    return visits_of(path, tables, options, features, skipped, keyed=keyed)
 
 
 def visits_of(
@@ -50,6 +58,8 @@ def visits_of(
     options: TableOptions,
     features: Sequence[str] | None,
     skipped: Sequence[Skipped],
+    *,
+    keyed: bool = False,
 ) -> Records:
     """Put together the tables that were found under `path`."""
     parts = [
@@ -61,27 +71,121 @@ def visits_of(
                 f"{path}: holds both a table that vitalfed wrote ({Path(parts[0].sources[0]).name}) and "
                 f"another ({others[0].path.name}). Give one kind, or keep them in separate folders."
             )
-        records = _read_tables(path, others, options, features)
+        records = _read_tables(path, others, options, features, keyed=keyed)
     else:
         classes = order_classes(name for part in parts for name in part.classes)
-        records = Records.join([with_classes(p, classes) for p in _aligned(parts, options, features)])
+        wanted = (options.columns or parts[0].features) if features is None else features
+        parts = _aligned([_converted(part, wanted) for part in parts], options, features)
+        records = Records.join([with_classes(part, classes) for part in parts])
+        records = with_ill_class(records, options, path) if features is None else records
+    for doubt in far_off(records):
+        warn(Path(doubt.path), doubt.reason)
+    if features is None:
+        _check_labelled(path, records)
+        if not keyed and unit_count(records) == len(records) and look_repeated(records):
+            known = (
+                "each row counts as another person"
+                if records.subject_count()
+                else "no column names the people"
+            )
+            warn(
+                path,
+                f"{known}, yet rows look like repeated visits. If so, a person is in both training and "
+                "test, and the figures may leak. Name the people with --set subject_column=COLUMN.",
+            )
     return replace(records, skipped=tuple(dict.fromkeys((*records.skipped, *skipped))))
 
 
+def _converted(records: Records, wanted: Sequence[str]) -> Records:
+    ways = conversions(Path(records.sources[0]), records.features, wanted, besides=(), loosely=True)
+    x, names = records.x.copy() if ways else records.x, list(records.features)
+    for column, way in ways.items():
+        x[:, column], names[column] = x[:, column] * way.factor + way.offset, way.name
+    return replace(records, x=x, features=tuple(names))
+
+
+def _check_labelled(path: Path, records: Records) -> None:
+    """Labels and measurements that stand in different rows teach nothing."""
+    empty, labelled = np.isnan(records.x), records.y >= 0
+    apart = empty[labelled].all(axis=0) & ~empty.all(axis=0)
+    if not labelled.any() or not apart.any():
+        return
+    mend = "If a person's rows complete each other, join them with --set events=person."
+    if not empty[labelled].all():
+        names = [name.partition(LEVEL_MARK)[0] for name in np.array(records.features)[apart].tolist()]
+        warn(path, f"no labelled row has a value of {listed(list(dict.fromkeys(names)))}. {mend}")
+    elif in_force():
+        warn(path, f"the labelled rows have no measurements. {mend}")
+    else:
+        raise InputError(f"{path}: the labelled rows have no measurements. {mend}")
+
+
+def _with_people(
+    sheets: Sequence[Sheet], options: TableOptions, features: Sequence[str] | None, *, keyed: bool
+) -> list[Sheet]:
+    """What one table's values show of a column holds for the column of that name in the others."""
+    if keyed:
+        sheets = [replace(s, subject=None if s.guessed and s.person is None else s.subject) for s in sheets]
+        sheets = [replace(sheet, person=None, guessed=False) for sheet in sheets]
+    rules, found = in_force(), []
+    guessed = [s.names[s.subject] for s in sheets if s.guessed and s.person is None and s.subject is not None]
+    numbering = set()
+    for sheet in sheets if features is None and not options.columns else ():
+        if len(columns := usual_columns(sheet, options)) > 1:
+            own = running_numbers(sheet.table, columns)
+            numbering |= {sheet.names[column] for column in own if len(own) < len(columns)}
+    for sheet in sheets:
+        if sheet.subject is None and guessed and (column := find_name(sheet.names, guessed[0])) is not None:
+            sheet = replace(sheet, subject=column, guessed=True)
+        own = [column for column, name in enumerate(sheet.names) if name in numbering]
+        sheet = replace(sheet, numbering=tuple(own))
+        # It does not show that no two rows are one person's, so a site does not count people by it.
+        alone = len(sheets) == 1 and not (rules or keyed) and options.subject_column.lower() == "auto"
+        if own and alone and sheet.subject is None:
+            sheet = replace(sheet, subject=own[0], guessed=True)
+        found.append(sheet)
+    return found
+
+
+def _in_same_units(
+    sheets: Sequence[Sheet], options: TableOptions, features: Sequence[str] | None, *, loosely: bool
+) -> list[Sheet]:
+    """Each measurement in the unit of the model, or else of the setting `columns`, or of the first table."""
+    wanted, found = dict.fromkeys(options.columns if features is None else features), []
+    for sheet in sheets:
+        found.append(sheet := in_units_of(sheet, list(wanted), loosely=loosely))
+        if features is None and not options.columns and len(sheets) > 1:
+            wanted |= dict.fromkeys(filter(is_measurement, filter(usable, sheet.names)))
+    return found
+
+
 def _read_tables(
-    path: Path, tables: Sequence[Table], options: TableOptions, features: Sequence[str] | None
+    path: Path, tables: Sequence[Table], options: TableOptions, features: Sequence[str] | None, *, keyed: bool
 ) -> Records:
     lenient = features is not None
     by_path = {table.path: table for table in tables}
     found, skipped = read_each(
-        path, list(by_path), lambda file: as_sheet(by_path[file], options, lenient=lenient), expected="table"
+        path,
+        list(by_path),
+        lambda file: as_sheet(by_path[file], options, lenient=lenient, features=features or ()),
+        expected="table",
+    )
+    found = _in_same_units(
+        _with_people(found, options, features, keyed=keyed), options, features, loosely=False
     )
     if not lenient:
         skipped += _check_names(path, found, options)
     labels = _label_table(path, found, options)
     if labels:
         skipped += skipped_lines(labels.path, labels.table.left_out)
-    sheets = {sheet.path: sheet for sheet in found if sheet is not labels}
+        say_person(labels)
+        chose(
+            labels.path, columns={"label": labels.names[labels.label or 0]}, note="it labels the other tables"
+        )
+    measured = _in_same_units(
+        [sheet for sheet in found if sheet is not labels], options, features, loosely=True
+    )
+    sheets = {sheet.path: sheet for sheet in measured}
     parts, unread = read_each(
         path, list(sheets), lambda file: read_rows(sheets[file], labels, options, features), expected="table"
     )
@@ -124,6 +228,10 @@ def _check_names(path: Path, sheets: Sequence[Sheet], options: TableOptions) -> 
                 f"'{spelled[nearest(name, spelled)]}'. Check the setting {setting}."
             )
     unknown = [name for name in options.exclude if absent(name) and not is_indicator(name)]
+    coded = [column for code in options.missing if (column := code.rpartition("=")[0])]
+    written = [name for sheet in sheets for name in sheet.table.header or ()]
+    if lacking := [name for name in coded if absent(name) and find_name(list(set(written)), name) is None]:
+        warn(path, f"has no column {listed(lacking)}, which the setting missing names.")
     return [Skipped(str(path), f"has no column {listed(unknown)} to exclude.")] if unknown else []
 
 

@@ -6,18 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common.errors import InputError
+from ..columns.classes import class_name
 from ..columns.labelling import join_keys, match_rows, unmatched
-from ..columns.names import find_name, listed
+from ..columns.measurements import is_measurement
+from ..columns.names import as_setting, find_name, listed
 from ..columns.options import TableOptions
 from ..columns.ownership import site_column
 from ..columns.sheets import Sheet
 from ..columns.site_rules import usable
+from ..columns.unit import split_unit
 from ..discovery import skipped_lines
 from ..records import Records, Skipped
+from ..remarks import chose, warn
+from .events import has_events, join_events, redcap_columns
 from .false_headers import check_header
 from .features import read_features
 
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
+_FEW_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,11 @@ def read_rows(
         records = with_joined(records, labels, rows, options, features)
         notes += records.skipped
 
+    _say_roles(sheet, records)
+    if sheet.person is not None:
+        people = np.array(replace(sheet, subject=sheet.person).subjects())
+        subjects = np.where(people == "", subjects, people)
+    joined_by = subjects
     if sheet.owner is not None:
         subjects = np.full(len(table), sheet.owner)
     moments, dated = np.full(len(table), np.nan), False
@@ -79,6 +90,26 @@ def read_rows(
             reason = f"'{sheet.names[column]}' gives no date or number in {unknown.sum()} rows; {effect}."
             notes.append(Skipped(str(sheet.path), reason))
 
+    if options.events == "person" or (options.events == "auto" and has_events(sheet)):
+        source = labels if labels and sheet.label is None else sheet
+        codes = {"", *(() if source.label is None else source.codes(source.label, options))}
+        cells = np.array(["" if class_name(cell) in codes else cell for cell in cells.tolist()])
+        rows, x, whole = np.flatnonzero(keep), records.x.copy(), options.events == "person"
+        rows = rows[np.argsort(moments[rows], kind="stable")] if whole else rows
+        x[rows], cells[rows], keep[rows] = join_events(
+            x[rows], cells[rows], joined_by[rows].tolist(), whole=whole
+        )
+        records = replace(records, x=x)
+        if whole:
+            chose(
+                sheet.path, note="a person's rows are joined: each feature's first value, and the last label"
+            )
+        elif keep.sum() < len(rows):
+            chose(
+                sheet.path,
+                note="REDCap events that complete each other are joined; events=rows keeps them apart",
+            )
+
     times = moments if dated else records.times
     records = replace(
         replace(records, subjects=subjects, rows=table.places() + 1, times=times).take(keep),
@@ -86,6 +117,36 @@ def read_rows(
         synthetic=any(cell.lower() in ("true", "yes", "1") for cell in sheet.text(table.find("synthetic"))),
     )
     return Visits(records, cells[keep], moments[keep])
+
+
+def say_person(sheet: Sheet) -> None:
+    """Say where a table's people come from."""
+    column = sheet.subject if sheet.person is None else sheet.person
+    if sheet.owner is not None:
+        person = "the file, its folder or each row, by the site's rules"
+    elif column is None:
+        person = "not known"
+    else:
+        how = (
+            ", guessed from its running numbers"
+            if column in sheet.numbering
+            else ", guessed from its repeating codes"
+        )
+        person = f"column '{sheet.names[column]}'{how * sheet.guessed}"
+    chose(sheet.path, person=person)
+
+
+def _say_roles(sheet: Sheet, records: Records) -> None:
+    say_person(sheet)
+    roles = {"label": sheet.label, "date": sheet.date, "visit": sheet.visit}
+    stated = [f"{stem} in {unit.name}" for stem, unit in map(split_unit, records.features) if unit]
+    chose(
+        sheet.path,
+        columns={role: sheet.names[column] for role, column in roles.items() if column is not None},
+        units=f"{', '.join(stated[:8])}{' and more' * (len(stated) > 8)}, as the header states"
+        if stated
+        else None,
+    )
 
 
 def with_joined(
@@ -103,11 +164,24 @@ def with_joined(
 def _unused(sheet: Sheet, records: Records, options: TableOptions) -> list[Skipped]:
     named = (find_name(sheet.names, name) for name in (*options.exclude, *options.category_columns()))
     taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, sheet.table.find("synthetic"), *named}
+    taken.add(sheet.person)
     unused = [n for c, n in enumerate(sheet.names) if n and c not in taken and n not in records.features]
     if options.columns or not unused:
         return []
+    own = {sheet.names[column] for column in redcap_columns(sheet)}
+    numbering = [name for name in unused if name in {sheet.names[column] for column in sheet.numbering}]
+    free = [name for name in unused if usable(name) and name not in own and name not in numbering]
+    if few := [name for name in free if is_measurement(name) and _has_few_levels(sheet, name)]:
+        setting = as_setting("categories", [*options.categories, *few])
+        warn(
+            sheet.path,
+            f"text with few values is not used: {listed(few)}. To learn from it, use {setting}; to leave "
+            "it out, name it in exclude.",
+        )
     reasons = {
-        "To use one, name it in columns or categories.": list(filter(usable, unused)),
+        "To use one, name it in columns or categories.": free,
+        "They seem to number the rows. To use one, name it in columns.": numbering,
+        "They are REDCap's own.": [name for name in unused if name in own and usable(name)],
         "They name a person, or the site keeps them.": [name for name in unused if not usable(name)],
     }
     return [
@@ -115,6 +189,13 @@ def _unused(sheet: Sheet, records: Records, options: TableOptions) -> list[Skipp
         for why, names in reasons.items()
         if names
     ]
+
+
+def _has_few_levels(sheet: Sheet, name: str) -> bool:
+    column = sheet.names.index(name)
+    cells = [sheet.table.row(row)[column] for row in range(min(len(sheet.table), 2000))]
+    levels = set(map(class_name, set(cells))) - {""}
+    return 2 <= len(levels) <= min(_FEW_LEVELS, len(cells) / 2) and max(map(len, levels)) <= 40
 
 
 def in_order_of_time(records: Records, moments: np.ndarray) -> Records:
