@@ -40,7 +40,8 @@ def repeating_code(table: Table, *, besides: Collection[int | None] = ()) -> int
         rows = np.flatnonzero(cells != "")
         codes, first, person = np.unique(cells[rows], return_index=True, return_inverse=True)
         named = _named_like_id(name)
-        if len(rows) < 0.9 * len(cells) or not (3 if named else 8) <= len(codes) <= 0.9 * len(rows):
+        fewest = np.clip(np.sqrt(len(rows) / 2), 3, 8) if named else 8
+        if len(rows) < 0.9 * len(cells) or not fewest <= len(codes) <= 0.9 * len(rows):
             continue
         together = np.count_nonzero(np.diff(person)) < len(codes)
         if all(map(_WHOLE.fullmatch, codes)):
@@ -127,7 +128,8 @@ def _alike_within(table: Table, column: int, rows: np.ndarray, person: np.ndarra
 
     A measurement also gathers rows that are alike, but the rows of its next value are nearly the same.
     """
-    order = np.argsort(person, kind="stable")
+    rng = np.random.default_rng(0)
+    order = np.lexsort((rng.random(len(person)), person))  # the file's own order may make rows alike
     same = np.diff(person[order]) == 0
     whole = [table.row(row)[:_MOST_COLUMNS] for row in rows[order].tolist()]
     votes = []
@@ -140,7 +142,7 @@ def _alike_within(table: Table, column: int, rows: np.ndarray, person: np.ndarra
             values = np.where(np.isfinite(numbers), numbers, np.nan)[ranks]
         except ValueError:
             values = None
-        shuffled = np.random.default_rng(0).permutation(len(cells))
+        shuffled = rng.permutation(len(cells))
         near, far = (
             (np.diff(ranks[by]) != 0) * 1.0 if values is None else np.abs(np.diff(values[by]))
             for by in (slice(None), shuffled)

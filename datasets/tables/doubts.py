@@ -65,7 +65,7 @@ def _size(values: np.ndarray) -> tuple[float, float] | None:
 def look_repeated(records: Records) -> bool:
     """Whether rows come in small groups that are far more alike than the rest, as one person's visits do."""
     x, y = records.x[:_MOST_ROWS].astype(float), records.y[:_MOST_ROWS]
-    columns, rng = [], np.random.default_rng(0)
+    columns, rng, in_order = [], np.random.default_rng(0), False
     for values in x.T[: 10 * _MOST_COLUMNS] if len(x) >= 30 else ():
         known = np.isfinite(values)
         levels, level, counts = np.unique(values[known], return_inverse=True, return_counts=True)
@@ -74,10 +74,13 @@ def look_repeated(records: Records) -> bool:
             ranks = rng.random(len(x))
             ranks[known] = ((np.cumsum(counts) - counts)[level] + ranks[known] * counts[level]) / known.sum()
             columns.append(ranks)
+            turns = np.sign(np.diff(level))
+            in_order |= abs(turns.sum()) > 0.8 * np.abs(turns).sum()
     if len(columns) < 2:
         return False
     ranks = np.column_stack(columns[:_MOST_COLUMNS])
-    return _follow_each_other(ranks, y) or _have_twins(ranks, rng)
+    # In a table that is sorted by a measurement, neighbours are alike anyway.
+    return (not in_order and _follow_each_other(ranks, y)) or _have_twins(ranks, rng)
 
 
 def _follow_each_other(ranks: np.ndarray, y: np.ndarray) -> bool:
@@ -87,7 +90,7 @@ def _follow_each_other(ranks: np.ndarray, y: np.ndarray) -> bool:
     if any(same.sum() < 10 for _, same in pairs):
         return False
     near, far = (np.median(steps[same], axis=0) for steps, same in pairs)
-    # What is sorted, or follows what is, is alike further on as well.
+    # Rows that are sorted by class are alike further on as well.
     return bool(((near < 0.45 * far) & (far > 0.18)).sum() >= max(2, ranks.shape[1] / 3))
 
 

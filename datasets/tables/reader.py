@@ -11,11 +11,10 @@ from ...common.settings import nearest
 from ..columns.behaviour import running_numbers
 from ..columns.classes import order_classes
 from ..columns.labelling import with_ill_class, with_labels
-from ..columns.measurements import is_measurement
 from ..columns.names import find_name, listed
 from ..columns.options import TableOptions
 from ..columns.sheets import Sheet, as_sheet, parse_headed
-from ..columns.site_rules import in_force, usable
+from ..columns.site_rules import in_force
 from ..discovery import find_files, read_each, skipped_lines
 from ..formats.text.lines import open_text
 from ..formats.text.table import Table
@@ -26,7 +25,7 @@ from .doubts import far_off, look_repeated
 from .features import check_choice, chosen, is_indicator, pick, usual_columns
 from .prepared import is_prepared, read_prepared, with_classes, write_visits
 from .rows import in_order_of_time, read_rows, say_person
-from .units import conversions, in_units_of
+from .units import conversions, in_same_units
 
 __all__ = ["TableOptions", "read_visits", "write_visits"]
 
@@ -147,18 +146,6 @@ def _with_people(
     return found
 
 
-def _in_same_units(
-    sheets: Sequence[Sheet], options: TableOptions, features: Sequence[str] | None, *, loosely: bool
-) -> list[Sheet]:
-    """Each measurement in the unit of the model, or else of the setting `columns`, or of the first table."""
-    wanted, found = dict.fromkeys(options.columns if features is None else features), []
-    for sheet in sheets:
-        found.append(sheet := in_units_of(sheet, list(wanted), loosely=loosely))
-        if features is None and not options.columns and len(sheets) > 1:
-            wanted |= dict.fromkeys(filter(is_measurement, filter(usable, sheet.names)))
-    return found
-
-
 def _read_tables(
     path: Path, tables: Sequence[Table], options: TableOptions, features: Sequence[str] | None, *, keyed: bool
 ) -> Records:
@@ -170,9 +157,8 @@ def _read_tables(
         lambda file: as_sheet(by_path[file], options, lenient=lenient, features=features or ()),
         expected="table",
     )
-    found = _in_same_units(
-        _with_people(found, options, features, keyed=keyed), options, features, loosely=False
-    )
+    fixed = options.columns if features is None else features
+    found = in_same_units(_with_people(found, options, features, keyed=keyed), fixed, loosely=False)
     if not lenient:
         skipped += _check_names(path, found, options)
     labels = _label_table(path, found, options)
@@ -182,9 +168,7 @@ def _read_tables(
         chose(
             labels.path, columns={"label": labels.names[labels.label or 0]}, note="it labels the other tables"
         )
-    measured = _in_same_units(
-        [sheet for sheet in found if sheet is not labels], options, features, loosely=True
-    )
+    measured = in_same_units([sheet for sheet in found if sheet is not labels], fixed, loosely=True)
     sheets = {sheet.path: sheet for sheet in measured}
     parts, unread = read_each(
         path, list(sheets), lambda file: read_rows(sheets[file], labels, options, features), expected="table"

@@ -139,7 +139,10 @@ def say_person(sheet: Sheet) -> None:
 def _say_roles(sheet: Sheet, records: Records) -> None:
     say_person(sheet)
     roles = {"label": sheet.label, "date": sheet.date, "visit": sheet.visit}
-    stated = [f"{stem} in {unit.name}" for stem, unit in map(split_unit, records.features) if unit]
+    used = set(records.features)
+    columns = (column for column, name in enumerate(sheet.names) if name in used)
+    names = [sheet.table.name_with_unit(c) if sheet.table.units else sheet.names[c] for c in columns]
+    stated = [f"{stem} in {unit.name}" for stem, unit in map(split_unit, names) if unit]
     chose(
         sheet.path,
         columns={role: sheet.names[column] for role, column in roles.items() if column is not None},

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
+from ..columns.measurements import is_measurement
 from ..columns.names import find_name
 from ..columns.sheets import Conversion, Sheet
 from ..columns.site_rules import usable
@@ -29,18 +30,52 @@ _DEGREES = re.compile(
 _SHORT = ("time", "length", "mass")
 
 
-def in_units_of(sheet: Sheet, wanted: Sequence[str], *, loosely: bool) -> Sheet:
+def in_same_units(sheets: Sequence[Sheet], fixed: Sequence[str], *, loosely: bool) -> list[Sheet]:
+    """Each measurement in the unit that its name in `fixed` states, or else in that of the first table."""
+    wanted, found = dict.fromkeys(fixed), []
+    stated: dict[str, str] = {}
+    for sheet in sheets:
+        sheet = _in_units_of(sheet, list(wanted), loosely=loosely)
+        if not fixed and len(sheets) > 1:
+            wanted |= dict.fromkeys(filter(is_measurement, filter(usable, sheet.names)))
+        # A row of units leaves the names alike.
+        for column, name in enumerate(sheet.names if sheet.table.units else ()):
+            own = sheet.table.name_with_unit(column)
+            if column not in sheet.converted and own != name:
+                way = _conversion(own, first := stated.setdefault(name_key(name), own))
+                if way and (way.factor, way.offset) != (1, 0):
+                    sheet = replace(sheet, converted={**sheet.converted, column: replace(way, name=name)})
+                    chose(sheet.path, note=f"'{own}' is converted to '{first}', by the units that they state")
+                elif not way and name_key(own) != name_key(first):
+                    warn(sheet.path, f"'{own}' is read like '{first}' of another file. Give both one unit.")
+        found.append(sheet)
+    return found
+
+
+def _in_units_of(sheet: Sheet, wanted: Sequence[str], *, loosely: bool) -> Sheet:
     """The sheet with its columns named, and so to be converted, as those of `wanted` that it lacks."""
     roles = {sheet.subject, sheet.person, sheet.label, sheet.date, sheet.visit}
-    found = conversions(sheet.path, sheet.names, wanted, besides=roles, loosely=loosely)
+    stated = [*map(sheet.table.name_with_unit, range(len(sheet.names)))] if sheet.table.units else []
+    found = conversions(sheet.path, sheet.names, wanted, besides=roles, loosely=loosely, stated=stated)
     names = tuple(found[c].name if c in found else name for c, name in enumerate(sheet.names))
     return replace(sheet, names=names, converted={**sheet.converted, **found}) if found else sheet
 
 
 def conversions(
-    path: Path, names: Sequence[str], wanted: Sequence[str], *, besides: Collection[int | None], loosely: bool
+    path: Path,
+    names: Sequence[str],
+    wanted: Sequence[str],
+    *,
+    besides: Collection[int | None],
+    loosely: bool,
+    stated: Sequence[str] = (),
 ) -> dict[int, Conversion]:
-    """By column, how it gives one of `wanted` that `names` lack. If `loosely`, one may state no unit."""
+    """By column, how it gives one of `wanted` that `names` lack. If `loosely`, one may state no unit.
+
+    Args:
+        stated: The names with their units, where a row of units gives these.
+    """
+    stated = stated or names
     have = set(names)
     lacking = [n for n in wanted if n not in have and LEVEL_MARK not in n and find_name(names, n) is None]
     keys = set(map(name_key, wanted)) if lacking else set()
@@ -52,12 +87,12 @@ def conversions(
     found: dict[int, Conversion] = {}
     for name in lacking:
         columns = {column for stem in _stems(name) for column in spare.get(stem, ())} - set(found)
-        ways = {c: way for c in sorted(columns) if (way := _conversion(names[c], name))}
+        ways = {c: way for c in sorted(columns) if (way := _conversion(stated[c], name))}
         if ways:
             column = min(ways)
             found[column] = ways[column]
-            chose(path, note=f"'{names[column]}' is converted to '{name}', by the units that they state")
-        elif loosely and len(bare := [c for c in columns if _differ_by_a_unit(names[c], name)]) == 1:
+            chose(path, note=f"'{stated[column]}' is converted to '{name}', by the units that they state")
+        elif loosely and len(bare := [c for c in columns if _differ_by_a_unit(stated[c], name)]) == 1:
             found[bare[0]] = Conversion(name)
             warn(
                 path,

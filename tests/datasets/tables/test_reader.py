@@ -110,8 +110,8 @@ def test_only_measurements_become_features(read):
 
 
 def test_a_stray_word_is_reported(read):
-    records = read("a,b 1,2 3,<5 4,6")
-    assert np.isnan(records.x[1, 1]) and "line 3: '<5' in 'b'" in notes(records)
+    records = read("a,b 1,2 3,low 4,6")
+    assert np.isnan(records.x[1, 1]) and "line 3: 'low' in 'b'" in notes(records)
 
 
 def test_a_model_gets_its_own_columns(read):
