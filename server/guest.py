@@ -119,6 +119,11 @@ class Guest:
             positives = generator(settings.seed, "known positives").permutation(np.flatnonzero(known))
             known[positives[round(settings.labelled_share * len(positives)) :]] = False
             self.protocol += f" Training knew the labels of {known.sum()} positives and of no other record."
+        if (self.records.y == UNLABELLED).all():
+            raise InputError(
+                "None of the guest's records has a label. Give a table a column 'label'; give recordings a "
+                "labels.csv with the columns file and label, or folders named normal and abnormal."
+            )
         if min(known.sum(), (~known).sum()) < _FEWEST_POSITIVES:
             raise InputError(
                 f"The guest's common training records have {known.sum()} labelled {training.classes[1]} and "

@@ -24,13 +24,14 @@ Extractor = tuple[str, list[str], Callable[[Path], np.ndarray]]
 
 
 def extract(records: Records, feature_set: str, *, cache: Path, progress: Progress) -> Records:
-    """Give recordings their features, skipping any that cannot be decoded. A table is left as it is."""
+    """Give recordings their features, skipping any that are silent or damaged. A table is left as it is."""
     if records.x.shape[1]:
         return records
     signature, names, measure = _compare() if feature_set == "compare" else _builtin()
     files = [Path(source) for source in records.sources]
     keys = [hashlib.sha256(read_bytes(file)).digest()[:16] for file in files]
-    store = EmbeddingCache(cache / "sounds", signature)
+    # What is cached is not decoded again, so the key names the check that it has passed.
+    store = EmbeddingCache(cache / "sounds", f"{signature} live")
     rows, skipped = store.find(set(keys)), list(records.skipped)
     missing = [(key, file) for key, file in zip(keys, files, strict=True) if key not in rows]
 
@@ -54,12 +55,14 @@ def extract(records: Records, feature_set: str, *, cache: Path, progress: Progre
         raise InputError(f"{skipped[-1].path}: {skipped[-1].reason}")
     kept = records.take(np.array([key in rows for key in keys]))
     x = np.stack([rows[key] for key in keys if key in rows])
-    return replace(kept, x=x, features=tuple(names), skipped=tuple(skipped))
+    unread = set(records.sources.tolist()) - set(kept.sources.tolist())
+    read_as = tuple(own for own in records.read_as if own.path not in unread)
+    return replace(kept, x=x, features=tuple(names), skipped=tuple(skipped), read_as=read_as)
 
 
 def _builtin() -> Extractor:
     def measure(file: Path) -> np.ndarray:
-        return np.array(list(acoustics.describe(load_sound(file, acoustics.RATE)[0]).values()))
+        return np.array(list(acoustics.describe(load_sound(file, acoustics.RATE, live=True)[0]).values()))
 
     return f"builtin {acoustics.VERSION}", list(acoustics.describe(np.zeros(acoustics.RATE))), measure
 
@@ -77,7 +80,7 @@ def _compare() -> Extractor:
 
     def measure(file: Path) -> np.ndarray:
         """One rate for all, so that a recording's features do not depend on its recorder's."""
-        sound, rate = load_sound(file, acoustics.RATE)
+        sound, rate = load_sound(file, acoustics.RATE, live=True)
         return np.ravel(smile(sound.clip(-1, 32767 / 32768).astype(np.float32), rate))
 
     return f"compare {opensmile.__version__}", list(smile.feature_names), measure

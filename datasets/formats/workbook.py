@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -59,7 +59,7 @@ def sheet_lines(path: Path, data: bytes, sheet: str, *, limit: int) -> tuple[lis
         raise InputError(f"{path}: a damaged .xlsx workbook. Save it again, or save it as CSV.") from error
     if width <= 1:
         return ["".join(row) for row in rows] or [""], False
-    return ["\t".join([*map(_quoted, row), *[""] * (width - len(row))]) for row in rows], True
+    return [tab_line(row) + "\t" * (width - max(len(row), 1)) for row in rows], True
 
 
 def _choose(path: Path, sheets: list[Any], wanted: str) -> Any:
@@ -144,7 +144,14 @@ def _text(cell: Any) -> str:
             return str(value)
 
 
+def tab_line(cells: Iterable[str]) -> str:
+    """A row as a line that is split into the same cells again."""
+    return "\t".join(map(_quoted, cells))
+
+
 def _quoted(cell: str) -> str:
     return (
-        '"' + cell.replace('"', '""') + '"' if '"' in cell or "\t" in cell or cell[:1] in ("#", "%") else cell
+        '"' + cell.replace('"', '""') + '"'
+        if '"' in cell or "\t" in cell or cell.startswith(("#", "%", "//"))
+        else cell
     )

@@ -13,12 +13,11 @@ from ..columns.classes import HEALTHY
 from ..columns.options import TableOptions
 from ..columns.site_rules import in_force, site_names
 from ..discovery import find_files
-from ..formats.audio import AUDIO_SUFFIXES
 from ..formats.text.headers import name_key
 from ..records import Records
 from ..remarks import reader
 from ..tables.reader import read_visits, write_visits
-from .recordings import CLASSES, read_audio
+from .recordings import CLASSES, holds_recordings, read_audio
 
 
 class SoundOptions(TableOptions):
@@ -32,7 +31,7 @@ class SoundOptions(TableOptions):
 def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | None = None) -> Records:
     """Records with unique `ids` and two classes, the second ill. Recordings have no columns yet."""
     files = find_files(path)
-    if any(file.suffix.lower() in AUDIO_SUFFIXES for file in files):
+    if holds_recordings(files):
         records = read_audio(path, files, options)
     else:
         records = _read_table(path, options, features)

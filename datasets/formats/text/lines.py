@@ -5,10 +5,12 @@ import gzip
 import io
 import zlib
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from ....common.errors import InputError
 from ..limits import MAX_LINES, check_lines, checked_blocks
+from ..statistics import STATISTICS, statistics_lines
 from ..workbook import sheet_lines
 from .options import AUTO, DELIMITERS, ONE_COLUMN, TextOptions
 
@@ -26,6 +28,7 @@ _MARKS = (
 _BOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _DEVICES = (".rr", ".rri", ".ibi", ".ppi", ".ecg", ".awd")
 _SUFFIXES = (".csv", ".tsv", ".psv", ".tab", ".txt", ".asc", ".dat", ".gz", "", *_DEVICES, *_BOOKS)
+_EXPORTS = (".csv", ".tsv", ".xlsx")
 _GZIP = b"\x1f\x8b"
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -40,6 +43,7 @@ class TextFile:
         delimiter: Where it is known beforehand.
         decimal_mark: `.` or `,` where a setting has named it.
         format: What the file is, where it is not plain text.
+        units: Each column's unit or nothing, where the first line is known to be the header.
     """
 
     path: Path
@@ -48,10 +52,16 @@ class TextFile:
     delimiter: str | None = None
     decimal_mark: str | None = None
     format: str = ""
+    units: tuple[str, ...] = ()
 
 
 def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
-    """Read a plain or gzipped file, or a workbook, of at most `MAX_BYTES` and within `limits`."""
+    """Read a plain or gzipped file, a workbook or a statistics package's file, within the limits."""
+    if known := STATISTICS.get(path.suffix.lower()):
+        if path.is_file():
+            _check_size(path, path.stat().st_size)
+        lines, units = statistics_lines(path, options.encoding)
+        return TextFile(path, lines, delimiter="\t", format=known[0], units=units)
     data, mark = _read(path), {"point": ".", "comma": ","}.get(options.decimal_mark)
     if data.startswith(_ZIP):
         lines, several = sheet_lines(path, data, options.sheet, limit=MAX_BYTES)
@@ -144,11 +154,15 @@ def _decode(path: Path, data: bytes, code_page: str) -> tuple[str, bool]:
 
 def named_like_a_table(file: Path) -> bool:
     """Whether a file that is found in a folder is opened as a table."""
-    return file.suffix.lower() in _SUFFIXES
+    return file.suffix.lower() in (*_SUFFIXES, *STATISTICS)
 
 
 def open_text(file: Path, root: Path, options: TextOptions) -> TextFile:
     """Read a file that was named itself, or that was found in `root` and is named like a table."""
     if file != root and not named_like_a_table(file):
         raise InputError(f"{file}: not a table, going by its name. If it is one, add .txt to the name.")
+    if file != root and file.suffix.lower() in STATISTICS:
+        before = (*_EXPORTS, *takewhile(file.suffix.lower().__ne__, STATISTICS))
+        if twin := next(filter(Path.is_file, map(file.with_suffix, before)), None):
+            raise InputError(f"{file}: is taken for a copy of {twin.name}. If it is none, rename it.")
     return read_text(file, options)

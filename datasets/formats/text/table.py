@@ -14,7 +14,7 @@ from ...remarks import chose
 from ..limits import check_columns
 from .delimited import check_width, declared_delimiter, find_delimiter, split_rows
 from .headers import is_header, name_key
-from .heading import find_heading
+from .heading import Heading, find_heading
 from .lines import TextFile, read_text
 from .numerals import decimal_mark, is_numeral, to_number
 from .options import AUTO, TextOptions
@@ -36,7 +36,7 @@ class Table:
         header: The column names as written, or None.
         lines: (rows,) the line on which each row starts, from 1.
         left_out: The line and the reason for each row that is not in the table. Report them.
-        units: What a row below the header gives as each column's unit; empty if there is no such row.
+        units: Each column's unit, from a row below the header or a variable's label; empty if there is none.
     """
 
     path: Path
@@ -80,6 +80,13 @@ class Table:
         """A column's name, as `rr (ms)` if a row of units gives its unit; empty if there is no header."""
         name, unit = self.header[column] if self.header else "", self.units[column] if self.units else ""
         return f"{name} ({unit})" if unit and not name.endswith((")", "]")) else name
+
+    def without_header(self) -> "Table":
+        """The same table with its header as its first row, for a caller who knows that to be data."""
+        if self.header is None:
+            return self
+        lines = np.append(self.lines[0] - 1, self.lines)
+        return replace(self, header=None, lines=lines, _rows=[_JOINT.join(self.header), *self._rows])
 
     def places(self) -> np.ndarray:
         """(rows,) each row's place in the file, from 0. A row that was left out keeps its place."""
@@ -153,7 +160,7 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
     check_columns(file.path, width, rows=sum(_count(row) >= width for _, row in rows[:_ROWS_TO_JUDGE]))
     keys = {name_key(name) for name in names}
     top = [row.rstrip(_JOINT).split(_JOINT) for _, row in rows[:_ROWS_TO_JUDGE]]
-    heading = find_heading(top, width, keys)
+    heading = Heading(top[0], 1, units=file.units) if file.units else find_heading(top, width, keys)
     header, start = heading.header, heading.start
     if start == len(rows):
         raise InputError(f"{file.path}: has a header but no rows. Check that it was saved completely.")
