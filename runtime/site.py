@@ -24,6 +24,7 @@ from ..common.errors import InputError, PayloadError, RefusalError
 from ..common.files import cache_folder
 from ..common.metrics import BY_SUBJECT, TEST
 from ..common.progress import Progress
+from ..datasets.columns.site_rules import EACH_ROW, SiteRules
 from ..datasets.records import Records
 from ..privacy.guard import Guard
 from ..privacy.ledger import Ledger
@@ -200,7 +201,7 @@ class Site:
             )
         # Under differential privacy the noise hides small groups, and a rule that counts them would not.
         min_people = 1 if terms else policy.min_people
-        self._gate = gate = _gate(recipe, known, settings, job, min_people)
+        self._gate = gate = _gate(recipe, known, settings, job, policy, min_people)
         least = min_people
         if isinstance(data, SiteFiles) and not data.is_prepared and recipe.sends_names:
             gate.choose_names(
@@ -227,7 +228,9 @@ class Site:
         return trainer, gate
 
 
-def _gate(recipe: Recipe[Any], records: Records, settings: RunSettings, job: Job, min_people: int) -> Gate:
+def _gate(
+    recipe: Recipe[Any], records: Records, settings: RunSettings, job: Job, policy: Policy, min_people: int
+) -> Gate:
     predictors = (recipe.predictors(settings, simulated=simulated) for simulated in (False, True))
     said = {TEST, BY_SUBJECT, *text.texts([job.settings, *predictors]), *text.written_in(type(recipe))}
     return Gate(
@@ -236,6 +239,7 @@ def _gate(recipe: Recipe[Any], records: Records, settings: RunSettings, job: Job
         settings=json.dumps(job.settings, ensure_ascii=False),
         min_people=min_people,
         foreign=not text.is_own(type(recipe)),
+        each_row=SiteRules(policy.person_column).each == EACH_ROW,
     )
 
 

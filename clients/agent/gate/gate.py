@@ -34,13 +34,21 @@ class Gate:
         settings: The run's settings as text.
         min_people: The smallest group that a reply may describe.
         foreign: Whether the recipe is a third party's, whose bytes and refusals are searched too.
+        each_row: Whether the site says that each row is another person.
     """
 
     def __init__(
-        self, records: Records, *, said: Collection[str], settings: str, min_people: int, foreign: bool
+        self,
+        records: Records,
+        *,
+        said: Collection[str],
+        settings: str,
+        min_people: int,
+        foreign: bool,
+        each_row: bool = False,
     ) -> None:
         self.names = self._all = Names(records.classes, records.features)
-        self._min_people, self._foreign = min_people, foreign
+        self._min_people, self._foreign, self._each_row = min_people, foreign, each_row
         self._identifiers = text.Identifiers(records, settings)
         self._words, self._passed = text.words(said), set[str]()
         self._aligned: Names | None = None
@@ -65,7 +73,8 @@ class Gate:
             vouched: Whether the site itself says who the people are.
             agreed: Whether the run already has its names, so that none need be paid for.
         """
-        holders, least = Holders(records, vouched=vouched), max(least, LEAST_HOLDERS)
+        holders = Holders(records, vouched=vouched, each_row=self._each_row)
+        least = max(least, LEAST_HOLDERS)
         if self._foreign:
             own = [name for name in declared.classes if not self._identifiers.in_text(name)]
             declared = replace(declared, classes=own)
@@ -114,11 +123,17 @@ class Gate:
                 f"its policy demands groups of {self._min_people} people, and this method's counts can "
                 "describe one person; choose a network"
             )
-        self._change(trainer, partial(without_small_classes, least=self._min_people))
+        self._change(trainer, partial(without_small_classes, least=self._min_people, each_row=self._each_row))
         # Levels that are still to be folded into one may be enough together.
         if self._aligned is not None or self.names == self._all:
-            self._change(trainer, partial(without_rare_values, least=self._min_people))
+            self._change(
+                trainer, partial(without_rare_values, least=self._min_people, each_row=self._each_row)
+            )
         if not len(trainer.training):
+            log.warning(
+                "Where no column names the people, a file may count as one. "
+                "To say who they are, run `vitalfed policy --set person_column=COLUMN`, or `row`."
+            )
             raise RefusalError(f"its policy demands {self._min_people} people in a class, and it has fewer")
         left = (getattr(trainer, part).subjects.tolist() for part in _PARTS)
         self._people_left = len(set().union(*left) - {""})

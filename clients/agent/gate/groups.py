@@ -9,7 +9,7 @@ import numpy as np
 from ....datasets.records import Records
 from ....datasets.splits import unit_count, unit_ids
 from ....protocol.run_settings import RunSettings
-from .names import LEAST_HOLDERS, categories
+from .names import LEAST_HOLDERS, Holders, categories
 
 S = TypeVar("S", bound=RunSettings)
 
@@ -37,41 +37,43 @@ def with_safe_splits(settings: S, records: Records, least: int) -> S:
     return settings.model_copy(update=shares) if shares else settings
 
 
-def without_small_classes(records: Records, least: int) -> Records:
+def without_small_classes(records: Records, least: int, *, each_row: bool) -> Records:
     """Leave out the classes that fewer than `least` people have."""
-    units = unit_ids(records)
-    small = [label for label in np.unique(records.y) if len(np.unique(units[records.y == label])) < least]
+    holders, everyone = Holders(records, each_row=each_row), np.ones(len(records), bool)
+    small = [label for label in np.unique(records.y) if holders.count(records.y == label, everyone) < least]
     return records.take(~np.isin(records.y, small)) if small else records
 
 
-def without_rare_values(records: Records, least: int) -> Records:
+def without_rare_values(records: Records, least: int, *, each_row: bool) -> Records:
     """Hide the levels and the features that set fewer than `least` people apart from the rest."""
     if records.x.shape[1:] != (len(records.features),):
         return records
-    units = unit_ids(records)
+    units, holders = unit_ids(records), Holders(records, each_row=each_row)
     one_each = np.unique(units, return_index=True)[1]
     x = records.x.copy()
 
-    def is_small(holds: np.ndarray) -> bool:
-        return 0 < len(np.unique(units[holds])) < least
+    def is_small(holds: np.ndarray, known: np.ndarray) -> bool:
+        return 0 < holders.count(holds, known) < least
 
     for levels in categories(records.features).values():
         columns = np.array(list(levels.values()))
         held = x[:, columns] > 0
         # Were they left with no level, the other levels' counts would fall short by just these people.
-        moved = held[:, [is_small(own) for own in held.T]].any(axis=1)
+        moved = held[:, [is_small(own, held.any(axis=1)) for own in held.T]].any(axis=1)
         commonest = max(range(len(columns)), key=lambda own: len(np.unique(units[held[:, own]])))
         x[np.ix_(moved, columns)] = np.arange(len(columns)) == commonest
     for values in x.T:
         known = ~np.isnan(values)
-        if is_small(known):
+        if 0 < len(np.unique(units[known])) < least or (
+            not known.all() and is_small(known, np.ones_like(known))
+        ):
             values[:] = np.nan
         elif known.any() and len(np.unique(values[one_each[known[one_each]]])) <= least:
             # A column of zeros with a single one describes that person, whether or not it is a level.
-            found, holders = np.unique(
+            found, counts = np.unique(
                 np.unique(np.stack([values[known], units[known]]), axis=1)[0], return_counts=True
             )
-            if is_small(odd := known & (values != (usual := found[holders.argmax()]))):
+            if is_small(odd := known & (values != (usual := found[counts.argmax()])), known):
                 values[odd] = usual
     return replace(records, x=x)
 

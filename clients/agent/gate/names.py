@@ -51,11 +51,12 @@ class Holders:
 
     Args:
         vouched: Whether the site itself says who the people are, rather than the run.
+        each_row: Whether it says that each record of no known person is another's.
     """
 
-    def __init__(self, records: Records, *, vouched: bool = True) -> None:
+    def __init__(self, records: Records, *, vouched: bool = True, each_row: bool = False) -> None:
         self._units = unit_ids(records)
-        self._unsure = (records.subjects == "") | (not vouched)
+        self._unsure = ((records.subjects == "") & (not each_row)) | (not vouched)
         self._files = np.zeros(len(records), np.int64)
         if self._unsure.any():
             self._files = np.unique(records.sources, return_inverse=True)[1]

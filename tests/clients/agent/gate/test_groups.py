@@ -102,3 +102,38 @@ def test_one_persons_own_labels_stay_until_they_are_declared(tmp_path, caplog):
     assert seen.description.rare_labels
     assert not seen.holds("tense")
     assert "--set classes=" in caplog.text
+
+
+def test_one_file_of_many_visits_is_no_group(tmp_path):
+    rows = visits(
+        30,
+        40,
+        patient_id=None,
+        label=lambda n: "rare" if n == 0 else ("healthy", "ill")[n % 2],
+        hiv=lambda n: int(n == 1),
+        dose=lambda n: 7 if n == 2 else "",
+    )
+    for n in range(30):
+        write_table(tmp_path / f"export {n}.csv", rows[40 * n : 40 * n + 40])
+    seen = watch("tabular", tmp_path, FIVE, classes=("healthy", "ill", "rare"))
+    totals, reply = sums(seen)
+    assert dict(zip(seen.outcome.classes, reply["labels"] > 0, strict=True)) == {
+        "healthy": True,
+        "ill": True,
+        "rare": False,
+    }
+    assert totals["hiv"] == totals["dose"] == 0 < totals["age"]
+
+
+@pytest.mark.parametrize("policy", [Policy(), FIVE])
+def test_a_file_for_each_class_trains_once_the_site_says_that_rows_are_people(tmp_path, policy):
+    for first, name in enumerate(("healthy", "ill")):
+        write_table(tmp_path / f"{name}.csv", visits(100, patient_id=None)[first::2])
+    assert watch("tabular", tmp_path, policy).outcome is None
+    seen = watch("tabular", tmp_path, policy.changed(person_column="row"))
+    assert seen.outcome.classes == ("healthy", "ill")
+
+
+def test_a_single_table_of_unknown_people_keeps_its_columns_with_gaps(tmp_path):
+    rows = visits(200, patient_id=None, dose=lambda n: 1 if n % 4 else "")
+    assert sums(told(tmp_path, rows, test_fraction=0))[0]["dose"] == 150
