@@ -120,7 +120,7 @@ class Site:
                 self._trainer, self._gate = self._new_trainer(recipe, job, policy)
             self._trainer.state = self._state
         else:
-            self._require_approval(job, self._guard and self._guard.terms, policy)
+            self._require_approval(job, self._guard.terms if self._guard else None, policy)
         if job.classes:
             self._gate.align(self._trainer, names, private=self._guard is not None)
         return self._trainer

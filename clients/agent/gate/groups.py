@@ -59,7 +59,7 @@ def without_rare_values(records: Records, least: int, *, each_row: bool) -> Reco
         columns = np.array(list(levels.values()))
         held = x[:, columns] > 0
         # Were they left with no level, the other levels' counts would fall short by just these people.
-        moved = held[:, [is_small(own, held.any(axis=1)) for own in held.T]].any(axis=1)
+        moved = held[:, [is_small(own, held.sum(axis=1) > 0) for own in held.T]].any(axis=1)
         commonest = max(range(len(columns)), key=lambda own: len(np.unique(units[held[:, own]])))
         x[np.ix_(moved, columns)] = np.arange(len(columns)) == commonest
     for values in x.T:
