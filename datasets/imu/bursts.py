@@ -6,6 +6,8 @@ _FEWEST_BURSTS = 5
 _LONGEST_SPAN = 400
 # Of steps, the share below half the mean: 0.39 where samples fall at random, 0.5 where they come in pairs.
 _CROWDED = 0.48
+# The share below a tenth of the mean, which is 0.1 at random. It shows bursts in part of a recording.
+_PARTLY_CROWDED = 0.15
 # Delays are smoothed over this many bursts, or this many samples if that is more.
 _SMOOTHED_BURSTS, _SMOOTHED_SAMPLES = 9, 100
 
@@ -34,9 +36,10 @@ def spread_bursts(stamps: np.ndarray) -> tuple[np.ndarray, float] | None:
     if span < _FEWEST_BURSTS:
         return None
     # The lower quartile, because some spans hold a pause.
-    close = steps < np.quantile(stamps[span:] - stamps[:-span], 0.25) / span / 2
+    mean = np.quantile(stamps[span:] - stamps[:-span], 0.25) / span
+    close, partly = steps < mean / 2, np.mean((steps > 0) & (steps < mean / 10)) > _PARTLY_CROWDED
     ends = np.append(np.flatnonzero(~close), len(steps))
-    if close.mean() < _CROWDED or len(ends) < _FEWEST_BURSTS:
+    if (close.mean() < _CROWDED and not partly) or len(ends) < _FEWEST_BURSTS:
         return None
     arrivals = stamps[ends]
     each = np.diff(arrivals) / np.diff(ends)

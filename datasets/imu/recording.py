@@ -25,6 +25,8 @@ from .windows import cut_windows, frozen_windows
 
 # Far above any sensor's range in any unit, and small enough for its square to fit float32.
 _LARGEST = 1e15
+# A tenth of the noise of a good sensor that lies on a table, in rad/s or g.
+_BELOW_NOISE = 5e-5
 _WINDOWS_DRAWN = 3
 
 
@@ -125,6 +127,8 @@ def _windows(
         reason = f"pauses for over {options.gap_seconds:g} s at {gaps[0]:.1f} s ({len(gaps)} in all)"
         notes.append(Skipped(str(file), f"{reason}; no window spans a pause."))
     dead = frozen_windows(seconds, values, starts, min(options.window_seconds, longest))
+    if options.unit != AS_WRITTEN:
+        dead |= x.std(axis=2, dtype=np.float64).max(axis=1) < _BELOW_NOISE
     if dead.all():
         raise InputError(
             f"{file}: its values stand still, so the sensor was off or stuck. Record it again, or check axes."

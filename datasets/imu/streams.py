@@ -16,12 +16,13 @@ from ..formats.text.headers import name_key
 from ..formats.text.numerals import is_missing, is_numeral
 from ..formats.text.table import Table
 from .columns import column_name
+from .units import quantity_in
 
 _SOURCE = re.compile(
     r"(sensor|device|imu|node|tracker|watch|unit)(name|id|type|no|nr|number|index|address|mac|serial"
     r"|location|position)?|mac(address)?|serial(number|no)?|placement|wrist|limb|body(part|location)"
 )
-_MOST_SOURCES = 32
+_MOST_SOURCES, _FEWEST_ROWS = 32, 5
 _ROWS_TO_JUDGE = 200
 
 
@@ -82,7 +83,8 @@ def _check_column(table: Table, column: int, rows: np.ndarray, values: np.ndarra
     found = f"{table.path}: the column '{name}' holds {listed(sorted(counts))}"
     if person:
         raise AmbiguousError(f"{found}, which are several people. Save each trial in a file of its own.")
-    if _SOURCE.fullmatch(name_key(name)) or _tells_apart(cells, counts, values):
+    named = _SOURCE.fullmatch(name_key(name)) or len(set(map(quantity_in, counts)) - {""}) > 1
+    if named or _tells_apart(cells, counts, values):
         example = next((cell for cell in sorted(counts) if "gyr" in cell.lower()), min(counts))
         raise AmbiguousError(
             f"{found}, so the rows come from several sensors. Choose one with keep_rows, as in "
@@ -92,10 +94,12 @@ def _check_column(table: Table, column: int, rows: np.ndarray, values: np.ndarra
 
 def _tells_apart(cells: np.ndarray, counts: Counter[str], values: np.ndarray) -> bool:
     """Whether the values take turns row by row, or the rows of each make a smoother signal than all do."""
-    if counts.most_common(2)[1][1] < len(cells) / (2 * _MOST_SOURCES):
+    if (second := counts.most_common(2)[1][1]) < _FEWEST_ROWS:
         return False
     if np.mean(cells[1:] != cells[:-1]) > 0.9 and not any(map(is_numeral, counts)):
         return True
     order = np.argsort(cells, kind="stable")
     apart = np.diff(values[order], axis=0)[cells[order][1:] == cells[order][:-1]]
-    return bool(len(apart) and np.square(apart).mean() < np.square(np.diff(values, axis=0)).mean() / 2)
+    # A rare value may only mark the jolts of one signal, so it must explain nearly all the jumps.
+    share = 0.5 if second > len(cells) / (2 * _MOST_SOURCES) else 0.05
+    return bool(len(apart) and np.square(apart).mean() < share * np.square(np.diff(values, axis=0)).mean())

@@ -11,6 +11,7 @@ from ..columns.unit import SECONDS
 _SLOWEST_HZ, _FASTEST_HZ = 4, 990
 # Few sensors are set so slow, but the common device clocks seem so when taken for ms or us.
 _DOUBTED_BELOW_HZ = 19.5
+_STEP_AT_1024_HZ = 32
 _NAMES = {size: name for name, size in SECONDS.items()} | {
     1e-4: "ticks of 0.1 ms",
     1e-5: "ticks of 10 us",
@@ -71,7 +72,7 @@ def guess_tick(stamps: np.ndarray, step: float, *, named_ticks: bool) -> Tick | 
     if not fitting and not 1e-4 < step < 1 / _FASTEST_HZ:
         return None
     seconds, doubt = next(iter(fitting), 1.0), ""
-    if seconds < 1 and (named_ticks or 1 / (step * seconds) < _DOUBTED_BELOW_HZ):
+    if seconds < 1 and (named_ticks or step == _STEP_AT_1024_HZ or 1 / (step * seconds) < _DOUBTED_BELOW_HZ):
         doubt = (
             f"its times were taken for {_NAMES[seconds]}, which gives {1 / (step * seconds):.3g} Hz, but "
             "they may be a device's ticks. Set source_rate to the sensor's rate, or set time_unit."
@@ -106,6 +107,6 @@ def with_rate(tick: Tick | None, step: float, rate: Rate) -> Tick:
         return replace(tick, doubt=f"{stated}, but its times give {found}, and they were used. {mend}")
     doubt = (
         f"{stated}, which was used, but its times give {found} if they are {_NAMES[tick.seconds]}. "
-        "To go by the times instead, set time_unit."
+        "To go by the times instead, correct that rate or set time_unit."
     )
     return Tick(1 / (step * rate.hertz), source, doubt=doubt)

@@ -20,7 +20,7 @@ _COMMA_FRACTION = re.compile(r"(:\d\d),(?=\d)")
 # The end of 13:10:22:10 counts milliseconds if other cells have three digits there, and else hundredths.
 _MILLISECONDS = re.compile(r":\d{3}$")
 _SHORT_FRACTION = re.compile(r"(?<![\d:])(\d\d?:\d\d:\d\d:)(\d\d?)$")
-_COUNTER_SIZES = (*(2.0**bits for bits in (8, 16, 24, 31, 32)), DAY_SECONDS, 1000 * DAY_SECONDS)
+_COUNTER_SIZES = (*(2.0**bits for bits in (8, *range(16, 33))), DAY_SECONDS, 1000 * DAY_SECONDS)
 _CLOCK_SIZES = (3600, DAY_SECONDS / 2, DAY_SECONDS)
 # Bursts that are further apart are a sensor that sleeps between true times.
 _LONGEST_BURST_SECONDS = 2

@@ -1,6 +1,7 @@
 """What each axis of a recording measures, and in which unit."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -77,7 +78,7 @@ def find_measure(
     names = [column_name(table, column) for column in axes]
     for_all = next(filter(None, map(_unit_in, chosen)), preamble.unit)
     stated = [_unit_in(table.name_with_unit(column)) or for_all for column in axes]
-    named = [_quantity_in(name, *chosen) for name in names]
+    named = [quantity_in(name, *chosen) for name in names]
     set_unit, source = parse_unit(options.unit, *MOTIONS), "stated"
     units = stated
     if not any(stated):
@@ -93,13 +94,14 @@ def find_measure(
             f"{table.path}: the columns {listed(names)} belong to different sensors. "
             "Set axes to the names or numbers of one sensor's columns."
         )
-    return Measure(" and ".join(sorted(quantities)) or _quantity_in(table.path.stem), tuple(units), source)
+    return Measure(" and ".join(sorted(quantities)) or quantity_in(table.path.stem), tuple(units), source)
 
 
 def _unit_in(name: str) -> Unit | None:
+    name = unicodedata.normalize("NFKC", name)
     stem, unit = split_unit(name, *MOTIONS)
     # In `gyro_x_g`, the g is not gravity.
-    return unit if unit and (name.endswith((")", "]")) or _quantity_in(stem) in ("", unit.quantity)) else None
+    return unit if unit and (name.endswith((")", "]")) or quantity_in(stem) in ("", unit.quantity)) else None
 
 
 def _makers_unit(name: str, sensor: Sensor) -> Unit | None:
@@ -107,7 +109,8 @@ def _makers_unit(name: str, sensor: Sensor) -> Unit | None:
     return parse_unit(spelt, *MOTIONS)
 
 
-def _quantity_in(*names: str) -> str:
+def quantity_in(*names: str) -> str:
+    """The one quantity that the words of these names speak of; empty if there is none, or several."""
     own = [word for name in names for word in words(name)]
     found = [quantity for quantity, word in _QUANTITY_WORDS.items() if any(map(word.fullmatch, own))]
     return found[0] if len(found) == 1 else ""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...columns.time import find_time
 from ...formats.text.table import Table
 from .sensor import Sensor
 
@@ -12,10 +13,12 @@ _SHORTEST_DOT_STEP = 2500
 
 
 def recognise(table: Table) -> Sensor | None:
-    """Wireless trackers leave SampleTimeFine empty, so their packets are counted instead."""
+    """Wireless trackers leave SampleTimeFine out or empty, so their packets are counted instead."""
     counter, clock = table.find("PacketCounter"), table.find("SampleTimeFine")
     if clock is None:
-        return None
+        named = any(table.find(name) is not None for name in ("Gyr_X", "Acc_X"))
+        counted = named and counter == 0 and find_time(table, loosely=True) is None
+        return Sensor("Xsens MT", counter, units=_MT) if counted else None
     steps = np.abs(np.diff(table.numbers([clock])[:, 0]))
     if not len(steps := steps[steps > 0]):
         return Sensor("Xsens MT", counter, units=_MT)

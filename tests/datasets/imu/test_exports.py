@@ -64,6 +64,7 @@ def ticks(start, each_second, size=2**63, seconds=T):
         ("time,x,y,z", [f"23:59:{55 + t:05.2f}" if t < 5 else f"00:00:{t - 5:05.2f}" for t in T], {}, 1),
         ("Zeit (s),Gyroskop x (°/s),Gyroskop y (°/s),Gyroskop z (°/s)", T, {}, DEGREES),
         ("t,acc_x_g,acc_y_g,acc_z_g", T, {}, 1 / 9.80665),
+        ("t,x\uff08deg/s\uff09,y,z", T, {}, DEGREES),
         ("t,x,y,z\ns,deg/s,deg/s,deg/s", T, {}, DEGREES),
         ("# Units: dps\nt,x,y,z", T, {}, DEGREES),
         ("t,x,y,z", T, {"unit": "°/s"}, DEGREES),
@@ -155,6 +156,19 @@ def test_two_sensors_in_rows(tmp_path, column, levels, packet):
         read(path, keep_rows=[f"{column}=other"])
 
 
+@pytest.mark.parametrize("name", ["M", "magnetometer"])
+def test_a_second_sensor_with_few_rows(tmp_path, name):
+    rare = np.arange(1200) % 100 == 0
+    values = tremor(T) + 40 * rare * (name == "M")
+    with pytest.raises(InputError, match=f"'tag' holds.*'{name}'"):
+        read(save(tmp_path / "a.csv", "t,tag,x,y,z", T, np.where(rare, name, "gyro"), *values))
+
+
+def test_bursts_in_part_of_a_recording(tmp_path):
+    stamps = np.where(T < 7, T, np.arange(1200) // 10 / 10 + 0.0873 + np.arange(1200) % 10 * 3e-4)
+    assert_tremor(read(save(tmp_path / "a.csv", "time,x,y,z", stamps, *tremor(T))))
+
+
 def test_other_columns_are_no_sensors(tmp_path):
     others = np.where(T < 6, "rest", "walk"), np.arange(1200) % 4, ["A1"] * 1200, (T == 3).astype(int)
     assert_tremor(read(save(tmp_path / "a.csv", "t,x,y,z,task,slot,device,marker", T, *tremor(T), *others)))
@@ -186,6 +200,8 @@ def test_a_dead_sensor_gives_no_window(tmp_path):
     assert list(traces[path].windows)[:2] == [(0, 10), (16, 26)]
     with pytest.raises(InputError, match="off or stuck"):
         read(save(path, "t,x,y,z", T, *np.full((3, 1200), 0.25)))
+    with pytest.raises(InputError, match="off or stuck"):
+        read(save(path, "t,x,y,z", T, *np.random.default_rng(0).normal(0.25, 1e-6, (3, 1200))))
     assert "'z' never changes" in said(read(save(path, "t,x,y,z", T, *tremor(T)[:2], T * 0)))
 
 
