@@ -1,0 +1,1 @@
+"""ECG and RR exports, one vendor a file. Start at `exports`."""

@@ -1,0 +1,1 @@
+"""Continuous ECG in text files, one sample a row. Start at `reader`."""

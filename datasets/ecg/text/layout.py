@@ -1,0 +1,161 @@
+"""Which columns of a log of no known vendor hold the time and the signals, and the rate that it states."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from ....common.errors import InputError
+from ...columns.names import words
+from ...columns.person import find_person
+from ...columns.site_rules import in_force, site_names
+from ...columns.unit import parse_unit, split_unit
+from ...devices.heart.export import EcgExport
+from ...formats.text.delimited import declared_delimiter, find_delimiter, is_comment, split_line
+from ...formats.text.headers import name_key
+from ...formats.text.lines import TextFile
+from ...formats.text.numerals import is_numeral, to_number
+from ...formats.text.table import Table, parse_plain_table
+from .stamps import names_counter, names_time
+from .waves import FEWEST_SAMPLES
+
+_MOST_COLUMNS = 40
+_PREAMBLE_LINES = 100
+_RATE_KEY = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|\b(?:fs|srate|sfreq|abtastrate)"
+_STATED_RATE = re.compile(
+    rf"(?:(?:{_RATE_KEY})(?:[ _(\[]*(k?)hz)?|^\W*(?:rate|frequency))[\W_]{{1,6}}(\d+(?:[.,]\d+)?) ?(k?)", re.I
+)
+_HERTZ = re.compile(r"(?<![\d.,-])(\d{3,5}(?:\.\d+)?) ?(?:hz|hertz|sps|samples/s)", re.I)
+_FILTER = re.compile(r"filter|pass|notch|band|cut", re.I)
+_DERIVED = frozenset(
+    {"rr", "rri", "nn", "ibi", "interval", "intervals", "hr", "hrv", "bpm", "rate", "status", "quality", "marker"}
+    | {"label", "class", "annotation", "peak", "peaks", "battery", "id", "file", "result", "off", "lo"}
+)  # fmt: skip
+_OTHER_SENSOR = re.compile(
+    r"ppg|pleth|bvp|pulse|ir|red|green|eda|gsr|emg|eeg|eog|resp|respiration|breathing|temp|temperature|spo"
+    r"|acc|accel|gyro?|mag|abp|bp|pressure|steps|activity|light|lux|pcg|pzt"
+)
+_LEAD = re.compile(r"(lead)?((ml)?i{1,3}|av[rlf]|v[1-6])|lead\d*")
+
+
+def read_layout(file: TextFile) -> EcgExport | None:
+    """A long and narrow table of numbers; None for any other file."""
+    if len(file.lines) < FEWEST_SAMPLES:
+        return None
+    lines = file.lines
+    if " -> " in lines[_PREAMBLE_LINES]:  # Arduino's serial monitor, with its time stamps
+        lines = [line.replace(" -> ", ",") for line in lines]
+    body = [line for line in lines[_PREAMBLE_LINES:FEWEST_SAMPLES] if line.strip()]
+    if not body or len(body[0]) > 40 * _MOST_COLUMNS:
+        return None
+    delimiter = declared_delimiter(lines[0]) or file.delimiter or _delimiter(lines[0], body)
+    kinds = Counter(_kinds(line, delimiter) for line in body).most_common(1)[0][0]
+    if not any(kinds) or len(kinds) > _MOST_COLUMNS:
+        return None
+    start = next(i for i, line in enumerate(lines) if _is_row(line, delimiter, kinds))
+    header = _header(lines[:start], delimiter, len(kinds))
+    # Some loggers write a row's last cells only where they have a value.
+    padding = delimiter * (len(header) - len(kinds)) if header and delimiter != " " else ""
+    rows = [line and line + padding for line in lines[start:]] if padding else lines[start:]
+    table = parse_plain_table(replace(file, lines=rows, delimiter=delimiter), names=())
+    named = (*header, *[""] * table.width)[: table.width] if header else None
+    left_out = tuple((line + start, reason) for line, reason in table.left_out)
+    table = replace(table, header=named, lines=table.lines + start, left_out=left_out, units=())
+    clocks = [column for column in range(table.width) if _is_clock(table, column)]
+    people = {person_column(table), *(c for c, name in enumerate(named or ()) if _is_kept(name))}
+    signals = [c for c, numeric in enumerate(kinds[: table.width]) if numeric and c not in (*clocks, *people)]
+    return EcgExport("", table, tuple(signals), tuple(clocks), _stated_rate(file, lines[:start]))
+
+
+def person_column(table: Table) -> int | None:
+    """The column that the site names as the person, or else one with a usual name."""
+    own = table.find(*site_names())
+    return find_person(table, repeating=True) if own is None else own
+
+
+def names_ecg(name: str) -> bool:
+    """Whether a column of this name holds an ECG lead or a voltage, and nothing derived from one."""
+    bare, unit = split_unit(name, "voltage")
+    key = name_key(bare)
+    voltage = unit or parse_unit(name.strip("'()[]"), "voltage") or key == "voltage"
+    return not names_other(name) and bool(voltage or re.search("ecg|ekg", key) or _LEAD.fullmatch(key))
+
+
+def names_other(name: str) -> bool:
+    """Whether a column of this name holds another sensor's samples, or something derived from an ECG."""
+    return bool(_DERIVED.intersection(words(name))) or names_other_sensor(name)
+
+
+def names_other_sensor(name: str) -> bool:
+    """Whether a column of this name holds the samples of a sensor that is no ECG."""
+    return any(map(_OTHER_SENSOR.fullmatch, words(name)))
+
+
+def _is_kept(name: str) -> bool:
+    rules = in_force()
+    return rules is not None and rules.is_person(name)
+
+
+def _delimiter(first: str, body: list[str]) -> str:
+    """A comma in every row marks decimals if it gives no column of times, or if the header has none."""
+    if not all(re.fullmatch(r"[+-]?\d+(,\d+)?", line.strip()) for line in body):
+        return find_delimiter(body)
+    if not is_numeral(first.strip()):
+        return "," if "," in first.strip(",") or first.startswith(",") else "\t"
+    wholes = [float(line.partition(",")[0]) for line in body]
+    return "," if _rises(np.array(wholes)) else "\t"
+
+
+def _kinds(line: str, delimiter: str) -> tuple[bool, ...]:
+    return tuple(map(is_numeral, split_line(line.rstrip(delimiter + " "), delimiter)))
+
+
+def _is_row(line: str, delimiter: str, kinds: tuple[bool, ...]) -> bool:
+    own = _kinds(line, delimiter)
+    return own == kinds or (len(kinds) > 1 and own[: len(kinds)] == kinds and not is_comment(line))
+
+
+def _header(above: list[str], delimiter: str, width: int) -> list[str] | None:
+    """The last line of words above the rows. A line of units below it is joined to it."""
+    texts = [line.lstrip(" #%/") if is_comment(line) else line for line in above if line.strip()]
+    rows = [[cell.strip("' ") for cell in split_line(line.rstrip(delimiter), delimiter)] for line in texts]
+    while rows and len(rows[-1]) >= width and is_numeral(rows[-1][0]):
+        rows.pop()  # a first row that lacks a value
+    if not rows or len(rows[-1]) < width or any(map(is_numeral, rows[-1])) or _STATED_RATE.search(texts[-1]):
+        return None
+    last = rows[-1]
+    units = [cell.strip("()[]") for cell in last]
+    if len(rows) > 1 and len(rows[-2]) == len(last) and any(map(parse_unit, units)):
+        before = rows[-2]
+        if not any(map(is_numeral, before)) and any(names_time(n) or names_ecg(n) for n in before):
+            return [f"{name} ({unit})" if parse_unit(unit) else name for name, unit in zip(before, units, strict=True)]
+    return None if width == 1 and (len(last) > 1 or re.search(r"[:=]", last[0])) else last
+
+
+def _is_clock(table: Table, column: int) -> bool:
+    cells = [table.row(row)[column] for row in range(0, len(table), len(table) // 100 + 1)]
+    if table.width == 1:
+        return False
+    if table.header and (name := table.header[column]) and (names_time(name) or names_counter(name)):
+        return True
+    if 2 * sum(bool(re.search(r"\d:\d\d", cell)) for cell in cells) > len(cells):
+        return True
+    return _rises(np.array([to_number(cell, "." if "." in cell else ",") for cell in cells]))
+
+
+def _rises(values: np.ndarray) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return len(steps) > 0 and bool(np.mean(steps >= 0) > 0.97 and np.count_nonzero(steps > 0) > 3)
+
+
+def _stated_rate(file: TextFile, above: list[str]) -> float | None:
+    found = set()
+    for line in above:
+        if stated := _STATED_RATE.search(line):
+            found.add(to_number(stated[2]) * (1000 if stated[1] or stated[3] else 1))
+    if not found:
+        found = {float(m[1]) for line in above if not _FILTER.search(line) and (m := _HERTZ.search(line))}
+    if len(found) > 1:
+        raise InputError(f"{file.path}: states several sample rates. Keep only the line with the ECG's.")
+    return found.pop() if found else None
