@@ -20,10 +20,12 @@ from ..formats.text.numerals import is_numeral
 from ..formats.text.table import Table
 from .labels import label_key
 from .shape import BEAT_LENGTH
+from .text.waves import FEWEST_SAMPLES
 
 _INDEX = re.compile(r"|unnamed\d+|index|idx|id|row|beat|beatid|x")
 _MOST_CLASSES = 20
 _ROWS_TO_JUDGE = 500
+_FEW_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,12 @@ def find_columns(table: Table, label_column: str) -> BeatColumns:
 
 
 def _wrong_length(table: Table, count: int) -> InputError:
+    if len(table) >= FEWEST_SAMPLES and table.width <= _FEW_COLUMNS:
+        return InputError(
+            f"{table.path}: is no table of beats, which have {BEAT_LENGTH} samples a row, and none of its "
+            "columns looks like a continuous ECG. If one is, name or number it in the setting lead, and set "
+            "rate unless the file has times."
+        )
     return InputError(
         f"{table.path}: a row has {count} value{'s' * (count != 1)}, but a beat is one row of {BEAT_LENGTH} "
         f"samples, with or without a label. Resample each beat to {BEAT_LENGTH}, or give a WFDB record."

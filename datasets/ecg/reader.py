@@ -1,27 +1,32 @@
-"""Heartbeats from a file or a folder of beat tables, WFDB records and EDF files."""
+"""Heartbeats from a file or a folder of beat tables, WFDB records, EDF files and ECG as text."""
 
+from dataclasses import replace
 from pathlib import Path
+from posixpath import splitext
 
 from ...common.errors import InputError
 from ...common.settings import later
 from ..columns.ownership import with_owners
 from ..columns.person import subject_names
 from ..discovery import AmbiguousError, read_each
+from ..formats.lead import MAX_RATE_HZ, MIN_RATE_HZ, Lead
+from ..formats.text.lines import named_like_a_table, read_text
 from ..formats.text.options import TextOptions
 from ..records import Records
-from ..remarks import reader
+from ..remarks import chose, reader
 from .copies import without_copies
 from .cutting import BeatWindow, cut_beats
 from .quality.polarity import Polarity, turned
-from .r_peaks import BeatSource, find_r_peaks
+from .r_peaks import BeatSource, RPeaks, find_r_peaks
 from .recordings import find_with_recordings, is_recording, open_lead
 from .shape import BEAT_LENGTH, CLASSES
-from .tables import TABLE_SUFFIXES, read_beat_table, write_beat_table
+from .tables import TABLE_SUFFIXES, parse_beat_table, write_beat_table
+from .text.reader import read_text_lead
 
 __all__ = ["BEAT_LENGTH", "CLASSES", "BeatOptions", "read_beats", "write_beats"]
 
 # Opened in a folder too, since the table reader can say what to do with them.
-_EXPLAINED_SUFFIXES = (".dat", ".xls", ".ods", ".zip", ".bdf")
+_OPENED = (*TABLE_SUFFIXES, ".zip", ".bdf")
 
 
 class BeatOptions(TextOptions):
@@ -35,6 +40,9 @@ class BeatOptions(TextOptions):
 
     lead: str = "auto"
     """The name or number (from 1) of the ECG signal to read; auto is lead II, or else the first ECG lead."""
+
+    rate: float | None = later(None, ge=MIN_RATE_HZ, le=MAX_RATE_HZ)
+    """Samples a second in ECG text files that neither state them nor have times that show them."""
 
     beats: BeatSource = "auto"
     """Where an ECG recording's beats come from; auto takes its annotations, or else detects them."""
@@ -57,18 +65,28 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
     """
     files = find_with_recordings(path)
     subjects = subject_names([file for file in files if is_recording(file)], path)
+    names = subject_names(files, path, lambda name: splitext(name.removesuffix(".gz"))[0])
+
+    def cut(lead: Lead, subject: str, *, named: bool = False) -> tuple[Records, RPeaks]:
+        lead = turned(lead, options.polarity)
+        peaks = find_r_peaks(lead, options.beats, options.annotator)
+        beats = cut_beats(lead, peaks, window=options.beat_window, subject=subject)
+        return with_owners(beats, named=named), peaks
 
     def read(file: Path) -> Records:
         if is_recording(file):
-            lead = turned(open_lead(file, options.lead), options.polarity)
-            peaks = find_r_peaks(lead, options.beats, options.annotator)
-            beats = cut_beats(lead, peaks, window=options.beat_window, subject=subjects[file])
-            return with_owners(beats, named=False)
+            return cut(open_lead(file, options.lead), subjects[file])[0]
         try:
-            if file != path and file.suffix.lower() not in (*TABLE_SUFFIXES, *_EXPLAINED_SUFFIXES):
+            if file != path and not named_like_a_table(file) and file.suffix.lower() not in _OPENED:
                 raise InputError(f"{file}: not a beat table or an ECG recording, going by its name.")
-            beats = read_beat_table(
-                file, options, normal_label=options.normal_label, label_column=options.label_column
+            text = read_text(file, options)
+            if found := read_text_lead(text, lead=options.lead, rate=options.rate):
+                beats, peaks = cut(found.lead, found.person or names[file], named=bool(found.person))
+                found.check_pace(peaks.times)
+                chose(file, person="its column" if found.person else "the file's name")
+                return replace(beats, skipped=(*found.skipped, *beats.skipped))
+            beats = parse_beat_table(
+                text, normal_label=options.normal_label, label_column=options.label_column
             )
             return with_owners(beats, named=True)
         except AmbiguousError:

@@ -14,15 +14,17 @@ from ..columns.person import PERSON_NAMES
 from ..columns.site_rules import site_names
 from ..columns.unit import SECONDS, unit_of
 from ..discovery import skipped_lines
-from ..formats.text.lines import read_text
+from ..formats.text.lines import TextFile, read_text
 from ..formats.text.numerals import is_missing
 from ..formats.text.options import TextOptions
 from ..formats.text.series import is_series_file, parse_series
 from ..formats.text.table import Table, parse_table
 from ..records import UNLABELLED, Records, Skipped
+from ..remarks import Trace, chose, trace
 from .columns import BeatColumns, find_columns
 from .labels import classify
 from .shape import BEAT_LENGTH, CLASSES, is_flat, normalise
+from .text.rate import column_name
 
 TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".arff", ".ts", ".gz", ".xlsx", "")
 
@@ -31,7 +33,12 @@ def read_beat_table(
     path: Path, options: TextOptions, *, normal_label: str | None = None, label_column: str = "auto"
 ) -> Records:
     """Read one table into (n, 140) z-normalised beats. Rows that are no beat are listed in `skipped`."""
-    table = _open(path, options)
+    return parse_beat_table(read_text(path, options), normal_label=normal_label, label_column=label_column)
+
+
+def parse_beat_table(file: TextFile, *, normal_label: str | None, label_column: str) -> Records:
+    """The same from a file's lines."""
+    path, table = file.path, _parse(file)
     columns = find_columns(table, label_column)
     x = table.numbers(columns.samples)
     finite = np.isfinite(x).all(axis=1)
@@ -65,9 +72,12 @@ def read_beat_table(
             skipped.append(
                 Skipped(str(path), f"times such as '{odd[:40]}' are not seconds; their beats have no time.")
             )
+    y = classify(path, text(columns.label), normal_label)
+    _show(table, columns, normal_label)
+    trace(lambda: _picture(path, x[keep], y))
     return Records.of(
         normalise(x[keep]),
-        classify(path, text(columns.label), normal_label),
+        y,
         classes=CLASSES,
         source=str(path),
         subjects=[cell_text(cell) for cell in text(columns.subject)],
@@ -78,13 +88,38 @@ def read_beat_table(
     )
 
 
-def _open(path: Path, options: TextOptions) -> Table:
-    file = read_text(path, options)
+def _parse(file: TextFile) -> Table:
     return (
         parse_series(file)
         if is_series_file(file)
         else parse_table(file, names=(*PLAIN_LABEL_NAMES, *PERSON_NAMES, *site_names()))
     )
+
+
+def _show(table: Table, columns: BeatColumns, normal_label: str | None) -> None:
+    first, last = (column_name(table, columns.samples[end]) for end in (0, -1))
+    roles = {"label": columns.label, "time": columns.time}
+    named = {role: column_name(table, column) for role, column in roles.items() if column is not None}
+    person = "not known" if columns.subject is None else f"column '{column_name(table, columns.subject)}'"
+    normal = f"normal beats have the label {normal_label or '1, N or normal'}; all others are abnormal"
+    chose(
+        table.path,
+        format="beat table",
+        columns={"samples": f"{first} to {last}", **named},
+        person=person,
+        note="no labels" if columns.label is None else normal,
+    )
+
+
+def _picture(path: Path, x: np.ndarray, y: np.ndarray) -> Trace:
+    """The first two beats of each class."""
+    names = (*CLASSES, "unlabelled")
+    lines = {
+        f"{names[label]} {number}": beat
+        for label in np.unique(y).tolist()
+        for number, beat in enumerate(normalise(x[np.flatnonzero(y == label)[:2]]), 1)
+    }
+    return Trace(path, np.arange(1, BEAT_LENGTH + 1), lines, "Standard deviations", "Sample")
 
 
 def _ends_in_a_summary(table: Table, columns: BeatColumns) -> bool:

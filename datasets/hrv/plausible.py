@@ -27,7 +27,7 @@ def check_intervals(path: Path, values: np.ndarray, *, vouched: bool) -> None:
     """
     values = values[np.abs(values) < 1e12]
     wave = find_wave(values)
-    signed = np.mean(values < 0) > 0.05 and len(np.unique(values[values < 0])) > 5
+    signed = 20 * np.sum(values < 0) > len(values) and len(np.unique(values[values < 0])) > 5
     if wave == "ECG" or signed:
         raise InputError(
             f"{path}: the values are samples of a signal, such as an ECG or a pulse wave, not RR intervals. "
@@ -56,7 +56,9 @@ def _is_held(values: np.ndarray) -> bool:
     if len(runs) < _FEWEST_RUNS:
         return False
     usual = np.median(runs)
-    return bool(np.mean(runs == 1) < 0.02 or (usual < 3 and 0.5 < np.mean(runs == 2) > 1.5 * np.mean(runs == 1)))
+    return bool(
+        np.mean(runs == 1) < 0.02 or (usual < 3 and 0.5 < np.mean(runs == 2) > 1.5 * np.mean(runs == 1))
+    )
 
 
 def _is_straight(values: np.ndarray) -> bool:
@@ -71,7 +73,7 @@ def _is_straight(values: np.ndarray) -> bool:
 
 
 def _smoothness(values: np.ndarray) -> float:
-    """The usual power of slow changes over that of fast ones. Medians leave out a rhythm such as breathing."""
+    """The usual power of slow changes over that of fast ones. Quantiles leave out a steady rhythm."""
     if not (count := len(values) // _STRETCH):
         return 0.0
     stretches = values[: count * _STRETCH].reshape(count, _STRETCH)[:: count // 50 + 1]

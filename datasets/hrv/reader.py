@@ -1,4 +1,4 @@
-"""HRV features from visit tables, RR-interval files or WFDB ECG records."""
+"""HRV features from visit tables, RR-interval files or ECG recordings."""
 
 import posixpath
 import unicodedata
@@ -18,22 +18,28 @@ from ..columns.ownership import by_folder, kept_column, with_owners
 from ..columns.person import one_file_each
 from ..columns.sheets import Sheet, as_sheet, parse_headed
 from ..columns.site_rules import check_usable, in_force, usable
+from ..devices.heart.exports import read_rr_export
 from ..discovery import read_each, skipped_lines
-from ..ecg.r_peaks import BeatSource, find_r_peaks, peaks_without_signal
+from ..ecg.r_peaks import BeatSource, RPeaks, find_r_peaks, peaks_without_signal
 from ..ecg.recordings import find_with_recordings, is_recording, open_lead
-from ..formats.text.lines import open_text
+from ..ecg.text.reader import TextLead, read_text_lead
+from ..formats.lead import MAX_RATE_HZ, MIN_RATE_HZ
+from ..formats.text.lines import TextFile, open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
-from ..remarks import reader
+from ..remarks import Trace, chose, reader, trace
 from ..tables.features import check_choice, chosen, pick
 from ..tables.prepared import is_prepared
 from ..tables.reader import visits_of
 from ..tables.rows import with_joined
 from .cleaning import find_clean
 from .features import FEATURES, LEAST_CLEAN, window_features
-from .interval_files import Intervals, RrUnit, between_normal_beats, read_columns, read_plain
+from .interval_files import Intervals, RrUnit, between_normal_beats, read_columns, read_export, read_plain
+from .log_columns import check_not_samples
 
 __all__ = ["FEATURES", "HrvOptions", "read_hrv"]
+
+_SHOWN_WINDOWS = 3
 
 
 class HrvOptions(TableOptions):
@@ -47,6 +53,9 @@ class HrvOptions(TableOptions):
 
     lead: str = "auto"
     """The name or number (from 1) of the ECG signal to read; auto is lead II, or else the first ECG lead."""
+
+    rate: float | None = later(None, ge=MIN_RATE_HZ, le=MAX_RATE_HZ)
+    """Samples a second in ECG text files that neither state them nor have times that show them."""
 
     beats: BeatSource = "auto"
     """Where an ECG recording's beats come from; auto takes its annotations, or else detects them."""
@@ -78,6 +87,8 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
 
     names = one_file_each([Path(part.sources[0]) for part in parts], path, _stem).values()
     parts = [replace(p, subjects=np.full(len(p), name)) for p, name in zip(parts, names, strict=True)]
+    for part in parts:
+        chose(Path(part.sources[0]), person="the file's name")
     records = Records.join(parts, skipped)
     labels, notes = _label_table(path, tables, options)
     records = replace(records, skipped=(*records.skipped, *notes))
@@ -101,16 +112,54 @@ def _read(file: Path, root: Path, options: HrvOptions) -> Records | Table:
         peaks = peaks_without_signal(file, options.beats, options.annotator) or find_r_peaks(
             open_lead(file, options.lead), options.beats, options.annotator
         )
-        normal = np.append(False, between_normal_beats(peaks.symbols))[: len(peaks.times)]
-        return _windows(file, Intervals(np.diff(peaks.times, prepend=0), normal), options.window_seconds)
-    text = open_text(file, root, options)
-    intervals = read_plain(text, options.rr_unit)
-    if intervals is None:
-        table = parse_headed(text, options)
-        intervals = None if is_prepared(table) else read_columns(table, options.rr_unit)
-        if intervals is None:
-            return table
-    return _windows(file, intervals, options.window_seconds)
+        return _windows(file, _between(peaks), options.window_seconds)
+    found = _read_text(open_text(file, root, options), options)
+    if isinstance(found, Table):
+        return found
+    if isinstance(found, TextLead):
+        peaks = find_r_peaks(found.lead, options.beats, options.annotator)
+        found.check_pace(peaks.times)
+        return _windows(file, replace(_between(peaks), skipped=found.skipped), options.window_seconds)
+    records = _windows(file, found, options.window_seconds)
+    chose(file, seconds=found.seconds.sum())
+    trace(lambda: _picture(file, found, records.times, options.window_seconds))
+    return records
+
+
+def _read_text(text: TextFile, options: HrvOptions) -> Intervals | TextLead | Table:
+    if export := read_rr_export(text):
+        return read_export(export, options.rr_unit)
+    try:
+        if intervals := read_plain(text, options.rr_unit):
+            return intervals
+    except InputError:
+        if options.rate and (lead := read_text_lead(text, lead=options.lead, rate=options.rate)):
+            return lead
+        raise
+    if lead := read_text_lead(text, lead=options.lead, rate=options.rate):
+        return lead
+    table = parse_headed(text, options)
+    if is_prepared(table):
+        return table
+    if intervals := read_columns(table, options.rr_unit):
+        return intervals
+    check_not_samples(table)
+    return table
+
+
+def _between(peaks: RPeaks) -> Intervals:
+    normal = np.append(False, between_normal_beats(peaks.symbols))[: len(peaks.times)]
+    return Intervals(np.diff(peaks.times, prepend=0), normal)
+
+
+def _picture(file: Path, intervals: Intervals, starts: np.ndarray, window: int) -> Trace:
+    """The clean intervals of the first windows, with a break where one was removed."""
+    seconds, clean = intervals.seconds, find_clean(intervals.seconds, intervals.normal)
+    ends, stop = np.cumsum(seconds), starts[0] + _SHOWN_WINDOWS * window
+    shown = (ends >= starts[0]) & (ends <= stop)
+    lines = {"clean intervals": np.where(clean, 1000 * seconds, np.nan)[shown]}
+    windows = [(start, start + window) for start in starts[starts < stop].tolist()]
+    return Trace(file, ends[shown], lines, "Interval (ms)", windows=windows)
 
 
 def _windows(file: Path, intervals: Intervals, window: int) -> Records:
@@ -156,6 +205,9 @@ def _label_table(
         names = listed([sheet.path.name for sheet in found])
         raise InputError(f"{path}: {names} could each label the recordings. Keep one label table.")
     labels = found[0] if found else None
+    if labels:
+        roles = {"recording": labels.names[labels.subject or 0], "label": labels.names[labels.label or 0]}
+        chose(labels.path, format="label table", columns=roles)
     reason = (
         "is neither RR intervals nor a label table. If it has labels, set subject_column and label_column."
     )

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....common.errors import InputError
 from ...columns.names import words
 from ...columns.person import find_person
 from ...columns.site_rules import in_force, site_names
@@ -28,10 +27,10 @@ _STATED_RATE = re.compile(
 )
 _HERTZ = re.compile(r"(?<![\d.,-])(\d{3,5}(?:\.\d+)?) ?(?:hz|hertz|sps|samples/s)", re.I)
 _FILTER = re.compile(r"filter|pass|notch|band|cut", re.I)
-_DERIVED = frozenset(
-    {"rr", "rri", "nn", "ibi", "interval", "intervals", "hr", "hrv", "bpm", "rate", "status", "quality", "marker"}
-    | {"label", "class", "annotation", "peak", "peaks", "battery", "id", "file", "result", "off", "lo"}
-)  # fmt: skip
+_DERIVED = re.compile(
+    r"rri?|nn|ibi|ppi|intervals?|hrv?|bpm|rate|status|marker|quality|label|class|annotation|peaks?|battery|id"
+    r"|file|result|off|lo"
+)
 _OTHER_SENSOR = re.compile(
     r"ppg|pleth|bvp|pulse|ir|red|green|eda|gsr|emg|eeg|eog|resp|respiration|breathing|temp|temperature|spo"
     r"|acc|accel|gyro?|mag|abp|bp|pressure|steps|activity|light|lux|pcg|pzt"
@@ -65,7 +64,7 @@ def read_layout(file: TextFile) -> EcgExport | None:
     clocks = [column for column in range(table.width) if _is_clock(table, column)]
     people = {person_column(table), *(c for c, name in enumerate(named or ()) if _is_kept(name))}
     signals = [c for c, numeric in enumerate(kinds[: table.width]) if numeric and c not in (*clocks, *people)]
-    return EcgExport("", table, tuple(signals), tuple(clocks), _stated_rate(file, lines[:start]))
+    return EcgExport("", table, tuple(signals), tuple(clocks), _stated_rate(lines[:start]))
 
 
 def person_column(table: Table) -> int | None:
@@ -84,7 +83,7 @@ def names_ecg(name: str) -> bool:
 
 def names_other(name: str) -> bool:
     """Whether a column of this name holds another sensor's samples, or something derived from an ECG."""
-    return bool(_DERIVED.intersection(words(name))) or names_other_sensor(name)
+    return any(map(_DERIVED.fullmatch, words(name))) or names_other_sensor(name)
 
 
 def names_other_sensor(name: str) -> bool:
@@ -129,7 +128,10 @@ def _header(above: list[str], delimiter: str, width: int) -> list[str] | None:
     if len(rows) > 1 and len(rows[-2]) == len(last) and any(map(parse_unit, units)):
         before = rows[-2]
         if not any(map(is_numeral, before)) and any(names_time(n) or names_ecg(n) for n in before):
-            return [f"{name} ({unit})" if parse_unit(unit) else name for name, unit in zip(before, units, strict=True)]
+            return [
+                f"{name} ({unit})" if parse_unit(unit) else name
+                for name, unit in zip(before, units, strict=True)
+            ]
     return None if width == 1 and (len(last) > 1 or re.search(r"[:=]", last[0])) else last
 
 
@@ -149,13 +151,11 @@ def _rises(values: np.ndarray) -> bool:
     return len(steps) > 0 and bool(np.mean(steps >= 0) > 0.97 and np.count_nonzero(steps > 0) > 3)
 
 
-def _stated_rate(file: TextFile, above: list[str]) -> float | None:
+def _stated_rate(above: list[str]) -> float | None:
     found = set()
     for line in above:
         if stated := _STATED_RATE.search(line):
             found.add(to_number(stated[2]) * (1000 if stated[1] or stated[3] else 1))
     if not found:
         found = {float(m[1]) for line in above if not _FILTER.search(line) and (m := _HERTZ.search(line))}
-    if len(found) > 1:
-        raise InputError(f"{file.path}: states several sample rates. Keep only the line with the ECG's.")
-    return found.pop() if found else None
+    return found.pop() if len(found) == 1 else None

@@ -43,12 +43,25 @@ def find_rate(export: EcgExport, setting: float | None) -> tuple[float, np.ndarr
         )
     chose(path, note=source)
     if measured and not _agree(measured, rate):
-        warn(path, f"is read at {rate:g} Hz, as {source}, but its times suggest {measured:.4g} Hz. Check both.")
+        warn(
+            path, f"is read at {rate:g} Hz, as {source}, but its times suggest {measured:.4g} Hz. Check both."
+        )
     elif setting and not _agree(setting, rate) and not export.device:
-        warn(path, f"is read at its own {rate:.4g} Hz; the setting rate={setting:g} is for files that show none.")
+        warn(
+            path,
+            f"is read at its own {rate:.4g} Hz; the setting rate={setting:g} is for files that show none.",
+        )
     if clock:
         _remark(table, clock[2], rate)
     return rate, places
+
+
+def is_sampled_fast(export: EcgExport) -> bool:
+    """Whether the times leave no doubt that the rows are samples."""
+    if (clock := _best_clock(export)) is None:
+        return False
+    measured, sure = _measured(export.table, *clock[:3])
+    return sure and (measured or 0) >= _SLOWEST_HZ
 
 
 def column_name(table: Table, column: int) -> str:

@@ -18,13 +18,14 @@ from ...formats.text.lines import TextFile
 from ...records import Skipped
 from ...remarks import chose, warn
 from .layout import names_ecg, names_other, person_column, read_layout
-from .rate import column_name, find_rate
+from .rate import column_name, find_rate, is_sampled_fast
 from .timing import LONGEST_STEP
-from .waves import FEWEST_SAMPLES, find_wave
+from .waves import FEWEST_SAMPLES, find_wave, follows_itself, lacks_complexes
 
 # A longer gap, in samples, starts a new segment, so that it takes no memory.
 _LONGEST_HELD_GAP = 64
 _MOST_SEGMENTS = 20_000
+_USUAL_PACE = (35, 190)
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,19 @@ class TextLead:
     person: str
     skipped: tuple[Skipped, ...]
 
+    def check_pace(self, times: np.ndarray) -> None:
+        """Warn where the beats that were found at these seconds suggest that the rate is wrong."""
+        if (
+            len(times) > 3
+            and not _USUAL_PACE[0] <= (pace := 60 / np.median(np.diff(times))) <= _USUAL_PACE[1]
+        ):
+            reason = f"read at {self.lead.rate:.4g} Hz, its heart beats {pace:.0f} times a minute"
+            warn(self.lead.header, f"{reason}. If that cannot be, check its times and the setting rate.")
+
 
 def read_text_lead(file: TextFile, *, lead: str = "auto", rate: float | None = None) -> TextLead | None:
     """Read a vendor's ECG, or a long table with an ECG in a column; None for any other file."""
-    export = read_ecg_export(file) or read_layout(file)
+    export = read_ecg_export(file) or _layout(file)
     if export is None or (column := _choose(export, lead, rate)) is None:
         return None
     table, path = export.table, file.path
@@ -53,7 +63,9 @@ def read_text_lead(file: TextFile, *, lead: str = "auto", rate: float | None = N
     values = table.numbers([column])[:, 0]
     values[~(np.abs(values) < 1e15)] = np.nan
     if np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
-        raise InputError(f"{path}: {name} is flat or empty, as from a dead sensor. Record it again, or set lead.")
+        raise InputError(
+            f"{path}: {name} is flat or empty, as from a dead sensor. Record it again, or set lead."
+        )
     unit = split_unit(name, "voltage")[1] or parse_unit(name.strip("()[]"), "voltage")
     units = f"{unit.name}, stated" if unit else "not stated, and not needed"
     chose(path, format=export.device or "ECG as text", columns={"lead": name}, units=units)
@@ -62,8 +74,20 @@ def read_text_lead(file: TextFile, *, lead: str = "auto", rate: float | None = N
         raise InputError(f"{path}: its times span more than {MAX_DAYS} days. Check them, or split the file.")
     order = slice(None, None, -1 if places[0] > places[-1] else 1)
     opened = Lead.of(path, name, hertz, hertz, _segments(file, values[order], places[order]))
+    if not names_ecg(name) and lacks_complexes(values, hertz):
+        warn(
+            path,
+            f"{name} is as smooth as a pulse wave at {hertz:.4g} Hz, so it may be no ECG. Check lead.",
+        )
     problems = [*table.left_out, *((line, "holds no sample") for line in table.lines[np.isnan(values)])]
     return TextLead(opened, people.pop() if len(people) == 1 else "", tuple(skipped_lines(path, problems)))
+
+
+def _layout(file: TextFile) -> EcgExport | None:
+    try:
+        return read_layout(file)
+    except InputError:  # the reader of whatever else it may be gives the reason
+        return None
 
 
 def _choose(export: EcgExport, lead: str, rate: float | None) -> int | None:
@@ -71,24 +95,30 @@ def _choose(export: EcgExport, lead: str, rate: float | None) -> int | None:
     table, path = export.table, export.table.path
     names = {column: column_name(table, column) for column in export.signals}
     named = [column for column, name in names.items() if names_ecg(name)]
-    unknown = [column for column, name in names.items() if not names_other(name)]
-    # A table of visits may have a column `ecg` too, but no other sign of a recording.
-    recorded = bool(export.device or export.rate or len(names) == len(named) > 0)
+    asked = find_name([*names.values()], lead)
+    unknown = [c for place, (c, name) in enumerate(names.items()) if place == asked or not names_other(name)]
+    possible = dict(zip(unknown, table.numbers(unknown).T, strict=True)) if unknown else {}
+    if not export.device:  # a table of visits may have a column `ecg` too
+        possible = {column: values for column, values in possible.items() if follows_itself(values)}
+        if not possible:
+            return None
+    shaped = (column for column, values in possible.items() if find_wave(values) == "ECG")
 
-    def shape(column: int) -> str | None:
-        return find_wave(table.numbers([column])[:, 0])
+    def recorded() -> bool:
+        return bool(export.device or export.rate or is_sampled_fast(export))
 
     if lead.lower() != "auto":
-        if not (recorded or (rate and unknown) or any(map(shape, unknown))):
-            return None
-        return _as_set(export, names, lead)
-    if named and (recorded or any(map(shape, named))):
-        bare = {split_unit(names[column], "voltage")[0]: column for column in reversed(named)}
+        sure = rate or recorded() or any(map(find_wave, possible.values()))
+        return _as_set(export, names, lead) if sure else None
+    if any(column in possible for column in named) and (
+        len(named) == len(names) or any(find_wave(possible[c]) for c in named if c in possible) or recorded()
+    ):
+        bare = {split_unit(names[column], "voltage")[0]: column for column in named}
         try:
-            return bare[choose_lead(path, [*reversed(bare)], "auto")]
+            return bare[choose_lead(path, [*bare], "auto")]
         except InputError:
             return named[0]
-    if (column := next((column for column in unknown if shape(column) == "ECG"), None)) is not None:
+    if (column := next(shaped, None)) is not None:
         chose(path, note="the lead is known by its shape; set lead for another")
         return column
     if export.device:

@@ -14,10 +14,10 @@ from ...formats.text.headers import name_key
 from ...formats.text.table import Table
 
 _TIME_WORD = re.compile(
-    r"time(stamp)?s?(ms|ns|us|sec)?|datetime|date|elapsed|epoch|unix(time)?|utc|clock|t|ts|since|ticks?"
+    r"time(stamp)?s?(ms|ns|us|sec)?|timer|datetime|date|elapsed|epoch|unix(time)?|utc|clock|t|ts|since|ticks?"
     r"|sec(ond)?s?|(milli|micro|nano)(s|seconds)|zeit(stempel)?|temps|tiempo|tempo|tijd"
 )
-_COUNTER = re.compile(r"|unnamed\d+|index|idx|i|n[or]?|n?seq|row|(sample|beat)(no|nr|number|index|id)|counter")
+_COUNTER = re.compile(r"|unnamed\d+|index|idx|n[or]?|n?seq|row|(sample|beat)(no|nr|number|index|id)|counter")
 _TIME_OF_DAY = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
 # Seconds since 1970, from 2001 to 2065.
@@ -63,15 +63,21 @@ def _written(table: Table, column: int) -> np.ndarray:
     if _ISO.match(middle):
         try:
             with warnings.catch_warnings(action="ignore"):  # of a zone, which is applied all the same
-                return np.asarray((np.array(cells, "M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
+                return np.asarray(
+                    (np.array(cells, "M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+                )
         except ValueError:
             pass
     if clock := _TIME_OF_DAY.fullmatch(middle):
         parts = (_TIME_OF_DAY.fullmatch(with_decimal_point(cell)) for cell in cells)
-        seconds = np.array([float(p[1] or 0) * 3600 + float(p[2]) * 60 + float(p[3]) if p else np.nan for p in parts])
+        seconds = np.array(
+            [float(p[1] or 0) * 3600 + float(p[2]) * 60 + float(p[3]) if p else np.nan for p in parts]
+        )
         return _unwrapped(seconds, DAY_SECONDS if clock[1] else 3600)
     if len(middle) < 16 and not re.search(r"\d[-/.]\d+[-/.]\d", middle):
-        return _unwrapped(read_dates(table.path, [f"2000-01-01 {cell}" for cell in cells], "ymd"), DAY_SECONDS)
+        return _unwrapped(
+            read_dates(table.path, [f"2000-01-01 {cell}" for cell in cells], "ymd"), DAY_SECONDS
+        )
     try:
         return read_dates(table.path, cells)
     except AmbiguousError:

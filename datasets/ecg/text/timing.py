@@ -1,4 +1,4 @@
-"""Where each sample belongs, from stamps that may be rounded, uneven, shared by a packet or broken by gaps."""
+"""Where each sample belongs, from stamps that may be rounded, uneven, in bursts or broken by gaps."""
 
 from dataclasses import dataclass
 
@@ -48,7 +48,10 @@ def find_timing(stamps: np.ndarray) -> Timing | None:
     back = steps < -100 * rough
     steps[back] = _RESTART * rough
     usual = float(np.median(steps))
-    bursts = bool(usual < 0.3 * rough and _pauses_keep_coming(steps, rough)) or np.mean(steps <= 0.2 * usual) > 0.002
+    bursts = (
+        bool(usual < 0.3 * rough and _pauses_keep_coming(steps, rough))
+        or np.mean(steps <= 0.2 * usual) > 0.002
+    )
     period, places, drift = _by_packet(steps, rough) if bursts or usual <= 0 else _by_sample(steps, usual)
     return Timing(period, places, bool(bursts), int(back.sum()), drift) if period > 0 else None
 

@@ -14,7 +14,7 @@ FEWEST_SAMPLES = 250
 _BLOCKS = (1, 2, 4, 8, 16, 32)
 _STRETCH, _STRETCHES = 1200, 5
 _HALF = 10
-_FEWEST_BEATS = 3
+_FEWEST_BEATS = 4
 _LONGEST_BEAT = 300
 
 
@@ -57,7 +57,8 @@ def _is_ecg(slope: np.ndarray) -> bool:
     if power[hum].sum() < 0.4 * power.sum():
         return False
     spectrum[hum] = 0
-    return _has_complexes(np.fft.irfft(spectrum, len(slope))[_HALF:-_HALF])
+    rest = np.fft.irfft(spectrum, len(slope))[len(slope) // 12 : -len(slope) // 12]
+    return bool(np.abs(rest).max() > 0.3 * np.median(np.abs(slope))) and _has_complexes(rest)
 
 
 def _has_complexes(slope: np.ndarray) -> bool:
@@ -85,3 +86,16 @@ def _has_complexes(slope: np.ndarray) -> bool:
 
 def _smoothness(slope: np.ndarray) -> float:
     return float(slope[1:] @ slope[:-1] / max(slope @ slope, 1e-300))
+
+
+def follows_itself(values: np.ndarray) -> bool:
+    """Whether each of (n,) values is near the one before, as samples are and visits are not."""
+    values = values[np.abs(values) < 1e15]
+    return len(values) < 2 or bool(np.mean(np.diff(values) ** 2) <= 1.5 * np.var(values))
+
+
+def lacks_complexes(values: np.ndarray, rate: float) -> bool:
+    """Whether the slope of (n,) samples has little power at the frequencies of a QRS complex."""
+    slope = np.diff(values[np.isfinite(values)][: round(600 * rate)])
+    power, hertz = np.abs(np.fft.rfft(slope)) ** 2, np.fft.rfftfreq(len(slope), 1 / rate)
+    return bool(power[(hertz > 8) & (hertz < 25)].sum() < 0.3 * power[hertz < 8].sum())
