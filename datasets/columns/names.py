@@ -24,6 +24,15 @@ def find_name(names: Sequence[str], wanted: str) -> int | None:
     return None
 
 
+def find_role(names: Sequence[str], wanted: str) -> int | None:
+    """`find_name`, or else the column of this number from 1, if it shares its name with another."""
+    column = find_name(names, wanted)
+    if column is None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        keys = [name_key(name) for name in names]
+        return int(wanted) - 1 if keys.count(keys[int(wanted) - 1]) > 1 else None
+    return column
+
+
 def listed(names: Sequence[str], most: int = 8) -> str:
     """Some names in quotes, for a message."""
     more = f" and {len(names) - most} more" if len(names) > most else ""

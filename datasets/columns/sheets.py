@@ -20,11 +20,11 @@ from ..records import LEVEL_MARK
 from ..remarks import chose
 from .behaviour import repeating_code
 from .label import LABEL_NAMES, find_label, scale_of
-from .names import find_name, words
+from .names import find_role, words
 from .options import TableOptions
 from .ownership import choose_person, kept_column, site_column
 from .person import PERSON_NAMES, SUBJECT_NAMES, find_other_person, find_person, find_sure_person
-from .site_rules import in_force, site_names, usable
+from .site_rules import check_usable, in_force, site_names, usable
 from .time import find_date_and_visit
 
 log = logging.getLogger(__name__)
@@ -138,9 +138,12 @@ def as_sheet(
     names = tuple(" ".join(cell_text(name).split()) for name in table.header)
 
     def given(setting: str) -> int | None:
-        return None if setting.lower() in ("auto", "none") else find_name(names, setting)
+        return None if setting.lower() in ("auto", "none") else find_role(names, setting)
 
     subject, label = given(options.subject_column), given(options.label_column)
+    # The settings were checked by name, which a number does not show.
+    numbered = (given(own) for own in (options.label_column, options.date_column) if own.isdecimal())
+    check_usable(table.path, [names[column] for column in numbered if column is not None])
     asked, rules = options.subject_column.lower(), in_force()
     seeks = subject is None and (asked == "auto" or (lenient and asked != "none"))
     stated = (

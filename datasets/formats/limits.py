@@ -28,7 +28,7 @@ def checked_blocks(path: Path, stream: _Stream, ends: Sequence[bytes] = (b"\n", 
         if length > MAX_LINE_BYTES:
             raise InputError(
                 f"{path}: has a line or a cell of more than {MAX_LINE_BYTES / 2**20:,.0f} MB. Give each "
-                "record or sample a line of its own."
+                f"record or sample a line of its own, of at most {MAX_COLUMNS:,} columns."
             )
         if places:
             length = len(block) - 1 - max(map(block.rfind, ends))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...common.errors import InputError
+from ..columns.classes import class_name
 from ..columns.names import column_at, lacks
 from ..columns.options import TableOptions
 from ..columns.sheets import FILE_NAMES, LISTING_NAMES, Sheet, as_listing, usable_label
@@ -48,10 +49,13 @@ def read_listing(
     sheet = _roles(table, key, by_person, options)
     names = table.header or [f"column {column + 1}" for column in range(table.width)]
     source = "" if sheet.subject is None else f"column '{names[sheet.subject]}'"
-    same = _same_people(sheet)
+    same, codes = (
+        _same_people(sheet),
+        set() if sheet.label is None else options.missing_in(names[sheet.label]),
+    )
     entries, absent, problems = [], [], list(table.left_out)
     for line, name, person, cell in sheet.rows(key, sheet.label):
-        if (label := label_of(cell)) is None:
+        if (label := UNLABELLED if class_name(cell) in codes else label_of(cell)) is None:
             raise AmbiguousError(
                 f"{path}: line {line}: the label '{cell[:40]}' is not known. Write normal or abnormal, or "
                 "set label_column."
@@ -136,6 +140,8 @@ def _roles(table: Table, key: int, by_person: bool, options: TableOptions) -> Sh
         if rules and asked != person:
             rules.unvouched = True
         person = asked
+    if sheet.guessed and options.subject_column.lower() == "none" and not (rules or by_person):
+        person = None
     if label is None and person is None:
         raise lacks(table, "column of labels", "Name it label, or set label_column")
     if label is not None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ..columns.classes import HEALTHY
+from ..columns.labelling import with_ill_class
 from ..columns.options import TableOptions
 from ..columns.site_rules import in_force, site_names
 from ..discovery import find_files
@@ -32,7 +33,7 @@ def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | N
     """Records with unique `ids` and two classes, the second ill. Recordings have no columns yet."""
     files = find_files(path)
     if holds_recordings(files):
-        records = read_audio(path, files, options)
+        records = with_ill_class(read_audio(path, files, options), options, path)
     else:
         records = _read_table(path, options, features)
     if twice := [key for key, count in Counter(records.ids.tolist()).items() if count > 1]:

@@ -32,6 +32,7 @@ def usual_columns(sheet: Sheet, options: TableOptions) -> list[int]:
     named = (find_name(sheet.names, name) for name in (*options.exclude, *options.category_columns()))
     taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, *named}
     taken |= {sheet.person, *sheet.numbering, *redcap_columns(sheet)}
+    taken |= {c for c, name in enumerate(sheet.names) if name in options.exclude}
     if options.subject_column.lower() not in ("auto", "none"):  # even where a site has set it aside
         taken.add(find_name(sheet.names, options.subject_column))
     return [
@@ -73,6 +74,11 @@ def read_features(
     )
     categories = _positions(names, grouped)
     required = [c for c in _positions(names, asked) if c not in categories]
+    unclear = (
+        [n for n in (*asked, *grouped) if usual and names.count(n) > 1]
+        if len(set(names)) < len(names)
+        else []
+    )
     if features is None and sheet.label in (*required, *categories):
         raise AmbiguousError(
             f"{sheet.path}: '{names[sheet.label or 0]}' is the label, so it cannot be a feature. "
@@ -97,11 +103,19 @@ def read_features(
         known = options.levels_of(names[column]) if features is None else _levels_in(features, names[column])
         found += _indicators(sheet, column, known, sheet.codes(column, options))
     kept = [name for name, _ in found]
-    folded = [name.casefold() for name in kept]
-    if twice := [name for name in dict.fromkeys(kept) if folded.count(name.casefold()) > 1]:
-        raise AmbiguousError(f"{sheet.path}: several columns are named {listed(twice)}. Rename all but one.")
+    folded = Counter(name.casefold() for name in kept)
+    _refuse_shared(sheet, [*(name for name in kept if folded[name.casefold()] > 1), *unclear])
     x = np.column_stack([np.empty((len(sheet.table), 0)), *(values for _, values in found)])
     return Records.of(x, classes=(), source=str(sheet.path), features=kept, skipped=notes)
+
+
+def _refuse_shared(sheet: Sheet, names: Sequence[str]) -> None:
+    for name in (name.partition(LEVEL_MARK)[0] for name in names):
+        numbers = [str(c + 1) for c, own in enumerate(sheet.names) if own.casefold() == name.casefold()]
+        raise AmbiguousError(
+            f"{sheet.path}: several columns are named '{name[:40]}': numbers {', '.join(numbers[:8])}. "
+            "Rename all but one, or leave them out with exclude."
+        )
 
 
 def _positions(names: Sequence[str], wanted: Sequence[str]) -> list[int]:

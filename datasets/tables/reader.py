@@ -11,7 +11,7 @@ from ...common.settings import nearest
 from ..columns.behaviour import running_numbers
 from ..columns.classes import order_classes
 from ..columns.labelling import with_ill_class, with_labels
-from ..columns.names import find_name, listed
+from ..columns.names import find_name, find_role, listed
 from ..columns.options import TableOptions
 from ..columns.sheets import Sheet, as_sheet, parse_headed
 from ..columns.site_rules import in_force
@@ -198,7 +198,7 @@ def _check_names(path: Path, sheets: Sequence[Sheet], options: TableOptions) -> 
     names = list(dict.fromkeys(name for sheet in sheets for name in sheet.names))
 
     def absent(name: str) -> bool:
-        return all(find_name(sheet.names, name) is None for sheet in sheets)
+        return all(find_role(sheet.names, name) is None for sheet in sheets)
 
     rules = in_force()
     shown = any((sheet.subject, sheet.owner) != (None, None) for sheet in sheets)
@@ -211,7 +211,9 @@ def _check_names(path: Path, sheets: Sequence[Sheet], options: TableOptions) -> 
                 f"{path}: no single column is named '{name}'; the nearest is "
                 f"'{spelled[nearest(name, spelled)]}'. Check the setting {setting}."
             )
-    unknown = [name for name in options.exclude if absent(name) and not is_indicator(name)]
+    unknown = [
+        name for name in options.exclude if absent(name) and name not in names and not is_indicator(name)
+    ]
     coded = [column for code in options.missing if (column := code.rpartition("=")[0])]
     written = [name for sheet in sheets for name in sheet.table.header or ()]
     if lacking := [name for name in coded if absent(name) and find_name(list(set(written)), name) is None]:

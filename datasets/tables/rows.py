@@ -168,7 +168,8 @@ def _unused(sheet: Sheet, records: Records, options: TableOptions) -> list[Skipp
     named = (find_name(sheet.names, name) for name in (*options.exclude, *options.category_columns()))
     taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, sheet.table.find("synthetic"), *named}
     taken.add(sheet.person)
-    unused = [n for c, n in enumerate(sheet.names) if n and c not in taken and n not in records.features]
+    used = {*records.features, *options.exclude}
+    unused = [n for c, n in enumerate(sheet.names) if n and c not in taken and n not in used]
     if options.columns or not unused:
         return []
     own = {sheet.names[column] for column in redcap_columns(sheet)}

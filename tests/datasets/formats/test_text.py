@@ -12,6 +12,7 @@ from vitalfed.common.errors import InputError
 from vitalfed.datasets.formats.text import lines
 from vitalfed.datasets.formats.text.options import TextOptions
 from vitalfed.datasets.formats.text.table import read_table
+from vitalfed.datasets.tables.reader import TableOptions, read_visits
 
 PLAIN = "Subject ID,rr,score\n007,0.5,-1.25\n008,0.75,2\n009,1.5,3\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
@@ -236,3 +237,17 @@ def test_a_name_may_repeat_unless_its_columns_differ_and_are_used(read):
     assert (table.find("x"), table.find("id")) == (2, 0)
     with pytest.raises(InputError, match="named 'note': numbers 2, 5"):
         table.find("note")
+
+
+def test_a_shared_name_is_settled_by_a_number_or_by_exclude(tmp_path):
+    (path := tmp_path / "t.csv").write_text(
+        "id,a,b,b,label,label,mrn,mrn\np,1,2,3,0,1,7,8\nq,4,5,6,1,0,9,6\n"
+    )
+    options = TableOptions(subject_column="id", label_column="6")
+    for own in (options, options.changed(columns=["b"])):
+        with pytest.raises(InputError, match="named 'b': numbers 3, 4"):
+            read_visits(path, own)
+    records = read_visits(path, options.changed(exclude=["b"]))
+    assert (records.features, records.y.tolist()) == (("a",), [1, 0])
+    with pytest.raises(InputError, match="'mrn' names a person"):
+        read_visits(path, options.changed(label_column="7"))

@@ -88,6 +88,10 @@ def test_a_table_in_doubt_stops_the_reading(read, table, message):
         read("1.wav 2.wav", {"labels.csv": table})
 
 
+def test_a_missing_code_is_no_label(read):
+    assert found(read("a.wav b.wav", {"labels.csv": "file,label a,9 b,1"}, missing=["9"])) == "a::-1 b::1"
+
+
 def test_what_is_not_used_is_listed(read):
     tables = {"labels.csv": "file,label AV,1 9/MV.wav,1", "old.csv": "file,label 7/MV,0", "7/c.m4a": "x"}
     records = read("7/AV.wav 7/MV.wav 7/MV.mp3 8/AV.wav", tables)
