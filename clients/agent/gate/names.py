@@ -105,7 +105,7 @@ def common_names(records: Records, declared: Declared, holders: Holders, *, leas
     features = list(records.features)
     for column, levels in categories(features).items():
         own, free = records.x[:, list(levels.values())] > 0, {*declared.levels_of(column), OTHER_LEVEL}
-        known = own.any(axis=1)
+        known = own.sum(axis=1) > 0
         for (level, place), holds in zip(levels.items(), own.T, strict=True):
             if level not in free and set(levels) not in _CODINGS and holders.count(holds, known) < least:
                 features[place] = _indicator(column, OTHER_LEVEL)
