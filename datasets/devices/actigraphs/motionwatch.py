@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from ....common.errors import InputError
 from ...formats.text.lines import TextFile
 from ...formats.text.table import parse_table
-from .epochs import CLOCK, Export, clock_seconds, stated_epoch
+from .epochs import CLOCK, Export, clock_seconds, joined, stated_epoch
 from .preamble import epoch_table
 
 _LINES_ABOVE = 500
@@ -21,6 +21,8 @@ def read(file: TextFile, names: list[str]) -> Export | None:
     top = file.lines[:_LINES_ABOVE]
     if not any(re.search(r"\(mw\scounts\)", line, re.IGNORECASE) for line in top):
         return None
+    if len(users := [n for n, line in enumerate(file.lines, 1) if line.lstrip('"').startswith("UserID")]) > 1:
+        raise joined(file, users[1])
     table = epoch_table(file, names)
     return Export(table, epoch=stated_epoch(file, table), format="MotionWare export", device="MotionWatch")
 

@@ -17,6 +17,7 @@ from ...formats.text.table import Table, parse_plain_table
 Row = tuple[int, list[str]]
 
 _TIME = re.compile(r"\d:\d\d|^1\d{9}(?:\d{3})?(?:\.\d+)?$")
+_VALUE = re.compile(r"[+-]?\d(?:[\d\W]*$|.*\d[:/.-]\d|\d?[ -][a-z]{3}[ -]\d)", re.IGNORECASE)
 _SECTION = re.compile(r"[\s\"'=]*-{3,}\s*[^\W\d_].*---")
 _TIME_KEYS = frozenset(map(name_key, CLOCK_NAMES))
 _LONGEST_PREAMBLE = 5000
@@ -67,7 +68,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _is_words(cells: Sequence[str]) -> bool:
-    return len(cells) > 1 and not cells[0].endswith(":") and not any(cell[:1].isdigit() for cell in cells)
+    return len(cells) > 1 and not cells[0].endswith(":") and not any(map(_VALUE.match, cells))
 
 
 def _is_entry(cells: Sequence[str], time: int, width: int) -> bool:

@@ -177,6 +177,7 @@ def test_broken_databases(tmp_path):
         ("p.csv", 2 * (ACTIGRAPH + rows("{n},1")), "line 725: a second recording"),
         ("p.awd", 2 * ("a\n01-Mar-2024\n12:00\n4\n41\nV6\nF\n" + rows("{n}")), "second recording"),
         ("p.csv", ACTIGRAPH + "Steps,Lux\n" + rows("{n},1"), "Set count_column"),
+        ("p.csv", 2 * MOTIONWARE, "second recording"),
         ("p.mtn", MTN[:900], "cut short"),
         ("p.mtn", MTN.replace("Light", "motion"), "one recording"),
     ],
