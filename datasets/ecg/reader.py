@@ -1,5 +1,7 @@
 """Heartbeats from a file or a folder of beat tables, WFDB records, EDF files and ECG as text."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from posixpath import splitext
@@ -76,31 +78,35 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
     def read(file: Path) -> Records:
         if is_recording(file):
             return cut(open_lead(file, options.lead), subjects[file])[0]
-        try:
+        with _wfdb_explained(file):
             if file != path and not named_like_a_table(file) and file.suffix.lower() not in _OPENED:
                 raise InputError(f"{file}: not a beat table or an ECG recording, going by its name.")
             text = read_text(file, options)
-            if found := read_text_lead(text, lead=options.lead, rate=options.rate):
-                beats, peaks = cut(found.lead, found.person or names[file], named=bool(found.person))
-                found.check_pace(peaks.times)
-                chose(file, person="its column" if found.person else "the file's name")
-                return replace(beats, skipped=(*found.skipped, *beats.skipped))
+        if found := read_text_lead(text, lead=options.lead, rate=options.rate):
+            beats, peaks = cut(found.lead, found.person or names[file], named=bool(found.person))
+            found.check_pace(peaks.times)
+            chose(file, person="its column" if found.person else "the file's name")
+            return replace(beats, skipped=(*found.skipped, *beats.skipped))
+        with _wfdb_explained(file):
             beats = parse_beat_table(
                 text, normal_label=options.normal_label, label_column=options.label_column
             )
-            return with_owners(beats, named=True)
-        except AmbiguousError:
-            raise
-        except InputError as error:
-            if file.suffix.lower() in (".dat", ".atr", ".mat"):
-                raise InputError(
-                    f"{file}: not a beat table, and a WFDB record needs its header. "
-                    f"Put {file.stem}.hea beside it."
-                ) from error
-            raise
+        return with_owners(beats, named=True)
 
     parts, skipped = read_each(path, files, read, expected="beat table or WFDB record")
     return Records.join(without_copies(parts), skipped)
+
+
+@contextmanager
+def _wfdb_explained(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, AmbiguousError) or file.suffix.lower() not in (".dat", ".atr", ".mat"):
+            raise
+        raise InputError(
+            f"{file}: not a beat table, and a WFDB record needs its header. Put {file.stem}.hea beside it."
+        ) from error
 
 
 def write_beats(records: Records, folder: Path) -> None:

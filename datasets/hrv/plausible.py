@@ -49,6 +49,21 @@ def check_intervals(path: Path, values: np.ndarray, *, vouched: bool) -> None:
     elif wave or ratio > _SMOOTH:
         warn(path, f"the values change more smoothly than heartbeats do. {RESAMPLED}")
 
+    elif not vouched and _never_drifts(values):
+        warn(
+            path,
+            "the values never drift, like a sensor's noise. If they are intervals, set rr_unit.",
+        )
+
+
+def _never_drifts(values: np.ndarray) -> bool:
+    """Whether the level stays put over what would be an hour of beats or more."""
+    count = len(values) // _STRETCH
+    if count < 20:
+        return False
+    stretches = np.clip(values[: count * _STRETCH], *np.quantile(values, [0.05, 0.95])).reshape(count, -1)
+    return bool(np.var(stretches.mean(axis=1)) < 0.01 * np.var(stretches))
+
 
 def _is_held(values: np.ndarray) -> bool:
     """Whether runs of one value are of like length. Among beats, most runs are of one."""

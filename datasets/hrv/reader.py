@@ -22,6 +22,7 @@ from ..devices.heart.exports import read_rr_export
 from ..discovery import read_each, skipped_lines
 from ..ecg.r_peaks import BeatSource, RPeaks, find_r_peaks, peaks_without_signal
 from ..ecg.recordings import find_with_recordings, is_recording, open_lead
+from ..ecg.text.layout import as_column
 from ..ecg.text.reader import TextLead, read_text_lead
 from ..formats.lead import MAX_RATE_HZ, MIN_RATE_HZ
 from ..formats.text.lines import TextFile, open_text
@@ -130,7 +131,7 @@ def _read_text(text: TextFile, options: HrvOptions) -> Intervals | TextLead | Ta
     if export := read_rr_export(text):
         return read_export(export, options.rr_unit)
     try:
-        if intervals := read_plain(text, options.rr_unit):
+        if intervals := read_plain(as_column(text), options.rr_unit):
             return intervals
     except InputError:
         if options.rate and (lead := read_text_lead(text, lead=options.lead, rate=options.rate)):

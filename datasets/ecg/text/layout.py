@@ -9,12 +9,12 @@ import numpy as np
 from ...columns.names import words
 from ...columns.person import find_person
 from ...columns.site_rules import in_force, site_names
-from ...columns.unit import parse_unit, split_unit
+from ...columns.unit import SECONDS, parse_unit, split_unit
 from ...devices.heart.export import EcgExport
 from ...formats.text.delimited import declared_delimiter, find_delimiter, is_comment, split_line
 from ...formats.text.headers import name_key
 from ...formats.text.lines import TextFile
-from ...formats.text.numerals import is_numeral, to_number
+from ...formats.text.numerals import decimal_mark, is_numeral, to_number
 from ...formats.text.table import Table, parse_plain_table
 from .stamps import names_counter, names_time
 from .waves import FEWEST_SAMPLES
@@ -25,6 +25,7 @@ _RATE_KEY = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|\b(?:fs|srate|sfreq|ab
 _STATED_RATE = re.compile(
     rf"(?:(?:{_RATE_KEY})(?:[ _(\[]*(k?)hz)?|^\W*(?:rate|frequency))[\W_]{{1,6}}(\d+(?:[.,]\d+)?) ?(k?)", re.I
 )
+_STATED_STEP = re.compile(r"sampl(?:e|ing)[ _-]?(?:interval|period)[\W_]{1,6}(\d+(?:[.,]\d+)?) ?(m?s)", re.I)
 _HERTZ = re.compile(r"(?<![\d.,-])(\d{3,5}(?:\.\d+)?) ?(?:hz|hertz|sps|samples/s)", re.I)
 _FILTER = re.compile(r"filter|pass|notch|band|cut", re.I)
 _DERIVED = re.compile(
@@ -67,6 +68,16 @@ def read_layout(file: TextFile) -> EcgExport | None:
     return EcgExport("", table, tuple(signals), tuple(clocks), _stated_rate(lines[:start]))
 
 
+def as_column(file: TextFile) -> TextFile:
+    """A file that is one long row of numbers, with one on each line; any other file as it is."""
+    if len(file.lines) > 3 or len(filled := [line for line in file.lines if line.strip()]) != 1:
+        return file
+    row = filled[0].strip(" []")
+    cells = split_line(row, next((mark for mark in "\t;," if mark in row), " "))
+    numbers = len(cells) >= FEWEST_SAMPLES and all(map(is_numeral, cells[:FEWEST_SAMPLES]))
+    return replace(file, lines=cells, delimiter=None) if numbers else file
+
+
 def person_column(table: Table) -> int | None:
     """The column that the site names as the person, or else one with a usual name."""
     own = table.find(*site_names())
@@ -102,8 +113,8 @@ def _delimiter(first: str, body: list[str]) -> str:
         return find_delimiter(body)
     if not is_numeral(first.strip()):
         return "," if "," in first.strip(",") or first.startswith(",") else "\t"
-    wholes = [float(line.partition(",")[0]) for line in body]
-    return "," if _rises(np.array(wholes)) else "\t"
+    pairs = np.array([line.split(",") for line in body if "," in line] or [[0, 0]], np.float64)
+    return "," if any(map(_rises, pairs.T)) else "\t"
 
 
 def _kinds(line: str, delimiter: str) -> tuple[bool, ...]:
@@ -118,6 +129,8 @@ def _is_row(line: str, delimiter: str, kinds: tuple[bool, ...]) -> bool:
 def _header(above: list[str], delimiter: str, width: int) -> list[str] | None:
     """The last line of words above the rows. A line of units below it is joined to it."""
     texts = [line.lstrip(" #%/") if is_comment(line) else line for line in above if line.strip()]
+    if delimiter == " ":  # `Time (s)` is one name
+        texts = [re.sub(r" +(?=[(\[]\w+[)\]])", "", line) for line in texts]
     rows = [[cell.strip("' ") for cell in split_line(line.rstrip(delimiter), delimiter)] for line in texts]
     while rows and len(rows[-1]) >= width and is_numeral(rows[-1][0]):
         rows.pop()  # a first row that lacks a value
@@ -156,6 +169,10 @@ def _stated_rate(above: list[str]) -> float | None:
     for line in above:
         if stated := _STATED_RATE.search(line):
             found.add(to_number(stated[2]) * (1000 if stated[1] or stated[3] else 1))
+        elif (step := _STATED_STEP.search(line)) and (
+            seconds := to_number(step[1], decimal_mark([step[1]]) or ".")
+        ):
+            found.add(round(1 / (seconds * SECONDS[step[2].lower()]), 2))
     if not found:
         found = {float(m[1]) for line in above if not _FILTER.search(line) and (m := _HERTZ.search(line))}
     return found.pop() if len(found) == 1 else None

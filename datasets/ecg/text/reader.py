@@ -17,7 +17,7 @@ from ...formats.lead import MAX_DAYS, Lead, Segment, choose_lead
 from ...formats.text.lines import TextFile
 from ...records import Skipped
 from ...remarks import chose, warn
-from .layout import names_ecg, names_other, person_column, read_layout
+from .layout import as_column, names_ecg, names_other, person_column, read_layout
 from .rate import column_name, find_rate, is_sampled_fast
 from .timing import LONGEST_STEP
 from .waves import FEWEST_SAMPLES, find_wave, follows_itself, lacks_complexes
@@ -85,7 +85,7 @@ def read_text_lead(file: TextFile, *, lead: str = "auto", rate: float | None = N
 
 def _layout(file: TextFile) -> EcgExport | None:
     try:
-        return read_layout(file)
+        return read_layout(as_column(file))
     except InputError:  # the reader of whatever else it may be gives the reason
         return None
 

@@ -48,10 +48,9 @@ def find_timing(stamps: np.ndarray) -> Timing | None:
     back = steps < -100 * rough
     steps[back] = _RESTART * rough
     usual = float(np.median(steps))
-    bursts = (
-        bool(usual < 0.3 * rough and _pauses_keep_coming(steps, rough))
-        or np.mean(steps <= 0.2 * usual) > 0.002
-    )
+    hurried = steps <= 0.2 * usual
+    catching_up = hurried.mean() > 0.002 or (hurried[2:] & hurried[1:-1] & hurried[:-2]).any()
+    bursts = catching_up or (usual < 0.3 * rough and _pauses_keep_coming(steps, rough))
     period, places, drift = _by_packet(steps, rough) if bursts or usual <= 0 else _by_sample(steps, usual)
     return Timing(period, places, bool(bursts), int(back.sum()), drift) if period > 0 else None
 

@@ -21,7 +21,7 @@ _LONGEST_BEAT = 300
 def find_wave(values: np.ndarray) -> Wave | None:
     """What most of (n,) values look like. A pulse wave is `smooth`; intervals and noise are neither."""
     values = values[np.abs(values) < 1e15]
-    if any(_mostly(_is_ecg, values, block) for block in _BLOCKS):
+    if any(_mostly(_is_ecg, values, block) for block in _BLOCKS) or _mostly(_has_steady_spikes, values, 1):
         return "ECG"
     smooth = _mostly(_is_smooth, values, 1) or _mostly(lambda slope: _is_smooth(slope, 0.85), values, 8)
     return "smooth" if smooth else None
@@ -82,6 +82,18 @@ def _has_complexes(slope: np.ndarray) -> bool:
     low, high = sorted((shape.max(), -shape.min()))
     repeated = twins.max() >= max(_FEWEST_BEATS, 0.4 * len(peaks))
     return bool(repeated and low > 0.3 * high > 1.8 * usual and _smoothness(shape) > 0.1)
+
+
+def _has_steady_spikes(slope: np.ndarray) -> bool:
+    """Under 100 Hz a QRS complex is one sample. It comes about steadily, where artefacts come by chance."""
+    steepness = np.abs(slope)
+    highest = sliding_window_view(steepness, 2 * _HALF + 1).argmax(axis=1) == _HALF
+    least = max(5 * np.median(steepness), 0.4 * np.quantile(steepness, 0.99))
+    spacings = np.diff(np.flatnonzero(highest & (steepness[_HALF:-_HALF] > least)))
+    if len(spacings) < 10 or np.ptp(spacings) < 3 or (usual := np.median(spacings)) < 25:
+        return False
+    counted = np.mean(np.abs(spacings - usual) <= 1) > 0.9  # no heart is so exact
+    return bool(np.mean(np.abs(spacings / usual - 1) < 0.2) > 0.75 and not counted)
 
 
 def _smoothness(slope: np.ndarray) -> float:
