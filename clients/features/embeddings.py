@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 PIXELS_SIZE = 32
 
-# Raise it when the same window and settings come to give another vector.
 # A window's deviation, in amplitudes. PADS, from rest to severe tremor, spans 0.08 to 78.
 _LEAST_AMPLITUDES, _MOST_AMPLITUDES = 0.02, 150
+# Raise it when the same window and settings come to give another vector.
 _VERSION = 1
 _BATCH = 16
 _ROWS_A_FILE = 128

@@ -1,0 +1,1 @@
+"""Each beat measured against the same person's recent beats."""
