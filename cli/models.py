@@ -30,6 +30,7 @@ def predict(
     ] = None,
     plot_limit: Annotated[int, typer.Option(metavar="N", min=1, max=120, help="How many to draw.")] = 12,
     assignments: ReadingAssignments = None,
+    summary: Annotated[bool, typer.Option("--summary", help="For ECG: one row a recording.")] = False,
 ) -> None:
     """Apply a run's model to data, and print CSV."""
     from .. import recipes
@@ -56,7 +57,7 @@ def predict(
         )
     for warning in answers.warnings():
         errors.print(warning, style="yellow")
-    _print_csv(answers.rows())
+    _print_csv(answers.summary() if summary else answers.rows())
 
 
 def register(

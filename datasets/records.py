@@ -77,6 +77,7 @@ class Records:
         min_people: The smallest group among them that their site lets a reply describe.
         warnings: Why they may have been read wrongly.
         read_as: What the reader took each file for.
+        measures: (n, k) further numbers about each record. A join keeps them if all its parts have them.
     """
 
     x: np.ndarray
@@ -93,6 +94,7 @@ class Records:
     min_people: int = 1
     warnings: tuple[Doubt, ...] = ()
     read_as: tuple[ReadAs, ...] = ()
+    measures: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -133,6 +135,10 @@ class Records:
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in (_COLUMNS if len(parts) > 1 else ())
         }
+        if len(parts) > 1:
+            known = [part.measures for part in parts if part.measures is not None]
+            whole = known and all(part.measures is not None or not len(part) for part in parts)
+            columns["measures"] = np.concatenate(known) if whole else None
         return replace(
             parts[0],
             **columns,
@@ -145,6 +151,15 @@ class Records:
     def __len__(self) -> int:
         return len(self.x)
 
+    def _columns(self) -> tuple[str, ...]:
+        return _COLUMNS if self.measures is None else (*_COLUMNS, "measures")
+
+    def measured(self) -> np.ndarray:
+        """`measures`, for code that needs them."""
+        if self.measures is None:
+            raise ValueError("these records have no measures")
+        return self.measures
+
     def take(self, index: np.ndarray) -> "Records":
         """Select records by position or by mask. What was skipped stays with the whole; warnings go along.
 
@@ -153,7 +168,7 @@ class Records:
         places: Any = np.arange(len(self))[index]
         if len(places) and (np.diff(places) == 1).all():
             places = slice(places[0], places[-1] + 1)
-        columns: dict[str, Any] = {name: _take(getattr(self, name), places) for name in _COLUMNS}
+        columns: dict[str, Any] = {name: _take(getattr(self, name), places) for name in self._columns()}
         return replace(self, **columns, skipped=(), read_as=())
 
     def aligned(self, classes: Sequence[str], features: Sequence[str]) -> "Records":
@@ -195,13 +210,14 @@ class Records:
             "features": self.features,
             "synthetic": self.synthetic,
         }
-        write_arrays(path, header, {name: getattr(self, name) for name in _COLUMNS}, private=True)
+        write_arrays(path, header, {name: getattr(self, name) for name in self._columns()}, private=True)
 
     @classmethod
     def load(cls, path: Path) -> "Records":
         """Open what `save` stored."""
         header, arrays = read_arrays(path, newest=_FORMAT)
         columns: dict[str, Any] = {name: arrays[name] for name in _COLUMNS}
+        columns["measures"] = arrays.get("measures")
         return cls(
             **columns,
             classes=tuple(header["classes"]),

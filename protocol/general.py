@@ -40,6 +40,7 @@ class Description(Reply):
             `people`, or the latest `time` of the site's only person.
         rare_labels: Whether it has classes that too few of its people hold for it to name them. Under
             differential privacy: whether it could have, since the run declared none.
+        recordings: Whether all its beats come from continuous ECG recordings.
     """
 
     train: int = Field(ge=0, le=_MOST_RECORDS)
@@ -54,6 +55,7 @@ class Description(Reply):
     features: tuple[str, ...]
     width: int = Field(ge=1)
     rare_labels: bool = False
+    recordings: bool = False
 
     @property
     def records(self) -> int:

@@ -44,6 +44,13 @@ class Predictions:
         With two classes, `score` is that of the second, the abnormal one; with more, that of the
         predicted class.
         """
+        return self.recipe.table(self.model.arrays, self.records, self._rows())
+
+    def summary(self) -> Iterator[dict[str, Any]]:
+        """One mapping a recording."""
+        return self.recipe.summary(self.records, self.prediction)
+
+    def _rows(self) -> Iterator[dict[str, Any]]:
         records, prediction, classes = self.records, self.prediction, self.model.classes
         for i, label in enumerate(prediction.labels):
             yield {

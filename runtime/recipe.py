@@ -1,7 +1,7 @@
 """What a recipe supplies. Everything else is shared."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -34,6 +34,7 @@ from ..protocol.run_settings import Job, RunSettings, Waiting
 from ..strategies.method import Method
 
 S = TypeVar("S", bound=RunSettings)
+Row = dict[str, Any]
 
 
 class Recipe(ABC, Generic[S]):
@@ -96,6 +97,14 @@ class Recipe(ABC, Generic[S]):
         """Turn what `read` gave into the model's input, where that is slow or needs torch."""
         return records
 
+    def as_run(self, settings: S, model: Arrays) -> S:
+        """The settings, with any that were left to the sites' data as they turned out for this model."""
+        return settings
+
+    def rivals(self, settings: S) -> dict[str, tuple[S, int | None]]:
+        """Methods that a simulation trains beside this one, by name: their settings, and most records."""
+        return {}
+
     def notes(self, settings: S, *, simulated: bool) -> list[str]:
         """What the report tells its reader about this recipe."""
         return []
@@ -131,6 +140,14 @@ class Recipe(ABC, Generic[S]):
     def doubts(self, prediction: Prediction) -> list[str]:
         """Warnings for whoever asked for this prediction."""
         return []
+
+    def table(self, model: Arrays, records: Records, rows: Iterator[Row]) -> Iterator[Row]:
+        """What `predict` prints, given one row a record."""
+        return rows
+
+    def summary(self, records: Records, prediction: Prediction) -> Iterator[Row]:
+        """One row a recording, for `predict --summary`."""
+        raise InputError(f"--summary: the recipe {self.name} has no summary of a recording. Leave it out.")
 
     def unlike_training(self, model: Arrays, records: Records, settings: S) -> list[Doubt]:
         """The files among these prepared records that lie outside what the model was trained on."""

@@ -145,7 +145,8 @@ class Run:
         self.progress.stage("Writing the report")
         findings, simulated = outcome.findings, self.simulated
         synthetic = any(site.synthetic for site in outcome.sites.values())
-        settings = self.settings.model_dump(mode="json")
+        as_run = self.recipe.as_run(self.settings, outcome.model)
+        settings = as_run.model_dump(mode="json")
         self.folder.save_model(
             StoredModel(
                 self.recipe.name, settings, outcome.classes, outcome.features, synthetic, outcome.model
@@ -161,7 +162,7 @@ class Run:
                 }
             )
         tallies = {TEST: Tally.empty(len(outcome.classes)), **test}
-        titles = titles or self.recipe.predictors(self.settings, simulated=simulated) | _COMPARISONS
+        titles = titles or self.recipe.predictors(as_run, simulated=simulated) | _COMPARISONS
         results = Results(
             recipe=self.recipe.name,
             title=self.recipe.title,
@@ -198,7 +199,7 @@ class Run:
             charts=[*findings.charts, *charts],
             notes=[
                 *findings.notes,
-                *self.recipe.notes(self.settings, simulated=simulated),
+                *self.recipe.notes(as_run, simulated=simulated),
                 *notes,
                 *outcome.notes,
                 *(

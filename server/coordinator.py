@@ -84,6 +84,7 @@ class Coordinator:
         """Gather the sites, run the rounds, and have the sites score the final model."""
         cohort, roster = self.convene(grid, _roster)
         sites, job = roster.sites, roster.job
+        method = method.for_sites(sites)
         state: Arrays = {}
         for state in self.replay(cohort):  # noqa: B007 - the last one stays
             pass

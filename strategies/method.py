@@ -39,6 +39,10 @@ class Method(ABC):
     rounds: int
     predictors: tuple[str, ...] = (TEST,)
 
+    def for_sites(self, sites: dict[str, Description]) -> "Method":
+        """The method to run, where that depends on the kind of data that the sites have."""
+        return self
+
     @abstractmethod
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
         """Return the state before round 1."""

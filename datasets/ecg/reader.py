@@ -21,6 +21,7 @@ from .cutting import BeatWindow, cut_beats
 from .quality.polarity import Polarity, turned
 from .r_peaks import BeatSource, RPeaks, find_r_peaks
 from .recordings import find_with_recordings, is_recording, open_lead
+from .relative.recordings import MEASURES_SUFFIX, measure_beats, with_stored_measures, write_measures
 from .shape import BEAT_LENGTH, CLASSES
 from .tables import TABLE_SUFFIXES, parse_beat_table, write_beat_table
 from .text.reader import read_text_lead
@@ -65,7 +66,7 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
 
     In a folder, broken files and copies of another file's beats are left out and listed in `skipped`.
     """
-    files = find_with_recordings(path)
+    files = [file for file in find_with_recordings(path) if not file.name.endswith(MEASURES_SUFFIX)]
     subjects = subject_names([file for file in files if is_recording(file)], path)
     names = subject_names(files, path, lambda name: splitext(name.removesuffix(".gz"))[0])
 
@@ -73,6 +74,7 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
         lead = turned(lead, options.polarity)
         peaks = find_r_peaks(lead, options.beats, options.annotator)
         beats = cut_beats(lead, peaks, window=options.beat_window, subject=subject)
+        beats = replace(beats, measures=measure_beats(lead, peaks)[beats.rows - 1])
         return with_owners(beats, named=named), peaks
 
     def read(file: Path) -> Records:
@@ -91,7 +93,7 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
             beats = parse_beat_table(
                 text, normal_label=options.normal_label, label_column=options.label_column
             )
-        return with_owners(beats, named=True)
+        return with_owners(with_stored_measures(beats, file), named=True)
 
     parts, skipped = read_each(path, files, read, expected="beat table or WFDB record")
     return Records.join(without_copies(parts), skipped)
@@ -112,3 +114,4 @@ def _wfdb_explained(file: Path) -> Iterator[None]:
 def write_beats(records: Records, folder: Path) -> None:
     """Write `beats.csv`, which `read_beats` reads back alike under any options, into an existing folder."""
     write_beat_table(records, folder / "beats.csv")
+    write_measures(records, folder / "beats.csv")

@@ -1,8 +1,11 @@
 """Trains on the splits of a simulation, and adds up how their models do."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+
+import numpy as np
 
 from ...common.errors import InputError, RunError
 from ...common.files import Arrays
@@ -54,14 +57,28 @@ class Trials:
         run.progress.part(part)
         outcome = self._train(split.shares, run.settings, sites=self.sites, final=final)
         self._add(split, self._score(outcome.model, split.test), partial(self._score, outcome.model))
+        settings = run.recipe.as_run(run.settings, outcome.model)
+        for name, (rival, most) in run.recipe.rivals(settings).items() if len(split.test) else ():
+            run.progress.part(f"{part} {name}, for comparison".strip())
+            self._try_rival(split, name, rival, most)
         if self.compare and len(split.test):
-            self._compare(split, part)
+            self._compare(split, part, settings)
         run.progress.part("")
         return outcome
 
-    def _compare(self, split: Split, part: str) -> None:
+    def _try_rival(self, split: Split, name: str, settings: RunSettings, most: int | None) -> None:
+        """Train it on evenly spaced records of each site, and score it on the same test records."""
+        step = math.ceil(sum(map(len, split.shares.values())) / most) if most else 1
+        shares = {site: own.take(np.arange(0, len(own), step)) for site, own in split.shares.items()}
+        try:
+            model = self._train(shares, settings, sites=local_sites(self.run), final=False).model
+        except RunError as error:
+            self.notes.append(f"The comparison with {name} failed. {' '.join(str(error).split())}")
+        else:
+            self.test = add_tallies([self.test, self._score(model, split.test, name)])
+
+    def _compare(self, split: Split, part: str, settings: RunSettings) -> None:
         """Neither comparison sends anything anywhere, so neither has differential privacy."""
-        settings = self.run.settings
         if getattr(settings, "epsilon", None) is not None:
             settings = settings.changed(epsilon=None)
             self.notes.append("Pooled and standalone training are without differential privacy.")

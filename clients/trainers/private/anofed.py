@@ -1,5 +1,7 @@
 """AnoFed at a site, under differential privacy."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ....common.errors import PayloadError
@@ -23,8 +25,14 @@ class PrivateAnoFedTrainer(PrivateTrainer):
         super().__init__(site, records, settings, guard, rounds=settings.rounds, validation=False)
         self._settings = settings
         self._learner = PrivateLearner(new_autoencoder(settings), guard, settings)
-        self._normal = self.training.take(self.training.y != 1)
-        self._usable = self.training if settings.labelled_anomalies else self._normal
+
+    @cached_property
+    def _normal(self) -> Records:
+        return self.training.take(self.training.y != 1)
+
+    @property
+    def _usable(self) -> Records:
+        return self.training if self._settings.labelled_anomalies else self._normal
 
     def statistics(self) -> Statistics:
         return {

@@ -37,11 +37,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Statistic:
-    """One row for each of `records`, to be summed. A row must depend on its own record alone."""
+    """One row for each of `records`, to be summed. A row must depend on its own unit alone.
+
+    Attributes:
+        units: (n,) where they are larger than the run's.
+    """
 
     records: Records
     rows: Rows
     bound: float
+    units: np.ndarray | None = None
 
 
 Statistics = dict[str, tuple[float, Callable[[Arrays], Statistic]]]
@@ -144,7 +149,7 @@ class PrivateTrainer(SiteHalf):
             raise PayloadError("that statistic is not in the run's privacy plan")
         with np.errstate(all="ignore"):
             statistic = self._statistics[request.name][1](request.model)
-        units = self.units(statistic.records)
+        units = self.units(statistic.records) if statistic.units is None else statistic.units
         total, deviation = self.guard.noisy_sum(request.name, statistic.rows, units, bound=statistic.bound)
         return NoisySum(total=total, deviation=deviation)
 

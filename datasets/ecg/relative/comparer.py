@@ -93,7 +93,9 @@ class Comparer:
         self._doubt = max(self._doubt - _TRUST, 0) if likeness > _ALIKE else min(self._doubt + 1, _MOST_DOUBT)
         return bool(self._doubt > _DOUBT or (rough and likeness < _ALIKE))
 
-    def _shape(self, parts: "_Parts", at: tuple[int, int], template: "_Parts", fit: float) -> dict[str, float]:
+    def _shape(
+        self, parts: "_Parts", at: tuple[int, int], template: "_Parts", fit: float
+    ) -> dict[str, float]:
         gain = float(parts.size[at] / template.size)
         shape = math.log(1.002 - float(parts.beat[at] @ template.beat))
         residual = math.log(0.01 + math.sqrt(max(gain**2 + 1 - 2 * gain * fit, 0)))

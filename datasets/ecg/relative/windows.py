@@ -31,7 +31,7 @@ def cut_windows(signal: np.ndarray, missing: np.ndarray, rate: float, times: np.
 
 
 def _is_step(raw: np.ndarray) -> np.ndarray:
-    """Whether each window rests at both its extremes, as when a loose lead throws an amplifier to its rail."""
+    """Whether each window rests at both its extremes, as when a loose lead drives it to a rail."""
     low, high = raw.min(axis=1, keepdims=True), raw.max(axis=1, keepdims=True)
     shares = ((np.abs(raw - end) <= 0.02 * (high - low)).mean(axis=1) for end in (low, high))
     return np.asarray(np.minimum(*shares) > 0.1)

@@ -1,0 +1,49 @@
+"""Naming a flagged beat: logistic regression by Newton's method, whose terms add up over sites."""
+
+import numpy as np
+
+from ...common.beat_measures import DETAILS, KINDS, SIGNS
+from .rule import Rule, scaled_signs
+
+NAMING_KEY = "relative.naming"
+SHAPE = (len(KINDS), len(SIGNS) + len(DETAILS) + 2)
+LARGEST_INPUT = 4.0
+
+_DETAIL_CENTRES = np.array([-3.0, 0.0, 0.5, 0.0])
+_DETAIL_SCALES = np.array([2.0, 0.5, 0.5, 0.25])
+# For the mean loss. Beats of one person are far from independent, so it does not fade with their number.
+_RIDGE = 0.003
+
+
+def inputs(rule: Rule, measures: np.ndarray) -> np.ndarray:
+    """(n, SHAPE[1]) bounded values, of which the last is 1."""
+    details = (measures[:, len(SIGNS) : len(SIGNS) + len(DETAILS)] - _DETAIL_CENTRES) / _DETAIL_SCALES
+    resized = np.abs(details[:, DETAILS.index("size")])
+    x = np.column_stack([scaled_signs(rule.signs, measures) / 3, details, resized, np.ones(len(measures))])
+    return np.asarray(x.clip(-LARGEST_INPUT, LARGEST_INPUT))
+
+
+def chances(weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(n, KINDS) for `inputs`."""
+    logits = x @ weights.T
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+
+
+def newton_terms(weights: np.ndarray, x: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the Hessian of the summed loss, for the flattened weights."""
+    p = chances(weights, x)
+    gradient = (p - np.eye(len(KINDS))[kinds]).T @ x
+    hessian = np.block(
+        [[(x.T * (a * ((i == j) - b))) @ x for j, b in enumerate(p.T)] for i, a in enumerate(p.T)]
+    )
+    return gradient.ravel(), hessian
+
+
+def newton_step(
+    weights: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, *, beats: float
+) -> np.ndarray:
+    """Better weights, from the sums of `newton_terms` over so many beats."""
+    pull = _RIDGE * beats
+    step = np.linalg.solve(hessian + pull * np.eye(weights.size), gradient + pull * weights.ravel())
+    return np.asarray(weights - step.reshape(SHAPE))
