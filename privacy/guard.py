@@ -47,6 +47,11 @@ class Guard:
         self._recipe = recipe
         ledger.open()
 
+    @property
+    def rows_are_people(self) -> bool:
+        """Whether the site says that each record of no known person is another person's."""
+        return (self._policy.person_column or "").strip().lower() == "row"
+
     def select_names(self, votes: np.ndarray, *, least: int) -> frozenset[str]:
         """The names whose noisy number of holders passes a threshold. Call it before `plan`.
 

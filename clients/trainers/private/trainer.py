@@ -84,7 +84,7 @@ class PrivateTrainer(SiteHalf):
         validation: bool,
     ) -> None:
         check_training(settings)
-        if guard.terms.unit == "person":
+        if guard.terms.unit == "person" and not guard.rows_are_people:
             records = _named(records)
         self.site, self.guard = site, guard
         self._by_person = guard.terms.unit == "person" or records.subject_count() > 1
