@@ -54,6 +54,7 @@ def read_audio(path: Path, files: list[Path], options: TextOptions) -> Records:
         np.empty((len(usable), 0)),
         np.array([labels.get(file, UNLABELLED) for file in usable]),
         classes=CLASSES,
+        rows=np.ones(len(usable), int),
         ids=[ids[file] for file in usable],
         subjects=[entry.person for entry in known],
         skipped=[*unused, *skipped, *unread],

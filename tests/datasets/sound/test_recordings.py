@@ -64,6 +64,7 @@ def found(records):
 def test_ids_people_and_labels(read, sounds, tables, expected):
     records = read(sounds, tables)
     assert (found(records), records.skipped, records.warnings) == (expected, (), ())
+    assert set(records.rows) == {1}
 
 
 def test_circor_labels_people_and_has_two_labels(read):
