@@ -7,6 +7,8 @@ import numpy as np
 from ...common.errors import InputError
 from ..formats.lead import Block, Lead
 from ..records import UNLABELLED, Records, Skipped
+from .qrs import detect_qrs
+from .quality.mending import mended_blocks
 from .r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, RPeaks
 from .shape import ABNORMAL, BEAT_LENGTH, CLASSES, NORMAL, normalise
 
@@ -18,6 +20,8 @@ _RR_SECONDS = (0.3, 2.0)
 _RR_NEIGHBOURS = 17
 _LONGEST_RR_SECONDS = 5.0
 _BAND_HZ = (0.5, 40.0)
+_QRS_SECONDS = (-0.05, 0.05)
+_MOST_FILLED_SECONDS = 0.01
 
 
 def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subject: str = "") -> Records:
@@ -25,22 +29,25 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
     times = peaks.times
     if not len(times):
         raise InputError(
-            f"{lead.header}: no beat was found in lead {lead.name}. Try another in the setting lead."
+            f"{lead.header}: no beat was found in lead {lead.name}: it is flat, noise or no ECG. Check the "
+            "electrodes, or try another signal in the setting lead."
         )
     starts, stops = _centred(times) if window == "centred" else _from_beat_before(times)
     x = np.empty((len(times), BEAT_LENGTH), np.float32)
     keep = np.zeros(len(times), bool)
-    for block in lead.blocks():
+    for block, dropouts in mended_blocks(lead):
         index = np.arange(*np.searchsorted(times, [block.start, block.stop]))
         first, last = ((edge[index] - block.offset) * lead.rate for edge in (starts, stops))
         whole = _are_whole(block, first, last)
+        whole &= ~_lack_their_qrs(dropouts, lead.rate, times[index] - block.offset)
         if whole.any():
             positions = np.linspace(first[whole], last[whole], BEAT_LENGTH, axis=1)
             x[index[whole]] = normalise(_sample(block.signal, lead.rate, positions))
-            keep[index[whole]] = True
+            keep[index[whole]] = not _is_dead(block, lead.rate, x[index[whole]])
     if not keep.any():
         raise InputError(
-            f"{lead.header}: lead {lead.name} holds no whole beat. Give a longer record or another lead."
+            f"{lead.header}: lead {lead.name} holds no whole beat: it is too short, flat or dead. Give a "
+            "longer record or another lead."
         )
 
     y = np.where(np.isin(peaks.symbols, NORMAL_SYMBOLS), NORMAL, ABNORMAL)
@@ -94,6 +101,19 @@ def _are_whole(block: Block, first: np.ndarray, last: np.ndarray) -> np.ndarray:
     )
 
 
+def _lack_their_qrs(dropouts: np.ndarray, rate: float, times: np.ndarray) -> np.ndarray:
+    """Whether so much of each QRS complex was filled in that its shape is a guess."""
+    count = np.concatenate([[0], np.cumsum(dropouts)])
+    low, high = (np.clip((times + side) * rate, 0, len(dropouts)).astype(int) for side in _QRS_SECONDS)
+    return np.asarray(count[high] - count[low] > _MOST_FILLED_SECONDS * rate)
+
+
+def _is_dead(block: Block, rate: float, beats: np.ndarray) -> bool:
+    """Annotations are made from all leads, so they go on where this one holds only noise."""
+    in_common = float(np.mean(beats.mean(axis=0) ** 2))  # noise leaves 1 / n
+    return in_common < 0.1 + 2 / len(beats) and not len(detect_qrs(block.signal, rate))
+
+
 def _sample(signal: np.ndarray, rate: float, positions: np.ndarray) -> np.ndarray:
     """Remove baseline wander and what 140 samples cannot hold, then interpolate at `positions`."""
     from scipy import ndimage
@@ -110,7 +130,7 @@ def _losses(lead: Lead, times: np.ndarray, keep: np.ndarray) -> list[str]:
         shown = ", ".join(lost[:5]) + (", ..." if len(lost) > 5 else "")
         losses.append(
             f"{len(lost)} of {len(times)} beats (at {shown} s) cannot be cut: too near an end of the record "
-            "or a gap, or flat."
+            "or a gap, or the lead is flat or dead there."
         )
     duration = lead.length / lead.rate
     edges = np.concatenate([[0], np.clip(times, 0, duration), [duration]])

@@ -13,6 +13,7 @@ from ..formats.wfdb.records import is_header
 from ..formats.wfdb.signal import rate_without_signal
 from ..remarks import Trace, chose, trace
 from .qrs import detect_qrs
+from .quality.mending import mended_blocks
 
 BeatSource = Literal["auto", "annotations", "detect"]
 
@@ -77,7 +78,7 @@ def _expected(recording: Path, annotator: str) -> str:
 
 def _detected(lead: Lead) -> np.ndarray:
     found = [np.empty(0)]
-    for block in lead.blocks():
+    for block, _ in mended_blocks(lead):
         times = detect_qrs(block.signal, lead.rate)
         times = times[~block.missing[np.minimum(times * lead.rate, len(block.missing) - 1).astype(int)]]
         times += block.offset

@@ -8,6 +8,7 @@ import numpy as np
 from ...formats.lead import Lead
 from ...remarks import chose, warn
 from ..qrs import detect_qrs
+from .mending import mend
 
 Polarity = Literal["keep", "flip", "auto"]
 
@@ -49,10 +50,8 @@ def _mostly_inverted(lead: Lead, *, limb: bool) -> bool:
     count = min(_STRETCHES, lead.length // max(size, 1))
     votes = []
     for start in np.linspace(0, lead.length - size, count).astype(int):
-        signal = lead.read(start, start + size)
-        if (known := np.isfinite(signal)).mean() > 0.5:
-            signal = np.interp(np.arange(size), np.flatnonzero(known), signal[known])
-            votes.append(looks_inverted(signal, lead.rate, detect_qrs(signal, lead.rate), limb=limb))
+        signal = mend(lead.read(start, start + size), lead.rate).signal
+        votes.append(looks_inverted(signal, lead.rate, detect_qrs(signal, lead.rate), limb=limb))
     return votes.count(True) > votes.count(False)
 
 
@@ -81,7 +80,8 @@ def looks_inverted(signal: np.ndarray, rate: float, times: np.ndarray, *, limb: 
         return bool(p_wave < 0 and leaning < _CLEAR_LEANING)
     t_wave = beat[(_BEAT > 0.12) & (np.clip(0.62 * rr, 0.15, 0.45) > _BEAT)]
     narrow = np.sum(qrs < qrs.min() / 2) < _NARROW_SECONDS * _RATE_HZ
-    return bool(leaning < -_CLEAR_LEANING and (t_wave.max() + t_wave.min() < 0 or (limb and narrow)))
+    t_leaning = (t_wave.max() + t_wave.min()) / height
+    return bool(leaning < -_CLEAR_LEANING and t_leaning < (_CLEAR_LEANING if limb and narrow else 0))
 
 
 def _p_wave_sign(beat: np.ndarray, rr: float) -> int:
