@@ -13,7 +13,7 @@ from .export import EcgExport
 _PREAMBLE_LINES = 24
 _MODEL = re.compile(r"Watch\d+[,.;]\d+")
 _MICROVOLTS = re.compile(r'.+[,;\t]"?([\u03bcu\ufffd]V|\xc2\u03bcV|\u043c\u043a\u0412)"?[,;\t]*')
-_RATE = re.compile(r'[^,;\t]+[,;\t]"?(\d{3}(?:[.,]\d+)?) ?[^\W\d][^\d]*')
+_RATE = re.compile(r'[^,;\t]+[,;\t] ?"?(\d{3}(?:[.,]\d+)?) ?[^\W\d][^\d]*')
 _SAMPLE = re.compile(r"[+-]?\d[\d.,]*(?:[eE][+-]?\d+)?")
 # Typographic and Arabic signs, digit groups, quotes, and the marks of right-to-left text.
 _PLAIN = str.maketrans("\u2212\u2013\u066b;", "--.,", " \xa0\u202f\u066c'\u2019\"\u200e\u200f\u061c\t")

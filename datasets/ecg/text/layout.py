@@ -14,7 +14,7 @@ from ...devices.heart.export import EcgExport
 from ...formats.text.delimited import declared_delimiter, find_delimiter, is_comment, split_line
 from ...formats.text.headers import name_key
 from ...formats.text.lines import TextFile
-from ...formats.text.numerals import decimal_mark, is_numeral, to_number
+from ...formats.text.numerals import decimal_mark, is_missing, is_numeral, to_number
 from ...formats.text.table import Table, parse_plain_table
 from .stamps import names_counter, names_time
 from .waves import FEWEST_SAMPLES
@@ -132,8 +132,8 @@ def _header(above: list[str], delimiter: str, width: int) -> list[str] | None:
     if delimiter == " ":  # `Time (s)` is one name
         texts = [re.sub(r" +(?=[(\[]\w+[)\]])", "", line) for line in texts]
     rows = [[cell.strip("' ") for cell in split_line(line.rstrip(delimiter), delimiter)] for line in texts]
-    while rows and len(rows[-1]) >= width and is_numeral(rows[-1][0]):
-        rows.pop()  # a first row that lacks a value
+    while rows and ("".join(rows[-1])[:1].isdecimal() or all(map(is_missing, rows[-1]))) and width > 1:
+        del rows[-1], texts[-1]  # a first row that lacks a value
     if not rows or len(rows[-1]) < width or any(map(is_numeral, rows[-1])) or _STATED_RATE.search(texts[-1]):
         return None
     last = rows[-1]

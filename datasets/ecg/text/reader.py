@@ -1,5 +1,6 @@
 """One ECG lead from a text file with one sample a row."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +16,7 @@ from ...devices.heart.exports import read_ecg_export
 from ...discovery import AmbiguousError, skipped_lines
 from ...formats.lead import MAX_DAYS, Lead, Segment, choose_lead
 from ...formats.text.lines import TextFile
+from ...formats.text.table import Table
 from ...records import Skipped
 from ...remarks import chose, warn
 from .layout import as_column, names_ecg, names_other, person_column, read_layout
@@ -25,6 +27,7 @@ from .waves import FEWEST_SAMPLES, find_wave, follows_itself, lacks_complexes
 # A longer gap, in samples, starts a new segment, so that it takes no memory.
 _LONGEST_HELD_GAP = 64
 _MOST_SEGMENTS = 20_000
+_THOUSANDS = re.compile(r"-?[1-9]\d?[.,]\d{3}")
 _USUAL_PACE = (35, 190)
 
 
@@ -60,8 +63,7 @@ def read_text_lead(file: TextFile, *, lead: str = "auto", rate: float | None = N
         raise AmbiguousError(f"{path}: holds several people's ECG. Give each person a file.")
     people = set() if who is None else set(table.text(who)) - {""}
 
-    values = table.numbers([column])[:, 0]
-    values[~(np.abs(values) < 1e15)] = np.nan
+    values = _samples(table, column)
     if np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
         raise InputError(
             f"{path}: {name} is flat or empty, as from a dead sensor. Record it again, or set lead."
@@ -81,6 +83,18 @@ def read_text_lead(file: TextFile, *, lead: str = "auto", rate: float | None = N
         )
     problems = [*table.left_out, *((line, "holds no sample") for line in table.lines[np.isnan(values)])]
     return TextLead(opened, people.pop() if len(people) == 1 else "", tuple(skipped_lines(path, problems)))
+
+
+def _samples(table: Table, column: int) -> np.ndarray:
+    values = table.numbers([column])[:, 0]
+    values[~(np.abs(values) < 1e15)] = np.nan
+    fractions = values % 1 > 0
+    if 0 < fractions.mean() < 0.5 and np.nanmax(np.abs(values)) >= 100:  # beside 950, 1.171 means 1171
+        cells = table.text(column)
+        grouped = np.array([_THOUSANDS.fullmatch(cell) is not None for cell in cells])
+        if grouped[fractions].all():
+            values[grouped] = np.round(1000 * values[grouped])
+    return values
 
 
 def _layout(file: TextFile) -> EcgExport | None:

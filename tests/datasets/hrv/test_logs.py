@@ -127,6 +127,11 @@ def test_regular_ectopic_beats_are_no_ecg(tmp_path, every):
     assert (len(records), records.warnings) == (6, ())
 
 
+def test_a_sensors_noise_is_doubted(tmp_path):
+    (doubt,) = read(tmp_path, "", np.random.default_rng(1).normal(512, 3, 6000).round()).warnings
+    assert "never drift" in doubt.reason
+
+
 def test_what_was_chosen_is_shown_and_drawn(tmp_path):
     with tracing(1) as traces:
         (chosen,) = read(tmp_path, "time,hr,RR (ms)", ENDS, 60_000 // MS, MS).read_as

@@ -127,6 +127,32 @@ def test_bursts_and_gaps_keep_real_time(tmp_path, packet, spacing):
     assert not ((times > 16.9) & (times < 22.4)).any()
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        lambda t, v: ["time;ecg", *rows(t, [f"{round(1000 * own):,}" for own in v], mark=";")],
+        lambda t, v: ["time,ecg", "-,-", "0,", *rows(t, v)],
+        lambda t, v: ["Time (s) ECG (mV)", *rows(t, v, mark=" ")],
+        lambda t, v: ["Sample interval: 4 ms", *v],
+        lambda t, v: rows((500 + 200 * v).astype(int), np.round(1000 * t).astype(int)),
+        lambda t, v: ["time,ecg", *rows(t[::-1], v[::-1])],
+        lambda t, v: rows([f"10:00:{own // 0.03 * 0.03:06.3f}" for own in t], v, mark=" -> "),
+        lambda t, v: [",".join(map(str, v))],
+    ],
+)
+def test_other_layouts_give_the_same_beats(tmp_path, lines):
+    times = grid(250)
+    plain = check(write(tmp_path, ["time,mV", *rows(times, ecg(times))]), 250)
+    other = check(write(tmp_path, lines(times, ecg(times))), 250, rate=250)
+    np.testing.assert_allclose(other.x, plain.x, atol=0.05)
+
+
+@pytest.mark.parametrize("rate", [50, 100, 1000])
+def test_an_ecg_at_any_rate_is_no_series_of_intervals(tmp_path, rate):
+    with pytest.raises(InputError, match="not RR intervals"):
+        read_hrv(write(tmp_path, (500 + 200 * ecg(grid(rate, 40))).astype(int)), HrvOptions(rr_unit="ms"))
+
+
 def test_uneven_sampling_is_interpolated(tmp_path):
     steps = np.random.default_rng(2).uniform(0.8, 1.2, 5000) * np.linspace(0.0035, 0.0045, 5000)
     times = np.cumsum(steps) - steps[0]
