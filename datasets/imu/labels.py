@@ -5,7 +5,7 @@ import io
 import posixpath
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 
 from ...common.cells import cell_text, text_cell
@@ -13,6 +13,8 @@ from ...common.errors import InputError
 from ...common.files import write_atomic
 from .. import remarks
 from ..columns.names import lacks, listed
+from ..columns.ownership import kept_column
+from ..columns.person import find_other_person, find_sure_person
 from ..columns.sheets import FILE_NAMES, LISTING_NAMES, Sheet, as_listing
 from ..columns.site_rules import site_names
 from ..discovery import skipped_lines
@@ -49,6 +51,7 @@ def read_labels(
     index = _spellings(path.parent, files)
     sheet = as_listing(table)
     file_column = _file_column(sheet, index)
+    sheet = _with_repeating_person(sheet, file_column)
     roles = {"file": file_column, "person": sheet.subject, "label": sheet.label}
     names = {role: column_name(table, column) for role, column in roles.items() if column is not None}
     remarks.chose(path, format="label table", columns=names)
@@ -106,6 +109,19 @@ def _file_column(sheet: Sheet, index: dict[str, list[Path]]) -> int:
     if (column := next(iter(best), named)) is None:
         raise lacks(table, "column 'file', nor another that names the files", "Add it")
     return column
+
+
+def _with_repeating_person(sheet: Sheet, file_column: int) -> Sheet:
+    """A column such as `id` that never repeats only numbers the trials, if another names people who do."""
+    table = sheet.table
+
+    def repeats(column: int) -> bool:
+        return len(set(table.text(column))) < len(table)
+
+    if sheet.subject in (None, kept_column(table), find_sure_person(table)) or repeats(sheet.subject or 0):
+        return sheet
+    other = find_other_person(table, besides=[file_column, sheet.subject], repeating=False)
+    return replace(sheet, subject=other) if other is not None and repeats(other) else sheet
 
 
 def _meant(name: str, index: dict[str, list[Path]]) -> list[Path]:

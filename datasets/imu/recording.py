@@ -8,6 +8,7 @@ import numpy as np
 from ...common.errors import InputError
 from .. import remarks
 from ..columns.time import TIME_NAMES
+from ..columns.unit import split_unit
 from ..devices.motion.exports import find_sensor
 from ..devices.motion.sensor import Sensor
 from ..discovery import skipped_lines
@@ -15,7 +16,7 @@ from ..formats.text.lines import open_text
 from ..formats.text.table import Table, parse_plain_table
 from ..records import Records, Skipped
 from .columns import column_name, find_columns
-from .options import AS_WRITTEN, ImuOptions
+from .options import AS_WRITTEN, MOTIONS, ImuOptions
 from .preamble import Preamble, read_preamble
 from .streams import check_one_stream, kept_rows
 from .ticks import Rate, Tick, usual_step
@@ -27,7 +28,7 @@ from .windows import cut_windows, frozen_windows
 _LARGEST = 1e15
 # A tenth of the noise of a good sensor that lies on a table, in rad/s or g.
 _BELOW_NOISE = 5e-5
-_WINDOWS_DRAWN = 3
+_WINDOWS_DRAWN = 1.5
 
 
 @dataclass(frozen=True)
@@ -149,13 +150,13 @@ def _trace(
     unit: str,
 ) -> remarks.Trace:
     length = options.window_seconds
-    start = max(records.times[0] - length / 2, seconds[0])
+    start = max(records.times[0] - length / 4, seconds[0])
     shown = (seconds >= start) & (seconds <= start + _WINDOWS_DRAWN * length)
     end = seconds[shown][-1]
     return remarks.Trace(
         file,
         seconds[shown],
-        {name: line[shown] for name, line in lines.items()},
+        {split_unit(name, *MOTIONS)[0]: line[shown] for name, line in lines.items()},
         unit or "As written",
         windows=[(own, min(own + length, end)) for own in records.times.tolist() if own < end],
     )

@@ -197,7 +197,7 @@ def test_a_dead_sensor_gives_no_window(tmp_path):
         records = read(path)
     assert records.times.tolist() == [0, 16, 24] and records.rows.tolist() == [1, 3, 4]
     assert "1 of its 4 windows, the first at 8.0 s" in records.skipped[0].reason
-    assert list(traces[path].windows)[:2] == [(0, 10), (16, 26)]
+    assert list(traces[path].windows) == [(0, 10)]
     with pytest.raises(InputError, match="off or stuck"):
         read(save(path, "t,x,y,z", T, *np.full((3, 1200), 0.25)))
     with pytest.raises(InputError, match="off or stuck"):
@@ -233,11 +233,12 @@ def test_quantities_are_not_mixed(tmp_path):
         read(tmp_path)
 
 
-@pytest.mark.parametrize("person", ["subject", "Participant ID"])
-def test_the_label_tables_columns(tmp_path, person):
+@pytest.mark.parametrize("person", ["subject", "study_id", "Patient Code", "USUBJID"])
+@pytest.mark.parametrize("file", ["trial", "id"])
+def test_the_label_tables_columns(tmp_path, person, file):
     for name in "123":
         save(tmp_path / f"{name}.csv")
-    (tmp_path / "labels.csv").write_text(f"visit,{person},trial,label\n1,A,3,1\n2,A,1,1\n1,B,2,0\n")
+    (tmp_path / "labels.csv").write_text(f"visit,{person},{file},label\n1,A,3,1\n2,A,1,1\n1,B,2,0\n")
     records = read(tmp_path)
     assert [source[-5] for source in records.sources] == ["3", "1", "2"]
     assert records.subjects.tolist() == ["A", "A", "B"] and not records.warnings
