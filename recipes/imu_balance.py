@@ -19,7 +19,7 @@ from ..datasets.records import Records
 from ..protocol.settings.classifier import Design, LearnerSettings
 from ..runtime.bases.classifier import ClassifierRecipe
 
-_AMPLITUDE = ImageOptions().amplitude
+_AMPLITUDE = ImageOptions.model_fields["amplitude"].default
 # Ends the signature of windows that are known to be acceleration, so that sites and models tell them apart.
 _ACCELERATION = f"in {STANDARD['acceleration']}"
 
