@@ -1,7 +1,7 @@
 """Telling a column of people by its values: a code that repeats, or a running number."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -22,11 +22,17 @@ _OTHER_WORDS = re.compile(
     r"(site|cent(er|re)|hospital|clinic|ward|unit|country|region|state|city|zip|post(al)?|school|team"
     r"|doctor|physician|nurse|rater|provider|operator|scanner|batch|plate|arm|group|cohort|cluster|fold"
     r"|visit|event|session|trial|task|repeat|instance|wave|round|cycle|epoch|window|segment|beat|lead|channel"
-    r"|date|time(stamp|point)?|year|month|week|day|night|hour|minute|label|class|type|category|stage|grade"
+    r"|.*date|time(stamp|point)?|year|month|week|day|night|hour|minute|label|class|type|category|stage|grade"
     r"|icd|dx|diag(nosis)?|drg|drug|atc|procedure|of|count|score|total|file(name)?|path)s?(id|no|code)?"
 )
 _CODE = re.compile(r"(?=.*\d)(?=.*[^\W\d_]|\d+[-_]\d+$)[\w-]+( \d+)?")
 _WHOLE = re.compile(r"\d{1,15}(\.0)?")
+# Fractions, limits, times and dates.
+_MEASURED = re.compile(
+    r"^\d*[.,]\d*[1-9]|^[-<>]|%|\d:\d\d|^\d{1,4}([./-])\d\d?\1\d\d"
+    r"|^\d{0,2}[ -]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d\d",
+    re.IGNORECASE,
+)
 _MOST_ROWS, _MOST_COLUMNS, _FIRST_ROWS = 20_000, 60, 30
 
 
@@ -35,8 +41,8 @@ def repeating_code(table: Table, *, besides: Collection[int | None] = ()) -> int
     if not _may_guess(table):
         return None
     found = {}
-    for column in _candidates(table, besides):
-        name, cells = (table.header or ())[column], np.array(_cells(table, column, _MOST_ROWS))
+    for column, own in _cells(table, _candidates(table, besides), _MOST_ROWS).items():
+        name, cells = (table.header or ())[column], np.array(own)
         rows = np.flatnonzero(cells != "")
         codes, first, person = np.unique(cells[rows], return_index=True, return_inverse=True)
         named = _named_like_id(name)
@@ -64,11 +70,10 @@ def running_numbers(table: Table, columns: Collection[int]) -> list[int]:
     """Those of `columns` that number the rows: whole numbers, each once, with few gaps between them."""
     found = []
     others = set(range(table.width)) - set(columns)
-    for column in _candidates(table, others) if _may_guess(table) and len(table) >= 10 else ():
-        if len(set(_cells(table, column, _FIRST_ROWS))) < min(len(table), _FIRST_ROWS):
-            continue
-        cells = _cells(table, column, len(table))
-        if not all(map(_WHOLE.fullmatch, cells)) or len(set(cells)) < len(cells):
+    candidates = _candidates(table, others) if _may_guess(table) and len(table) >= 10 else []
+    distinct = [c for c, top in _cells(table, candidates, _FIRST_ROWS).items() if len(set(top)) == len(top)]
+    for column, cells in _cells(table, distinct, len(table)).items():
+        if len(set(cells)) < len(cells) or not all(map(_WHOLE.fullmatch, cells)):
             continue
         values, n = np.array(cells, float), len(cells)
         spread, rising = (np.ptp(values) + 1) / n, (np.diff(values) > 0).all()
@@ -103,14 +108,17 @@ def _candidates(table: Table, besides: Collection[int | None]) -> list[int]:
         and name_key(name) not in map(name_key, VISIT_NAMES)
         and not any(map(_OTHER_WORDS.fullmatch, words(name)))
         and not is_known_measure(name)
-        and not any(re.search(r"\d[.,:/]\d*[1-9]|^[-<>]|%|^\d{4}-\d\d-\d\d", row[column]) for row in top)
+        and not any(_MEASURED.search(row[column][:80]) for row in top)
     ]
 
 
-def _cells(table: Table, column: int, most: int) -> list[str]:
-    """The first cells of a column. They are only compared, so their code page does not matter."""
-    cells = (table.row(index)[column][:80] for index in range(min(len(table), most)))
-    return ["" if is_missing(cell) else cell for cell in cells]
+def _cells(table: Table, columns: Sequence[int], most: int) -> dict[int, list[str]]:
+    """The first cells of some columns. They are only compared, so their code page does not matter."""
+    found: dict[int, list[str]] = {column: [] for column in columns}
+    for row in map(table.row, range(min(len(table), most) if columns else 0)):
+        for column, cells in found.items():
+            cells.append("" if is_missing(cell := row[column]) else cell[:80])
+    return found
 
 
 def _are_issued(numbers: np.ndarray, *, together: bool) -> bool:

@@ -64,7 +64,9 @@ def _zero_is_code(name: str, values: np.ndarray) -> bool:
     levels, middle = len(np.unique(rest)), np.median(rest)
     if is_never_zero(name):
         return bool(levels >= 5 and rest.min() > 0.1 * middle and middle > 3)
-    return bool(zeros >= 3 and levels >= 20 and rest.min() > max(0.3 * middle, 2 * rest.std()))
+    return bool(
+        zeros >= 3 and levels >= 20 and middle >= 10 and rest.min() > max(0.3 * middle, 2 * rest.std())
+    )
 
 
 def suspect_labels(classes: Sequence[str]) -> list[str]:

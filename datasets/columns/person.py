@@ -32,7 +32,7 @@ _PERSON_ID = (
 )
 # These may also stand for a whole study, or for a row.
 _CASE_ID = re.compile(
-    rf"(study|case|record|screening|enroll?ment|randomi[sz]ation|individual|child){_NUMBER}"
+    rf"(study|case|record|screening|enroll?ment|randomi[sz]ation|individual|child|pid){_NUMBER}|seqn"
 )
 _NUMBERED_PERSON = re.compile(
     r"((p|pt|pat|patient|sub|subj|subject|participant|person|proband|volunteer|id|pid|mrn)[ _-]?\d+|s\d\d+)"

@@ -91,7 +91,7 @@ def _follow_each_other(ranks: np.ndarray, y: np.ndarray) -> bool:
         return False
     near, far = (np.median(steps[same], axis=0) for steps, same in pairs)
     # Rows that are sorted by class are alike further on as well.
-    return bool(((near < 0.45 * far) & (far > 0.18)).sum() >= max(2, ranks.shape[1] / 3))
+    return bool(((near < 0.45 * far) & (far > 0.18)).sum() >= max(2, ranks.shape[1] / 5))
 
 
 def _have_twins(ranks: np.ndarray, rng: np.random.Generator) -> bool:
