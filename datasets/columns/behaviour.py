@@ -49,7 +49,7 @@ def repeating_code(table: Table, *, besides: Collection[int | None] = ()) -> int
         fewest = np.clip(np.sqrt(len(rows) / 2), 3, 8) if named else 8
         if len(rows) < 0.9 * len(cells) or not fewest <= len(codes) <= 0.9 * len(rows):
             continue
-        together = np.count_nonzero(np.diff(person)) < len(codes)
+        together = bool(np.count_nonzero(np.diff(person)) < len(codes))
         if all(map(_WHOLE.fullmatch, codes)):
             if not named and not _are_issued(codes[np.argsort(first)].astype(float), together=together):
                 continue
@@ -158,5 +158,6 @@ def _alike_within(table: Table, column: int, rows: np.ndarray, person: np.ndarra
         within, across, chance = (own[np.isfinite(own)] for own in (near[same], near[~same], far))
         if len(within) >= 5 and len(across) >= 2 and chance.any():
             stepped = across.mean() > 0.3 * chance.mean() and np.count_nonzero(across) >= min(len(across), 4)
-            votes.append(stepped and within.mean() < 0.5 * across.mean())
-    return sum(votes) >= max(1, len(votes) / 5)
+            error = np.append(within, across).std() * np.sqrt(1 / len(within) + 1 / len(across))
+            votes.append(stepped and within.mean() < min(0.5 * across.mean(), across.mean() - 3 * error))
+    return bool(sum(votes) >= max(1, len(votes) / 5))

@@ -71,9 +71,9 @@ def class_name(cell: str) -> str:
     return name
 
 
-def order_classes(names: Iterable[str]) -> tuple[str, ...]:
+def order_classes(names: Iterable[str], *, basic: bool = False) -> tuple[str, ...]:
     """The distinct names: healthy ones, then grades by severity, the rest naturally sorted, then ill ones."""
-    return tuple(sorted(set(names), key=_rank))
+    return tuple(sorted(set(names), key=lambda name: _rank(name, basic=basic)))
 
 
 def with_ill_second(classes: Sequence[str], ill: str) -> tuple[str, ...]:
@@ -87,13 +87,13 @@ def seems_healthy(name: str) -> bool:
     return _rank(name)[0] < 2
 
 
-def _rank(name: str) -> tuple[int, float, Sequence[str | int], str]:
+def _rank(name: str, *, basic: bool = False) -> tuple[int, float, Sequence[str | int], str]:
     key = class_name(name)
     value = to_number(key) if is_numeral(key) else math.inf
     parts = [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", key))]
     if key in _GRADES:
         return 2, _GRADES.index(key), parts, name
-    kinds = ((HEALTHY, 0), (_LIKELY_HEALTHY, 1), (ILL, 5), (_LIKELY_ILL, 4))
+    kinds = ((HEALTHY, 0), (ILL, 5), *(() if basic else ((_LIKELY_HEALTHY, 1), (_LIKELY_ILL, 4))))
     kind = next((kind for pattern, kind in kinds if pattern.fullmatch(key)), 3)
     return kind, math.inf if math.isnan(value) else value, parts, name
 

@@ -74,7 +74,7 @@ def with_labels(
         notes.append(Skipped(str(path), f"{reason}; those records have no label."))
     records = replace(records, y=y, classes=classes, skipped=(*records.skipped, *notes))
     if lenient:
-        return records
+        return with_ill_class(records, options, path, lenient=True)
     if not options.classes and (odd := suspect_labels(classes)):
         setting = as_setting("missing", [f"{column}={code}" for code in odd])
         warn(
@@ -86,8 +86,10 @@ def with_labels(
     return with_ill_class(records, options, path)
 
 
-def with_ill_class(records: Records, options: TableOptions, path: Path) -> Records:
-    """Put the class that the setting `ill_class` names second."""
+def with_ill_class(records: Records, options: TableOptions, path: Path, *, lenient: bool = False) -> Records:
+    """Put the class that the setting `ill_class` names second. If `lenient`, it may name none."""
+    if options.is_basic:
+        records = records.aligned(order_classes(records.classes, basic=True), records.features)
     ill, classes = class_name(options.ill_class), records.classes
     if not ill or len(classes) < 2:
         return records
@@ -95,7 +97,7 @@ def with_ill_class(records: Records, options: TableOptions, path: Path) -> Recor
         fault = (
             f"ill_class={options.ill_class} must name one of two classes, and there are {listed(classes)}."
         )
-        if len(classes) == 2 and in_force() is None:
+        if len(classes) == 2 and in_force() is None and not lenient:
             raise InputError(f"{path}: {fault} Check the setting.")
         warn(path, f"{fault} It has no effect.")
     return records.aligned(with_ill_second(classes, ill), records.features)

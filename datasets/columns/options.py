@@ -53,8 +53,11 @@ class TableOptions(TextOptions):
     missing: tuple[str, ...] = later(())
     """Codes that stand for no value in features and labels, each as CODE or COLUMN=CODE: 999,chol=0."""
 
-    events: Literal["auto", "rows", "person"] = later("auto")
+    events: Literal["auto", "rows", "person"] = later("auto", before="rows")
     """A person's rows: auto joins REDCap events that complete each other, rows none, and person all."""
+
+    recognise: Literal["all", "basic"] = later("all", before="basic")
+    """basic knows people and ill classes only by the usual names, and takes <5 and 55% for text."""
 
     @field_validator("missing")
     @classmethod
@@ -81,6 +84,11 @@ class TableOptions(TextOptions):
         if self.bands in BANDS:
             return BANDS[self.bands].names
         return order_classes(filter(None, map(class_name, self.classes)))
+
+    @property
+    def is_basic(self) -> bool:
+        """Whether only the usual names and plain numbers are recognised."""
+        return self.recognise == "basic"
 
     def missing_in(self, *names: str) -> set[str]:
         """The codes for no value in the column that has these names, as `class_name` spells them."""

@@ -53,7 +53,7 @@ class Sheet:
         owner: The person of every row, where a site says that `subject` only serves to join tables.
         person: The column of people, where `subject` only numbers the rows and serves to join tables.
         guessed: Whether the people are known by a column's values rather than by its name.
-        numbering: Columns that number the rows, and so are no features unasked.
+        numbering: Columns that number the rows or the people, and so are no features unasked.
     """
 
     table: Table
@@ -158,14 +158,19 @@ def as_sheet(
     usual, person, guessed = (
         _people(table, spared, listing=listing) if seeks or rules else (None, None, False)
     )
-    subject, owner = usual if seeks else subject, None
+    if seeks:
+        subject = table.find(*SUBJECT_NAMES) if options.is_basic else usual
+    owner, kept = None, tuple(c for c in (usual, person) if c is not None and rules)
+    wanted = seeks and not options.is_basic
     if rules and not listing:
         subject, owner = choose_person(table, subject, usual, asked=asked != "auto")
-        if subject != usual or owner is not None or rules.person or not (seeks or rules.keep_person):
+        if subject != usual or owner is not None or rules.person or not (wanted or rules.keep_person):
             person, guessed = None, False
-        rules.overruled |= person is not None and not seeks
+        rules.overruled |= person is not None and not wanted
     elif (own := site_column(table, needed=False)) is not None and given(options.subject_column) is None:
         subject = own if (file := table.find(*FILE_NAMES)) is None else file
+    if not (wanted or rules):
+        person, guessed = None, False
     if options.label_column.lower() == "auto":
         label = find_label(table)
         scales = ("hamd", "phq9") if options.bands in ("auto", "none") else (options.bands[:4],)
@@ -175,7 +180,7 @@ def as_sheet(
         label = usable_label(table, label)
     dated = options.date_column.lower() == "auto"
     date, visit = find_date_and_visit(table, names) if dated else (given(options.date_column), None)
-    return Sheet(table, names, subject, label, date, visit, owner, person, guessed)
+    return Sheet(table, names, subject, label, date, visit, owner, person, guessed, kept)
 
 
 def _people(table: Table, spared: set[int | None], *, listing: bool) -> tuple[int | None, int | None, bool]:

@@ -39,6 +39,9 @@ class ImuFileOptions(TextOptions):
     classes: tuple[str, ...] = ()
     """All the class names, so that any other label is reported; by default those that are found."""
 
+    ill_class: str = later("")
+    """Which of two classes counts as ill, and so is the one scored; by default their names decide."""
+
     @field_validator("unit")
     @classmethod
     def _known_unit(cls, text: str) -> str:

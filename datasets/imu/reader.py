@@ -53,7 +53,8 @@ def read_measured(path: Path, options: ImuOptions) -> tuple[Records, list[Measur
     for part in parts:
         chose(part.path, person="from the label table" if tables else None)
     records = Records.join([part.records for part in parts], skipped + unread)
-    classes, measures = TableOptions(classes=options.classes, bands="none"), [part.measure for part in parts]
+    classes = TableOptions(classes=options.classes, bands="none", ill_class=options.ill_class)
+    measures = [part.measure for part in parts]
     if not tables:
         return replace(with_owners(records, named=False), classes=classes.known_classes()), measures
     known = [entries[Path(source)] for source in records.sources]

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.classes import HEALTHY
+from ..columns.classes import class_name, seems_healthy
 from ..columns.labelling import with_ill_class
 from ..columns.options import TableOptions
 from ..columns.site_rules import in_force, site_names
@@ -47,14 +47,14 @@ def read_keyed(path: Path, options: TableOptions, *, features: Sequence[str] | N
 def _read_table(path: Path, options: TableOptions, features: Sequence[str] | None) -> Records:
     rules = in_force()
     if rules is None:
-        return _keyed_table(path, read_visits(path, options, features=features, keyed=True))
+        return _keyed_table(path, read_visits(path, options, features=features, keyed=True), options)
     # `subject_column` is the shared id here, so the site's person takes a reading of its own.
     people = None
     if rules.person and name_key(rules.person) != name_key(options.subject_column):
         people = read_visits(path, options.changed(subject_column="auto"), features=features)
     options = options.changed(exclude=(*options.exclude, *site_names()))
     with replace(rules, person=None, keep_person=False).applied():
-        records = _keyed_table(path, read_visits(path, options, features=features, keyed=True))
+        records = _keyed_table(path, read_visits(path, options, features=features, keyed=True), options)
     if people is None:
         return records
     whose = dict(
@@ -64,7 +64,7 @@ def _read_table(path: Path, options: TableOptions, features: Sequence[str] | Non
     return replace(records, subjects=np.array([whose.get(place, "") for place in places], str))
 
 
-def _keyed_table(path: Path, table: Records) -> Records:
+def _keyed_table(path: Path, table: Records, options: TableOptions) -> Records:
     if (table.subjects == "").any():
         raise InputError(
             f"{path}: not every row has an id. Name the column of ids with the setting subject_column."
@@ -73,7 +73,9 @@ def _keyed_table(path: Path, table: Records) -> Records:
         raise InputError(f"{path}: has {len(table.classes)} classes, and this recipe takes two. Merge them.")
     classes = table.classes or CLASSES
     if len(classes) == 1:
-        classes = (classes[0], CLASSES[1]) if HEALTHY.fullmatch(classes[0]) else (CLASSES[0], classes[0])
+        ill = class_name(options.ill_class)
+        healthy = classes[0] != ill if ill else seems_healthy(classes[0])
+        classes = (classes[0], ill or CLASSES[1]) if healthy else (CLASSES[0], classes[0])
     return replace(
         table.aligned(classes, table.features), ids=table.subjects, subjects=np.full(len(table), "")
     )

@@ -25,11 +25,13 @@ def read_numbers(
     *,
     may_be_text: bool = True,
     codes: Sequence[Collection[str]] = (),
+    basic: bool = False,
 ) -> tuple[np.ndarray, list[int], list[Skipped]]:
     """(rows, columns) values, the columns that hold more words than numbers, and a note of stray words.
 
     Args:
         codes: For each of `columns`, what stands for no value, as `class_name` spells it.
+        basic: `<5` and `55%` are words.
     """
     values = table.numbers(columns)
     codes = codes or [()] * len(columns)
@@ -45,7 +47,7 @@ def read_numbers(
     texts, notes = [], []
     for i, odd in sorted(strays.items()):
         name = names[columns[i]]
-        marked = _marked(table, odd, values[:, i])
+        marked = {} if basic else _marked(table, odd, values[:, i])
         odd = {row: cell for row, cell in odd.items() if row not in marked}
         if may_be_text and len(odd) > (~missing[:, i]).sum() + len(marked):
             texts.append(columns[i])

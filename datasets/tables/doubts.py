@@ -5,7 +5,7 @@ import numpy as np
 from ..columns.names import listed
 from ..records import LEVEL_MARK, UNLABELLED, Doubt, Records
 
-_NEAR, _FAR = 25, 50
+_NEAR, _FAR = 16, 32
 _MOST_ROWS, _MOST_ASKED, _MOST_COLUMNS = 20_000, 200, 60
 
 
@@ -21,7 +21,7 @@ def far_off(records: Records) -> list[Doubt]:
     for column, name in enumerate(records.features):
         if LEVEL_MARK in name:
             continue
-        sizes = {f: size for f in np.argsort(first).tolist() if (size := _size(records.x[rows[f], column]))}
+        sizes = {f: got for f in np.argsort(first).tolist() if (got := _size(records.x[rows[f], column]))}
         if len(sizes) < 2:
             continue
         usual = min(sizes, key=lambda f: sum(abs(sizes[f][0] - own) for own, _ in [*sizes.values()][:50]))
@@ -95,12 +95,21 @@ def _follow_each_other(ranks: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _have_twins(ranks: np.ndarray, rng: np.random.Generator) -> bool:
-    """Whether rows' nearest neighbours are nearer than the growth of further distances foretells."""
+    """Whether rows' nearest neighbours are nearer than both correlation and further distances foretell."""
     if len(ranks) < 2 * _FAR or ranks.shape[1] < 3:
         return False
+    centred = ranks - ranks.mean(axis=0)
+    alike = rng.multivariate_normal(np.zeros(ranks.shape[1]), centred.T @ centred, len(ranks), method="eigh")
+    first, growth = _neighbours(ranks, rng)
+    independent, _ = _neighbours(alike.argsort(axis=0).argsort(axis=0) / len(ranks), rng)
+    # In d dimensions the k-th distance grows as k ** (1 / d), and the first one's median is at k = log 2.
+    return bool(first < 0.72 * independent and first < growth ** -np.log2(_NEAR / np.log(2)))
+
+
+def _neighbours(ranks: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
+    """The usual distances to the first and to the `_FAR`-th neighbour, over that to the `_NEAR`-th."""
     asked = ranks[rng.permutation(len(ranks))[:_MOST_ASKED]]
     squares = (asked**2).sum(axis=1)[:, None] + (ranks**2).sum(axis=1) - 2 * asked @ ranks.T
     nearest = np.sqrt(np.sort(np.partition(squares, _FAR, axis=1)[:, : _FAR + 1], axis=1).clip(1e-12))
-    growth = np.median(nearest[:, _FAR] / nearest[:, _NEAR])
-    expected = growth ** -np.log2(_NEAR / np.log(2))
-    return bool(np.median(nearest[:, 1] / nearest[:, _NEAR]) < 0.6 * expected)
+    first, far = np.median(nearest[:, [1, _FAR]] / nearest[:, [_NEAR]], axis=0)
+    return float(first), float(far)

@@ -31,8 +31,8 @@ def usual_columns(sheet: Sheet, options: TableOptions) -> list[int]:
     """The columns that are features unasked, provided that they hold numbers."""
     named = (find_name(sheet.names, name) for name in (*options.exclude, *options.category_columns()))
     taken = {sheet.subject, sheet.label, sheet.date, sheet.visit, *named}
-    taken |= {sheet.person, *sheet.numbering, *redcap_columns(sheet)}
     taken |= {c for c, name in enumerate(sheet.names) if name in options.exclude}
+    taken |= {sheet.person, *sheet.numbering, *(() if options.is_basic else redcap_columns(sheet))}
     if options.subject_column.lower() not in ("auto", "none"):  # even where a site has set it aside
         taken.add(find_name(sheet.names, options.subject_column))
     return [
@@ -91,7 +91,7 @@ def read_features(
             "category or feature. Choose another column, or set the policy's person_column."
         )
     codes = [sheet.codes(column, options) for column in columns] if options.missing else []
-    values, texts, notes = read_numbers(sheet.table, names, columns, codes=codes)
+    values, texts, notes = read_numbers(sheet.table, names, columns, codes=codes, basic=options.is_basic)
     for i, column in enumerate(columns):
         if way := sheet.converted.get(column):
             values[:, i] = values[:, i] * way.factor + way.offset

@@ -76,11 +76,11 @@ def visits_of(
         wanted = (options.columns or parts[0].features) if features is None else features
         parts = _aligned([_converted(part, wanted) for part in parts], options, features)
         records = Records.join([with_classes(part, classes) for part in parts])
-        records = with_ill_class(records, options, path) if features is None else records
+        records = with_ill_class(records, options, path, lenient=features is not None)
     for doubt in far_off(records):
         warn(Path(doubt.path), doubt.reason)
     if features is None:
-        _check_labelled(path, records)
+        _check_labelled(path, records, options)
         if not keyed and unit_count(records) == len(records) and look_repeated(records):
             known = (
                 "each row counts as another person"
@@ -103,7 +103,7 @@ def _converted(records: Records, wanted: Sequence[str]) -> Records:
     return replace(records, x=x, features=tuple(names))
 
 
-def _check_labelled(path: Path, records: Records) -> None:
+def _check_labelled(path: Path, records: Records, options: TableOptions) -> None:
     """Labels and measurements that stand in different rows teach nothing."""
     empty, labelled = np.isnan(records.x), records.y >= 0
     apart = empty[labelled].all(axis=0) & ~empty.all(axis=0)
@@ -113,7 +113,7 @@ def _check_labelled(path: Path, records: Records) -> None:
     if not empty[labelled].all():
         names = [name.partition(LEVEL_MARK)[0] for name in np.array(records.features)[apart].tolist()]
         warn(path, f"no labelled row has a value of {listed(list(dict.fromkeys(names)))}. {mend}")
-    elif in_force():
+    elif in_force() or options.is_basic:
         warn(path, f"the labelled rows have no measurements. {mend}")
     else:
         raise InputError(f"{path}: the labelled rows have no measurements. {mend}")
@@ -125,11 +125,14 @@ def _with_people(
     """What one table's values show of a column holds for the column of that name in the others."""
     if keyed:
         sheets = [replace(s, subject=None if s.guessed and s.person is None else s.subject) for s in sheets]
+        sheets = [
+            replace(s, numbering=(*s.numbering, s.person)) if s.person is not None else s for s in sheets
+        ]
         sheets = [replace(sheet, person=None, guessed=False) for sheet in sheets]
     rules, found = in_force(), []
     guessed = [s.names[s.subject] for s in sheets if s.guessed and s.person is None and s.subject is not None]
     numbering = set()
-    for sheet in sheets if features is None and not options.columns else ():
+    for sheet in sheets if features is None and not (options.columns or options.is_basic) else ():
         if len(columns := usual_columns(sheet, options)) > 1:
             own = running_numbers(sheet.table, columns)
             numbering |= {sheet.names[column] for column in own if len(own) < len(columns)}
@@ -137,7 +140,7 @@ def _with_people(
         if sheet.subject is None and guessed and (column := find_name(sheet.names, guessed[0])) is not None:
             sheet = replace(sheet, subject=column, guessed=True)
         own = [column for column, name in enumerate(sheet.names) if name in numbering]
-        sheet = replace(sheet, numbering=tuple(own))
+        sheet = replace(sheet, numbering=(*sheet.numbering, *own))
         # It does not show that no two rows are one person's, so a site does not count people by it.
         alone = len(sheets) == 1 and not (rules or keyed) and options.subject_column.lower() == "auto"
         if own and alone and sheet.subject is None:

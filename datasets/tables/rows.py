@@ -127,11 +127,7 @@ def say_person(sheet: Sheet) -> None:
     elif column is None:
         person = "not known"
     else:
-        how = (
-            ", guessed from its running numbers"
-            if column in sheet.numbering
-            else ", guessed from its repeating codes"
-        )
+        how = ", guessed from its values"
         person = f"column '{sheet.names[column]}'{how * sheet.guessed}"
     chose(sheet.path, person=person)
 
@@ -184,7 +180,7 @@ def _unused(sheet: Sheet, records: Records, options: TableOptions) -> list[Skipp
         )
     reasons = {
         "To use one, name it in columns or categories.": free,
-        "They seem to number the rows. To use one, name it in columns.": numbering,
+        "They seem to number rows or people. To use one, name it in columns.": numbering,
         "They are REDCap's own.": [name for name in unused if name in own and usable(name)],
         "They name a person, or the site keeps them.": [name for name in unused if not usable(name)],
     }

@@ -20,6 +20,8 @@ from vitalfed.datasets.tables.doubts import far_off, look_repeated
 from vitalfed.datasets.tables.events import join_events
 from vitalfed.datasets.tables.reader import TableOptions, read_visits, write_visits
 from vitalfed.protocol.general import Description
+from vitalfed.protocol.run_settings import Job
+from vitalfed.recipes.tabular import Tabular
 from vitalfed.server.agreement import agree
 
 NAN = np.nan
@@ -308,3 +310,29 @@ def test_joining_events_loses_no_value_and_mixes_no_people(rows):
     for person in set(people):
         for before, after in zip(x[people == person].T, joined[keep & (people == person)].T, strict=True):
             assert set(before[before > 0]) == set(after[after > 0])
+
+
+def test_a_job_of_the_first_release_reads_as_it_did(read, tmp_path):
+    read("study_id,redcap_event_name,x,a_complete,label|1,a,<5,2,died|1,b,6,2,|2,a,7,2,survived|2,b,,,")
+    recipe = Tabular()
+    new, old = (
+        recipe.read(tmp_path, recipe.with_reading(recipe.job_values(job), []))
+        for job in (recipe.job(recipe.settings()), Job(recipe="tabular", settings={}))
+    )
+    assert (new.classes, new.subject_count(), new.x.tolist()) == (("survived", "died"), 2, [[5], [6], [7]])
+    assert (old.classes, old.subject_count()) == (("died", "survived"), 0)
+    np.testing.assert_array_equal(old.x, [[NAN, 2], [6, 2], [7, 2], [NAN, NAN]])
+
+
+@pytest.mark.parametrize("options", [{"recognise": "basic"}, {"subject_column": "none"}])
+def test_no_setting_makes_a_sites_person_a_feature(read, rng, options):
+    who, table = visits(rng)
+    bound = read({"who": who} | table, rules=(rules := SiteRules(keep_person=True)), **options)
+    assert (bound.subject_count(), rules.overruled) == (40, True)
+    assert bound.features == read(rules=SiteRules(), **options).features == ("m0", "m1", "m2", "m3")
+
+
+def test_a_keyed_table_of_one_class_knows_which_it_is(read, tmp_path):
+    read("id,x,label|1,1,survived|2,2,survived")
+    assert read_keyed(tmp_path, TableOptions()).y.tolist() == [0, 0]
+    assert read_keyed(tmp_path, TableOptions(ill_class="survived")).y.tolist() == [1, 1]
