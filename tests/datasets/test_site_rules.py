@@ -187,7 +187,7 @@ def test_a_copy_of_the_person_or_of_the_files_id_is_no_label_or_level(site):
 )
 def test_data_in_the_place_of_a_header_is_refused(site, table, fault):
     with pytest.raises(InputError, match=fault):
-        visits(site(table))
+        visits(site(table), categories=("male",) * ("male" in table))  # text is read only as a category
 
 
 @pytest.mark.parametrize(
