@@ -97,10 +97,15 @@ def _is_note(row: Row) -> bool:
     """Whether a row can only be a key and its value: `Name:,Smith`, `Name: Smith` or `Born,1970-01-31`."""
     if not row or not _is_key(row[0]):
         return False
-    _, colon, value = row[0].partition(":")
-    if colon:
-        return not value.strip().startswith(("mm", "ss")) and bool(value or not row[-1].endswith(":"))
-    return len(row) == 2 and is_value(row[1])
+    key, colon, value = row[0].partition(":")
+    if value:
+        return not value.strip().startswith(("mm", "ss"))
+    if not colon:
+        return len(row) == 2 and is_value(row[1])
+    if [cell.endswith(":") for cell in row] != [True, False] * (len(row) // 2) or _known(row[1::2], ()):
+        return False
+    # REDCap's labels end in a colon too: `Patient ID:,Score`.
+    return not name_key(key).endswith("id") or any(map(str.isdigit, row[1]))
 
 
 def _is_data(row: Row, columns: Sequence[int]) -> bool:

@@ -79,3 +79,8 @@ def test_a_note_above_a_table_of_visits(notes):
 
 def test_a_note_above_a_table_of_words():
     assert parse("Clinic,St Mary\nfile,label\na.wav,normal\nb.wav,normal").header == ("file", "label")
+
+
+@pytest.mark.parametrize("header", ["Patient ID:,Score", "Age:,hr", "Name:,Pulse:", "time (hh:mm),rr"])
+def test_a_name_may_hold_a_colon(header):
+    assert parse(f"{header}\n{SIGNAL}").header == tuple(header.split(","))

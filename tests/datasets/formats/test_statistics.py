@@ -7,6 +7,7 @@ import pyreadstat
 import pytest
 
 from vitalfed.common.errors import InputError
+from vitalfed.datasets.formats import statistics
 from vitalfed.datasets.formats.text.table import read_table
 from vitalfed.datasets.tables.reader import TableOptions, read_visits
 
@@ -66,3 +67,9 @@ def test_a_damaged_file_and_a_missing_extra_are_explained(tmp_path, monkeypatch)
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(InputError, match=r"pip install '\.\[statistics\]'"):
         read_table(path)
+
+
+def test_a_crash_of_the_library_is_only_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(statistics, "_CALL", "import os; os._exit(139)")
+    with pytest.raises(InputError, match="it is damaged"):
+        read_table(write(tmp_path / "t.sav"))
