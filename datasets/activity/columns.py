@@ -9,7 +9,7 @@ from .. import remarks
 from ..columns.measurements import is_measurement
 from ..columns.names import column_at, lacks, listed, set_column
 from ..columns.ownership import kept_column
-from ..columns.person import find_person, find_sure_person, several_people
+from ..columns.person import find_other_person, find_person, several_people
 from ..columns.site_rules import check_signal, usable
 from ..columns.time import CLOCK_NAMES, find_time
 from ..formats.text.numerals import is_missing, is_numeral
@@ -101,7 +101,8 @@ def _find_counts(
 def _check(table: Table, count: int, time: int | None) -> None:
     check_signal(table, [count], time=time)
     person = kept_column(table, needed=False)
-    for column in (find_person(table), find_sure_person(table)) if person is None else (person,):
+    other = find_other_person(table, besides=(count, time), repeating=False)
+    for column in (find_person(table), other) if person is None else (person,):
         if column not in (count, time) and (people := several_people(table, column, rows_each=10)):
             raise InputError(
                 f"{table.path}: holds several people ({listed(people, 3)}). Save one file a person."

@@ -103,8 +103,9 @@ def test_a_change_of_device_or_of_person(tmp_path):
         return f"{t},{t.hour // 12},{n}"
 
     assert "one device after another" in doubts(read(write(tmp_path / "p.csv", "time,serial,activity", row)))
-    with pytest.raises(InputError, match="several people"):
-        read(write(tmp_path / "p.csv", "time,USUBJID,activity", row))
+    for name in ("USUBJID", "study_id"):
+        with pytest.raises(InputError, match="several people"):
+            read(write(tmp_path / "p.csv", f"time,{name},activity", row))
 
 
 @pytest.mark.parametrize("counts", [[0] * 600, [0] * 2880, [37] * 1440, [0] * 1440 + [3] * 1440])
