@@ -21,8 +21,8 @@ _LEAST_CONTRAST = 4.0  # noise alone seldom reaches this ratio of peaks to backg
 # A T wave, however tall, has next to nothing in this band.
 _SHARP_BAND_HZ = (16, 40)
 _SHARP_SECONDS = 0.05
-_SHARP_CONTRAST = 4.7
-_SHARP_LIKENESS = 0.85
+_SHARP_CONTRAST = 4.5
+_SHARP_LIKENESS = 0.9
 _FASTEST_SECONDS = 0.18
 _T_PEAK_SECONDS = (0.11, 0.5)  # where it is looked for, after the QRS complex
 _LATEST_T_SECONDS = 0.38
@@ -30,7 +30,9 @@ _BLUNT = 0.5
 _NEIGHBOURS = 9
 
 _LEAST_VALUES = 5
-_LEAST_LIKENESS = 0.66
+_LEAST_LIKENESS = 0.58
+_CLEAR_LIKENESS = 0.75
+_SPOILED_SECONDS = 12
 
 
 def detect_qrs(signal: np.ndarray, rate: float) -> np.ndarray:
@@ -154,7 +156,12 @@ def _alike(shape: np.ndarray, rate: float, tips: np.ndarray) -> np.ndarray:
     """Whether the beats around each one resemble their neighbours, as the peaks of noise do not."""
     if len(tips) < 3:
         return np.full(len(tips), len(shape) < 8 * rate)
-    return np.asarray(_usual(_likeness(shape, tips, round(0.2 * rate)), 21) > _LEAST_LIKENESS)
+    likeness = _likeness(shape, tips, round(0.2 * rate))
+    alike = _usual(likeness, 41) > _LEAST_LIKENESS
+    # Movement spoils the likeness for a while, though the beats go on.
+    if len(clear := tips[_usual(likeness) > _CLEAR_LIKENESS]):
+        alike |= _distance(tips, clear) < _SPOILED_SECONDS * rate
+    return np.asarray(alike)
 
 
 def _likeness(shape: np.ndarray, tips: np.ndarray, half: int) -> np.ndarray:
