@@ -12,7 +12,7 @@ import typer
 
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
-from . import audit, data, doctor, federation, members, models, preview, privacy, training
+from . import audit, data, doctor, federation, members, models, monitor, preview, privacy, training
 from .help import Command
 
 _INTERRUPTED = 130
@@ -36,6 +36,7 @@ for command in (
     federation.agent,
     doctor.doctor,
     models.predict,
+    monitor.monitor,
     models.register,
     models.report,
     models.recipes,

@@ -1,11 +1,9 @@
 """A run as it goes on: a page, its health and its metrics."""
 
 import json
-import logging
 import math
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime
 
@@ -14,24 +12,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from ..common.charts import Chart
 from ..common.progress import TRAINING, Progress, RoundLog, Status
+from .live_server import Faults
 from .standard_charts import learning_curves
 from .templates import render
 
 _REFRESH_SECONDS = 3
-_FAULTS_SHOWN = 50
-
-
-class Faults(logging.Handler):
-    """Counts warnings, and keeps the latest."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.count = 0
-        self.latest: deque[tuple[str, str]] = deque(maxlen=_FAULTS_SHOWN)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.count += 1
-        self.latest.appendleft((_now(), record.getMessage()))
 
 
 class LiveRun(Progress):

@@ -1,23 +1,25 @@
-"""Serve a live run over HTTP. Nothing can be changed through it, and it reads no file."""
+"""Serve a live run or ECG over HTTP. Nothing can be changed through it, and it reads no file."""
 
 import logging
 import socket
 import socketserver
 import sys
 import threading
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from typing import Any
+from typing import Any, Protocol
 
 from ..common.errors import InputError
 from ..protocol.link.framing import is_loopback, join_address, split_address
-from .live import LiveRun
 
 log = logging.getLogger(__name__)
 
 _DEFAULT = "127.0.0.1", 9444
+_FAULTS_SHOWN = 50
 _TEXT = "text/plain; charset=utf-8"
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -27,19 +29,47 @@ _HEADERS = {
 }
 
 
+class Faults(logging.Handler):
+    """Counts warnings, and keeps the latest."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.count = 0
+        self.latest: deque[tuple[str, str]] = deque(maxlen=_FAULTS_SHOWN)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += 1
+        self.latest.appendleft((f"{datetime.now():%Y-%m-%d %H:%M:%S}", record.getMessage()))
+
+
+class Shown(Protocol):
+    """What is served at `/`, `/health` and `/metrics`."""
+
+    faults: Faults
+
+    def page(self) -> bytes: ...
+    def health(self) -> tuple[bool, bytes]: ...
+    def metrics(self) -> bytes: ...
+
+
 @contextmanager
-def serving(run: LiveRun, address: str | None) -> Iterator[str]:
+def serving(
+    run: Shown, address: str | None, *, usual_port: int | None = None, option: str = "--live"
+) -> Iterator[str]:
     """Serve while the block runs, and give the page's URL.
 
     Args:
         address: `HOST:PORT`. By default port 9444 of this machine alone or, if that is taken, any port.
+        usual_port: In place of 9444.
+        option: The one that gave the address, for messages.
     """
-    host, port = split_address(address, default_port=_DEFAULT[1]) if address else _DEFAULT
+    usual_port = usual_port or _DEFAULT[1]
+    host, port = split_address(address, default_port=usual_port) if address else (_DEFAULT[0], usual_port)
     try:
         server = _Server(run, host, port)
     except OSError as error:
         if address:
-            raise InputError(f"--live {address}: {error.strerror}. Choose another address.") from error
+            raise InputError(f"{option} {address}: {error.strerror}. Choose another address.") from error
         server = _Server(run, host, 0)
     if not is_loopback(host):
         log.warning("The live page has no password and no TLS: all who reach %s can read it.", address)
@@ -60,7 +90,7 @@ class _Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
     allow_reuse_address = sys.platform != "win32"
 
-    def __init__(self, run: LiveRun, host: str, port: int) -> None:
+    def __init__(self, run: Shown, host: str, port: int) -> None:
         self.run, self.is_local = run, is_loopback(host)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)

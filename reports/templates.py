@@ -8,7 +8,6 @@ from typing import Any
 import jinja2
 
 from ..common.charts import Chart
-from . import tables
 
 
 def render(template: str, **values: Any) -> bytes:
@@ -19,6 +18,12 @@ def render(template: str, **values: Any) -> bytes:
 
 def _asset(name: str) -> str:
     return (resources.files(__package__) / name).read_text(encoding="utf-8")
+
+
+def _figure(value: float | None) -> str:
+    from .tables import figure
+
+    return figure(value)
 
 
 def _picture(chart: Chart) -> str:
@@ -37,7 +42,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "figure": tables.figure,
+        "figure": _figure,
         "count": lambda value: "-" if value is None else f"{value:,}",
         "megabytes": lambda value: "-" if value is None else f"{value / 1e6:,.2f}",
         "setting": lambda value: "none" if value is None else json.dumps(value, ensure_ascii=False),
