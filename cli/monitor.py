@@ -53,9 +53,10 @@ def monitor(
         raise InputError(f"--rate {rate:g}: an ECG needs {MIN_RATE_HZ} to {MAX_RATE_HZ:,} samples a second.")
     # `terminal.show_log` would load Flower.
     logging.getLogger("vitalfed").addHandler(logging.StreamHandler())
-    beats = BeatStream(load_model(run), rate, file=source, subject=subject)
-    lines = LineReader(source, column=column, decimal_comma=decimal_comma)
-    session = Session(open_source(source, baud=baud), lines, beats, rate)
+    model, opened = load_model(run), open_source(source, baud=baud)
+    beats = BeatStream(model, rate, file=opened.name, subject=subject)
+    lines = LineReader(opened.name, column=column, decimal_comma=decimal_comma)
+    session = Session(opened, lines, beats, rate)
     listeners: list[Listener] = []
     with ExitStack() as stack:
         if save:
@@ -66,7 +67,7 @@ def monitor(
             from ..reports.live_server import serving
             from ..reports.monitor import LiveEcg
 
-            page = LiveEcg(source, rate)
+            page = LiveEcg(opened.name, rate)
             url = stack.enter_context(serving(page, listen, usual_port=_PORT, option="--listen"))
             typer.echo(f"Live page: {url}", err=True)
             listeners.append(page.add)

@@ -46,7 +46,7 @@ def load_model(run: Path) -> Arrays:
 class BeatStream:
     """Gives each beat's row once, when `AHEAD_SECONDS` of signal have followed it."""
 
-    def __init__(self, model: Arrays, rate: float, *, file: str = "-", subject: str | None = None) -> None:
+    def __init__(self, model: Arrays, rate: float, *, file: str = "", subject: str | None = None) -> None:
         self._model, self._rate, self._file, self._subject = model, rate, file, subject
         self._comparer = Comparer()
         self._buffer, self._first = np.empty(0), 0

@@ -47,7 +47,7 @@ def open_source(name: str, *, baud: int) -> Source:
     path = Path(name)
     try:
         if name in ("-", "/dev/stdin"):
-            return Source(name, "pipe", _until_end(name, partial(os.read, 0)))
+            return Source("stdin", "pipe", _until_end("stdin", partial(os.read, 0)))
         if path.is_char_device() or (os.name == "nt" and re.fullmatch(r"COM\d+", name, re.I)):
             return Source(name, "port", _replugged(_first_port(name, baud)))
         # A shell's `<(command)` is a pipe too, but no second writer can come.
