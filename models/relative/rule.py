@@ -14,8 +14,8 @@ BINS, NOISY_BINS = 400, 32
 # The median and the spread of each sign, and then of their scaled sum, in MIT-BIH's DS1.
 USUAL = np.array([[0.34, 0.24, -4.70, 0.0, 0.01, 0.2], [0.64, 0.42, 0.90, 0.051, 0.43, 3.0]])
 _REACH = 5
-# One calm person, or one in bigeminy, must not set the scale for everyone else.
-_LEAST_SPREAD, _MOST_SPREAD = 0.6, 1.6
+# One calm person, or one in bigeminy, must not set the scale for everyone else. In usual spreads.
+_SPREADS, _SHIFTS = (0.75, 1.6), (-0.25, 1.0)
 # The error in a quartile's level at which noisy counts have as much say as `USUAL`.
 _BEARABLE_NOISE = 0.03
 _QUARTILES_IN_DEVIATIONS = 1.349
@@ -50,8 +50,8 @@ def fit(counts: np.ndarray, usual: np.ndarray, *, deviation: float = 0) -> tuple
             for level in (0.25, 0.5, 0.75)
         ]
     )
-    spread = ((high - low) / _QUARTILES_IN_DEVIATIONS).clip(_LEAST_SPREAD, _MOST_SPREAD)
-    return np.stack([usual[0] + say * middle * usual[1], usual[1] * spread**say]), say
+    spread = ((high - low) / _QUARTILES_IN_DEVIATIONS).clip(*_SPREADS)
+    return np.stack([usual[0] + say * middle.clip(*_SHIFTS) * usual[1], usual[1] * spread**say]), say
 
 
 def scaled_signs(signs: np.ndarray, measures: np.ndarray) -> np.ndarray:

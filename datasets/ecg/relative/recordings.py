@@ -18,7 +18,7 @@ from .windows import cut_windows
 MEASURES_SUFFIX = ".measures.npz"
 
 # The classes S and V of ANSI/AAMI EC57.
-_SYMBOLS = (("A", "a", "J", "S"), ("V", "E", "r"))
+KIND_SYMBOLS = (("A", "a", "J", "S"), ("V", "E", "r"))
 
 
 def measure_beats(lead: Lead, peaks: RPeaks) -> np.ndarray:
@@ -29,7 +29,7 @@ def measure_beats(lead: Lead, peaks: RPeaks) -> np.ndarray:
         own = slice(*np.searchsorted(peaks.times, [block.start, block.stop]))
         windows = cut_windows(block.signal, block.missing, lead.rate, peaks.times[own] - block.offset)
         measures[own] = comparer.measure(windows, peaks.times[own])
-    for kind, symbols in enumerate(_SYMBOLS, 1):
+    for kind, symbols in enumerate(KIND_SYMBOLS, 1):
         measures[np.isin(peaks.symbols, symbols), KIND] = kind
     return measures
 

@@ -1,0 +1,166 @@
+"""The person-relative ECG method on people whom it never saw.
+
+    python benchmarks/beats.py [ds1] [others] [private] [residual]
+
+Beats are detected, and matched to the annotated ones within 150 ms. An abnormal beat that the detector
+misses, or that is unreadable, counts as missed. A false detection counts as a normal beat.
+"""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vitalfed.common.beat_measures import KINDS
+from vitalfed.common.files import Arrays
+from vitalfed.common.metrics import TEST, Prediction, Tally
+from vitalfed.datasets.ecg.r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, find_r_peaks
+from vitalfed.datasets.ecg.recordings import open_lead
+from vitalfed.datasets.ecg.relative.recordings import KIND_SYMBOLS
+from vitalfed.datasets.records import Records
+from vitalfed.recipes import get_recipe, simulate
+from vitalfed.server.run_folder import RunFolder
+
+DATA = Path(os.environ["VITALFED_DATA"])
+RECIPE = get_recipe("ecg-anomaly")
+OTHERS = ("100", "103", "105", "200", "213")
+
+
+@dataclass
+class Person:
+    """`symbols` are those of the detected beats, `x` for a false one; `missed` those of the undetected."""
+
+    annotated: Records
+    detected: Records
+    symbols: np.ndarray
+    missed: np.ndarray
+
+    @classmethod
+    def read(cls, header: Path) -> "Person":
+        """Read a record with and without its annotations."""
+        truth = find_r_peaks(open_lead(header), "annotations")
+        detected = RECIPE.read(header, RECIPE.settings(beats="detect"))
+        nearest = np.abs(detected.times[:, None] - truth.times).argmin(axis=1)
+        found = np.abs(detected.times - truth.times[nearest]) < 0.15
+        symbols, missed = (
+            np.where(found, truth.symbols[nearest], "x"),
+            np.delete(truth.symbols, nearest[found]),
+        )
+        return cls(RECIPE.read(header, RECIPE.settings()), detected, symbols, missed)
+
+    def counts(self, said: np.ndarray, is_positive: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """True positives, positives, false positives and negatives."""
+        positive = is_positive(self.symbols)
+        everyone = positive.sum() + is_positive(self.missed).sum()
+        return np.array([(said & positive).sum(), everyone, (said & ~positive).sum(), (~positive).sum()])
+
+
+def is_abnormal(symbols: np.ndarray) -> np.ndarray:
+    """Any beat outside the AAMI classes N and Q."""
+    return ~np.isin(symbols, (*NORMAL_SYMBOLS, *UNCLASSIFIED_SYMBOLS, "x"))
+
+
+def train(parts: list[Records], **values: Any) -> Arrays:
+    """The model of a run of 3 sites on all these beats."""
+    settings = RECIPE.settings(test_fraction=0, beside="none", **values)
+    with tempfile.TemporaryDirectory() as folder:
+        simulate(RECIPE, Records.join(parts), out=Path(folder), sites=3, settings=settings)
+        return RunFolder(Path(folder)).load_model().arrays
+
+
+def answer(model: Arrays, records: Records) -> Prediction:
+    """A model's prediction under the default settings."""
+    return RECIPE.predict(model, records, RECIPE.settings())[TEST]
+
+
+def rates(counts: np.ndarray) -> np.ndarray:
+    """Sensitivity, specificity, UAR and PPV; NaN where there are under 10 beats to go by."""
+    right, positives, wrong, negatives = counts
+    sensitivity, specificity = right / positives if positives >= 10 else np.nan, 1 - wrong / negatives
+    ppv = right / (right + wrong) if positives >= 10 else np.nan
+    return np.array([sensitivity, specificity, (sensitivity + specificity) / 2, ppv])
+
+
+def show(title: str, people: list[Person], answers: list[Prediction], *, kinds: bool = False) -> None:
+    """Print the pooled figures, and each figure's median and worst over the people."""
+    counts = [
+        person.counts(own.labels == 1, is_abnormal) for person, own in zip(people, answers, strict=True)
+    ]
+    each = np.array(list(map(rates, counts)))
+    rows = {"pooled": rates(sum(counts)), "median": np.nanmedian(each, 0), "worst": np.nanmin(each, 0)}
+    for kind, symbols in zip(KINDS[1:], KIND_SYMBOLS, strict=True) if kinds else ():
+        rows[kind] = rates(
+            sum(
+                person.counts(np.array(own.columns["kind"]) == kind, lambda s, k=symbols: np.isin(s, k))
+                for person, own in zip(people, answers, strict=True)
+            )
+        )
+    for name, row in rows.items():
+        print(
+            f"{title}, {name}: "
+            + "sensitivity {:.3f}, specificity {:.3f}, UAR {:.3f}, PPV {:.3f}".format(*row),
+            flush=True,
+        )
+
+
+def ds1(people: list[Person]) -> None:
+    """Leave one person out, with the annotations and without."""
+    for source in ("annotated", "detected"):
+        answers = [
+            answer(
+                train([getattr(other, source) for other in people if other is not person]), person.detected
+            )
+            for person in people
+        ]
+        show(f"DS1, trained on {source} beats", people, answers, kinds=source == "annotated")
+
+
+def others(people: list[Person]) -> None:
+    """Train on DS1, and test on the five people of `mitdb/` who are not in it."""
+    new = [Person.read(DATA / "mitdb" / f"{name}.hea") for name in OTHERS]
+    for source in ("annotated", "detected"):
+        model = train([getattr(person, source) for person in people])
+        answers = [answer(model, person.detected) for person in new]
+        show(f"five others, trained on {source} beats", new, answers, kinds=source == "annotated")
+
+
+def private(people: list[Person]) -> None:
+    """Train on half of DS1 at epsilon 3 for a person, and test on the other half, both ways round."""
+    halves, answers = (people[::2], people[1::2]), []
+    for test, training in (halves, halves[::-1]):
+        model = train([person.detected for person in training], epsilon=3, privacy_unit="person")
+        answers += [answer(model, person.detected) for person in test]
+    show("DS1 at epsilon 3", [*halves[0], *halves[1]], answers)
+
+
+def residual(people: list[Person]) -> None:
+    """AnoFed on each beat less the median of the 128 before it; 4,000 beats of half of DS1 train it."""
+
+    def less_template(beats: Records) -> Records:
+        starts = np.arange(0, len(beats), 8)
+        medians = np.stack([np.median(beats.x[max(n - 128, 0) : max(n, 1)], axis=0) for n in starts])
+        return replace(beats, x=beats.x - medians[np.arange(len(beats)) // 8], measures=None)
+
+    training, test = people[::2], Records.join([person.annotated for person in people[1::2]])
+    sample = Records.join([less_template(person.annotated) for person in training])
+    anofed = train([sample.take(np.arange(0, len(sample), len(sample) // 4000))], method="anofed")
+    theirs = answer(anofed, Records.join([less_template(person.annotated) for person in people[1::2]]))
+    ours = answer(train([person.annotated for person in training]), test)
+    either = Prediction.of_two(np.maximum(ours.scores[:, 1], theirs.scores[:, 1]))
+    for name, own in (("the rule", ours), ("AnoFed on residuals", theirs), ("either", either)):
+        figures = Tally.count(test.y[test.y >= 0], own.take(test.y >= 0), bins=20_000).figures()
+        print(
+            f"half of DS1, {name}: UAR {figures['uar']:.3f}, accuracy {figures['accuracy']:.3f}", flush=True
+        )
+
+
+if __name__ == "__main__":
+    everyone = [Person.read(header) for header in sorted((DATA / "mitdb-ds1").glob("*.hea"))]
+    for case in (ds1, others, private, residual):
+        if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            case(everyone)
