@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-ChartKind = Literal["lines", "points", "bars", "histogram", "heat"]
+ChartKind = Literal["lines", "points", "bars", "histogram", "heat", "intervals"]
 
 
 class Series(BaseModel):
@@ -33,7 +33,8 @@ class Chart(BaseModel):
 
     Attributes:
         kind: `points` are lines with a dot at each value; `bars` stand side by side, and
-            `histogram`s overlap. In `heat`, each series is a row of colours.
+            `histogram`s overlap. In `heat`, each series is a row of colours. In `intervals`, each
+            is a row whose `x` is an estimate, or that and its interval's two ends.
         marks: Vertical lines, by name.
         span: A stretch of the x axis to shade.
         windows: Stretches of the x axis that became records.

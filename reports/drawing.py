@@ -12,7 +12,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from ..common.charts import Chart
 from ..common.errors import InputError
@@ -41,7 +41,8 @@ _STYLE: dict[Any, Any] = {
 def data_uri(chart: Chart) -> str:
     """The chart as an SVG address for an `img` element, inside which no text can become markup."""
     with _ONE_AT_A_TIME, mpl.rc_context(_STYLE):
-        figure = Figure(figsize=_SIZE, layout="constrained")
+        rows = len(chart.series) * (chart.kind == "intervals")
+        figure = Figure(figsize=(_SIZE[0], max(_SIZE[1], 0.7 + 0.22 * rows)), layout="constrained")
         _draw(figure.subplots(), chart)
         return "data:image/svg+xml;base64," + base64.b64encode(_render(figure, "svg")).decode()
 
@@ -84,9 +85,29 @@ def _draw_heat(axes: Axes, chart: Chart) -> None:
     axes.figure.colorbar(mesh, ax=axes, label=chart.y_label)
 
 
+def _draw_intervals(axes: Axes, chart: Chart) -> None:
+    for place, series in enumerate(chart.series):
+        colour = "#555555" if series.muted else _COLOURS[0]
+        axes.plot(series.x[1:], [place] * len(series.x[1:]), color=colour)
+        axes.plot(series.x[0], place, marker="D" if series.muted else "o", markersize=5, color=colour)
+    for position in chart.marks.values():
+        axes.axvline(position, color="#333333", linestyle=":")
+    axes.set_yticks(range(len(chart.series)), [series.name[:28] for series in chart.series])
+    axes.set(xlabel=chart.x_label, ylim=(len(chart.series) - 0.4, -0.6))
+    axes.grid(visible=False, axis="y")
+    if chart.log_x:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=12))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+
+
 def _draw(axes: Axes, chart: Chart) -> None:
     if chart.kind == "heat":
         _draw_heat(axes, chart)
+        return
+    if chart.kind == "intervals":
+        _draw_intervals(axes, chart)
         return
     for place, series in enumerate(chart.series):
         x, y = np.array(series.x), np.array(series.y, float)
@@ -127,5 +148,9 @@ def _draw(axes: Axes, chart: Chart) -> None:
     if chart.from_zero:
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
-    if axes.get_legend_handles_labels()[1]:
+    if chart.windows or any(series.dots for series in chart.series):
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.2 * (high - low))
+        axes.legend(fontsize=8, ncols=5, loc="upper left", borderaxespad=0, columnspacing=1)
+    elif axes.get_legend_handles_labels()[1]:
         axes.legend(fontsize=9, ncols=min(len(chart.series), 4) if chart.ticks is not None else 1)
