@@ -1,11 +1,14 @@
 """Intervals against the times beside them: the gaps that these show, and whether the two add up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..columns.unit import SECONDS
 from ..ecg.text.stamps import Stamps
+
+# The shares by which intervals may miss their clock without a warning, and at all.
+DOUBTFUL, FALSE = 0.02, 0.08
 
 _UNITS = (*SECONDS.values(), 60, 3600, 86_400)
 _PRECISE_SECONDS = 0.01
@@ -24,6 +27,7 @@ class Fit:
         total: The sum of the intervals over the same rows.
         slack: The seconds by which coarse or late stamps alone could part the two.
         precise: Each step of the times equals its interval.
+        counted: The times have no unit and rise by 1 or more, so they may be minutes or only number the rows.
     """
 
     gaps: np.ndarray
@@ -31,6 +35,7 @@ class Fit:
     total: float
     slack: float = 0.0
     precise: bool = False
+    counted: bool = False
 
     @property
     def misfit(self) -> float:
@@ -46,7 +51,7 @@ def fit_clock(stamps: Stamps, seconds: np.ndarray) -> Fit | None:
     steps = np.diff(stamps.values[rows])
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):  # the newest row comes first
         stamps, steps = Stamps(-stamps.values, stamps.unit), -steps
-    if np.count_nonzero(steps > 0) < max(_FEWEST_STAMPS, 20 * np.count_nonzero(steps < 0)):
+    if np.sum(steps > 0) < max(_FEWEST_STAMPS, 20 * int(np.sum(steps < 0))):
         return None
     # The sample numbers of an ECG fit in a unit of their own.
     paired = (steps > 0) & (np.diff(rows) == 1) & (seconds[rows[1:]] > 0)
@@ -65,9 +70,10 @@ def fit_clock(stamps: Stamps, seconds: np.ndarray) -> Fit | None:
     pace = np.median(stamps.values[rows[span:]] - stamps.values[rows[:-span]]) / span or steps.max() / span
     beat = np.median(seconds[seconds > 0])
     # Steps of 60 are likelier a row a minute than 60 ms, so the odd units must fit closely.
-    close = [unit for unit in units if 0.9 < abs(pace) * unit / beat < 1.1]
-    usual = [unit for unit in units if unit in SECONDS.values() and abs(pace) * unit > 0.05 * beat]
-    return _loose(stamps.values * (close[0] if close else min(usual, default=units[0])), seconds)
+    close = [unit for unit in units if 0.75 < abs(pace) * unit / beat < 1.33]
+    usual = [unit for unit in units if unit in SECONDS.values() and abs(pace) * unit > 0.09]
+    fit = _loose(stamps.values * (close[0] if close else min(usual, default=units[0])), seconds)
+    return replace(fit, counted=bool(stamps.unit is None and pace >= 1))
 
 
 def _errors(times: np.ndarray, seconds: np.ndarray) -> np.ndarray:

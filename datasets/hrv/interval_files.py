@@ -17,15 +17,13 @@ from ..formats.text.lines import TextFile
 from ..formats.text.table import Table
 from ..records import Skipped
 from ..remarks import chose, warn
-from .clock import Fit
+from .clock import DOUBTFUL, FALSE, Fit
 from .log_columns import best_clock, find_rr_column, names_intervals, read_values, rises, scale_of
 from .plausible import RESAMPLED, check_intervals
 
 RrUnit = Literal["auto", "s", "ms"]
 
 _COMMA_DECIMAL = re.compile(r"\d+(,\d+)?")
-# The shares by which intervals may miss their clock without a warning, and at all.
-_DOUBTFUL, _FALSE = 0.02, 0.08
 # Bluetooth straps count in 1/1024 s, which some loggers call milliseconds.
 _TICKS = 1.024
 
@@ -92,7 +90,7 @@ def read_export(export: RrExport, unit: RrUnit) -> Intervals:
         check_intervals(path, values, vouched=vouched)
     seconds = _in_seconds(path, values, unit, name)
     clock, fit = best_clock(table, column, rows, seconds)
-    if fit and not fit.precise and fit.misfit < _DOUBTFUL / 2 and filled.mean() < 0.97:
+    if fit and not fit.precise and fit.misfit < DOUBTFUL / 2 and filled.mean() < 0.97:
         # The rest fill the time, so the empty rows are seconds in which no beat fell.
         rows, values, seconds = rows[filled], values[filled], seconds[filled]
         clock, fit = best_clock(table, column, rows, seconds)
@@ -108,7 +106,11 @@ def read_export(export: RrExport, unit: RrUnit) -> Intervals:
             seconds = seconds / _TICKS
             fit = best_clock(table, column, rows, seconds)[1] or fit
             chose(path, units="1/1024 s, going by the times")
-        _check_sum(path, fit)
+        fits = [fit]
+        if fit.misfit and not seconds.all():  # a row without a value may stand for a beat
+            patched = np.where(seconds > 0, seconds, np.median(seconds[seconds > 0]))
+            fits.append(best_clock(table, column, rows, patched)[1] or fit)
+        _check_sum(path, min(fits, key=lambda own: own.misfit))
     if not fit or not fit.precise:
         check_intervals(path, values, vouched=vouched or fit is not None)
 
@@ -141,9 +143,10 @@ def _normal(export: RrExport) -> np.ndarray:
 def _check_sum(path: Path, fit: Fit) -> None:
     sums = f"the intervals add up to {fit.total:,.0f} s while the times advance by {fit.span:,.0f} s"
     cause = "Rows repeat beats or lie between them." if fit.total > fit.span else "Beats are missing."
-    if fit.misfit > _FALSE:
-        raise InputError(f"{path}: {sums}. {cause} {RESAMPLED}")
-    if fit.misfit > _DOUBTFUL:
+    if fit.misfit > FALSE:
+        numbered = " If the times only number the beats, name their column beat." * fit.counted
+        raise InputError(f"{path}: {sums}. {cause} {RESAMPLED}{numbered}")
+    if fit.misfit > DOUBTFUL:
         warn(path, f"{sums}. {cause} Check that the log has one interval a beat.")
 
 

@@ -18,17 +18,17 @@ from ..ecg.text.stamps import Stamps, names_time, read_stamps
 from ..ecg.text.waves import FEWEST_SAMPLES, find_wave
 from ..formats.text.headers import name_key
 from ..formats.text.table import Table
-from .clock import Fit, fit_clock
+from .clock import DOUBTFUL, FALSE, Fit, fit_clock
 from .features import FEATURES
 
 _RR = (
     r"(polar|ecg|ppg|raw|heart)?((rri?|nni?|ibi|ppi|rtor)s?(intervals?|intervalle?|values?|raw|data)?"
     r"|(pp|interbeat|beattobeat|beat|pulse)?intervals?|heartperiod)"
 )
-_BESIDE = frozenset(
-    {"beat", "hr", "bpm", "heart", "heartrate", "type", "annotation", "contact", "artifact", "artefact"}
-    | {"quality", "status", "flag", "valid", "error", "marker", "battery", "energy"}
-)  # fmt: skip
+_BESIDE = frozenset({"beat", "hr", "bpm", "heart", "type", "annotation"})
+_OF_A_STRAP = re.compile(
+    r"heartrate|contact|art[ie]fact|quality|status|flag|valid|error|marker|battery|energy"
+)
 _LIST = re.compile(r"\[.*|\d{3,4}(\.\d+)?( ?[ ,;|/] ?\d{3,4}(\.\d+)?)+|[\d.]+( ?[ ,;|] ?\d\.\d+)+")
 _SEVERAL = re.compile(r"\d+(?:\.\d+)?")
 _USUAL_SECONDS = (0.25, 2.5)
@@ -56,7 +56,8 @@ def find_rr_column(table: Table) -> int | None:
     if len(found) > 1:  # `rr` may be the breathing rate, beside `ibi`
         found = [c for c in found if scale_of(read_values(table, c)[1], table.header[c])]
     if not found and table.width <= _FEW_COLUMNS and len(table) > _LEAST_BEATS:
-        return next((c for c in range(table.width) if (fit := _fit(table, c)) and fit.precise), None)
+        columns = range(table.width if any(map(names_time, names)) else 0)
+        return next((c for c in columns if (fit := _fit(table, c)) and fit.precise), None)
     if not found or not _is_log(table, found):
         return None
     values = read_values(table, found[0])[1]
@@ -72,7 +73,7 @@ def find_rr_column(table: Table) -> int | None:
 
 def check_not_samples(table: Table) -> None:
     """Refuse a sensor's log, whose rows would pass for visits."""
-    if len(table) < FEWEST_SAMPLES or table.width > _MOST_COLUMNS:
+    if len(table) < 2 * FEWEST_SAMPLES or table.width > _MOST_COLUMNS or _has_summaries(table):
         return
     if any(len(set(table.text(column))) > 1 for column in _id_columns(table)):
         return
@@ -126,7 +127,7 @@ def best_clock(
 
 def _worth(fit: Fit) -> tuple[bool, bool, bool, bool]:
     gaps = bool(fit.gaps.any())
-    return fit.precise and gaps, fit.misfit > 0.02, gaps, fit.precise
+    return fit.precise and gaps, fit.misfit > DOUBTFUL, gaps, fit.precise
 
 
 def rises(values: np.ndarray) -> bool:
@@ -152,12 +153,12 @@ def _by_content(table: Table) -> int | None:
 
 def _is_time(values: np.ndarray) -> bool:
     steps = np.diff(values[np.isfinite(values)])
-    return rises(values) or np.count_nonzero(steps > 0) > _LEAST_BEATS * (np.count_nonzero(steps < 0) + 1)
+    return rises(values) or bool(np.sum(steps > 0) > _LEAST_BEATS * (np.sum(steps < 0) + 1))
 
 
 def _fit(table: Table, column: int) -> Fit | None:
     name, (rows, values) = table.name_with_unit(column), read_values(table, column)
-    if _is_time(values) or not (scale := scale_of(values, name)):
+    if _is_time(values) or len(np.unique(values)) < 3 or not (scale := scale_of(values, name)):
         return None
     return best_clock(table, column, rows, np.where((values > 0) & (values < 1e12), values * scale, 0))[1]
 
@@ -168,13 +169,18 @@ def _is_log(table: Table, found: list[int]) -> bool:
     measures = [n for n in others if is_measurement(n) and not names_time(n) and not _BESIDE & {*words(n)}]
     if len(found) == 1 and not measures and table.width <= _FEW_COLUMNS:
         return True
-    if len(table) <= _LEAST_BEATS or (fit := _fit(table, found[0])) is None:
-        return len(found) == 1 and not measures and len(table) > _LEAST_BEATS and not _id_columns(table)
-    summaries = {name_key(name) for name in FEATURES[:-1]} & {name_key(split_unit(n)[0]) for n in others}
-    beat_by_beat = (
-        fit.total > 0.3 * (fit.span + np.median(fit.gaps) * len(table)) and np.mean(fit.gaps > 0) < 0.5
-    )
-    return bool(beat_by_beat and (fit.precise or not summaries))
+    if len(table) <= _LEAST_BEATS:
+        return False
+    if (fit := _fit(table, found[0])) is None:
+        usual = all(any(map(_OF_A_STRAP.fullmatch, words(name))) for name in measures)
+        return usual and len(found) == 1 and not _id_columns(table) and find_label(table) is None
+    beat_by_beat = np.mean(fit.gaps > 0) < 0.5 and not (fit.counted and fit.misfit > FALSE)
+    return bool(beat_by_beat and (fit.precise or not _has_summaries(table)))
+
+
+def _has_summaries(table: Table) -> bool:
+    names = {name_key(split_unit(name)[0]) for name in table.header or ()}
+    return any(name_key(feature) in names for feature in FEATURES if feature != "heart_rate")
 
 
 def _id_columns(table: Table) -> list[int]:

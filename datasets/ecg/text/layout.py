@@ -113,7 +113,7 @@ def _delimiter(first: str, body: list[str]) -> str:
         return find_delimiter(body)
     if not is_numeral(first.strip()):
         return "," if "," in first.strip(",") or first.startswith(",") else "\t"
-    pairs = np.array([line.split(",") for line in body if "," in line] or [[0, 0]], np.float64)
+    pairs = np.array([line.split(",") for line in body if "," in line] or [["0", "0"]], np.float64)
     return "," if any(map(_rises, pairs.T)) else "\t"
 
 

@@ -56,7 +56,7 @@ def find_timing(stamps: np.ndarray) -> Timing | None:
 
 
 def _pauses_keep_coming(steps: np.ndarray, rough: float) -> bool:
-    return np.count_nonzero(steps > 2 * rough) >= max(3, len(steps) / _SPAN)
+    return int(np.count_nonzero(steps > 2 * rough)) >= max(3, len(steps) / _SPAN)
 
 
 def _by_sample(steps: np.ndarray, usual: float) -> tuple[float, np.ndarray, float]:

@@ -127,6 +127,27 @@ def test_regular_ectopic_beats_are_no_ecg(tmp_path, every):
     assert (len(records), records.warnings) == (6, ())
 
 
+def test_empty_cells_account_for_their_time(tmp_path):
+    cells = np.where(np.arange(len(MS)) % 10 == 5, "", MS.astype(str))
+    records = read(tmp_path, "time,rr", dated(ENDS // 1), cells)
+    assert (len(records), records.warnings) == (2, ())
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "last"),
+    [
+        ("time,rr,steps", 60 * np.arange(760), MS[::-1]),
+        ("time,rr,steps", 300 * np.arange(760), MS[::-1]),
+        ("time,rr,sdnn", dated(300 * np.arange(760)), MS[::-1]),
+        ("quality,rr,label", MS[::-1], MS % 2),
+        ("age,rmssd,label", np.sort(MS), MS % 2),
+    ],
+)
+def test_long_tables_of_visits_stay_tables(tmp_path, header, first, last):
+    (tmp_path / "a.csv").write_text("\n".join([header, *map("{},{},{}".format, first, MS, last)]))
+    assert len(read_hrv(tmp_path / "a.csv", HrvOptions())) == len(MS)
+
+
 def test_a_sensors_noise_is_doubted(tmp_path):
     (doubt,) = read(tmp_path, "", np.random.default_rng(1).normal(512, 3, 6000).round()).warnings
     assert "never drift" in doubt.reason
