@@ -33,7 +33,13 @@ _MEASURED = re.compile(
     r"|^\d{0,2}[ -]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d\d",
     re.IGNORECASE,
 )
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _MOST_ROWS, _MOST_COLUMNS, _FIRST_ROWS = 20_000, 60, 30
+
+
+def rows_above_total(table: Table) -> int:
+    """How many rows there are, less a last one that sums up the others."""
+    return len(table) - (next(filter(None, table.row(len(table) - 1)), "").lower().rstrip(":") in _SUMMARIES)
 
 
 def repeating_code(table: Table, *, besides: Collection[int | None] = ()) -> int | None:
@@ -88,7 +94,7 @@ def running_numbers(table: Table, columns: Collection[int]) -> list[int]:
 
 def _may_guess(table: Table) -> bool:
     rules = in_force()
-    return table.header is not None and not (rules and rules.by_name_only)
+    return table.header is not None and len(table) > 2 and not (rules and rules.by_name_only)
 
 
 def _named_like_id(name: str) -> bool:
@@ -115,7 +121,7 @@ def _candidates(table: Table, besides: Collection[int | None]) -> list[int]:
 def _cells(table: Table, columns: Sequence[int], most: int) -> dict[int, list[str]]:
     """The first cells of some columns. They are only compared, so their code page does not matter."""
     found: dict[int, list[str]] = {column: [] for column in columns}
-    for row in map(table.row, range(min(len(table), most) if columns else 0)):
+    for row in map(table.row, range(min(rows_above_total(table), most) if columns else 0)):
         for column, cells in found.items():
             cells.append("" if is_missing(cell := row[column]) else cell[:80])
     return found

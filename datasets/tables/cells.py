@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ..columns.behaviour import rows_above_total
 from ..columns.classes import class_name
 from ..columns.missing import suspect_codes
 from ..columns.names import as_setting, listed
@@ -61,7 +62,8 @@ def read_numbers(
     for i, own in enumerate(codes):
         if own:
             values[np.isin(values[:, i], [to_number(code) for code in own]), i] = np.nan
-    _warn_of_codes(table, {names[c]: values[:, i] for i, c in enumerate(columns) if c not in texts})
+    end = rows_above_total(table)
+    _warn_of_codes(table, {names[c]: values[:end, i] for i, c in enumerate(columns) if c not in texts})
     return values, texts, notes
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common.errors import InputError
+from ..columns.behaviour import rows_above_total
 from ..columns.classes import class_name
 from ..columns.labelling import join_keys, match_rows, unmatched
 from ..columns.measurements import is_measurement
@@ -22,7 +23,6 @@ from .events import has_events, join_events, redcap_columns
 from .false_headers import check_header
 from .features import read_features
 
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _FEW_LEVELS = 10
 
 
@@ -58,7 +58,7 @@ def read_rows(
 
     keep = (subjects != "") | (subjects == "").all()
     problems = [*table.left_out, *((line, "names no subject") for line in table.lines[~keep])]
-    if next(filter(None, table.row(len(table) - 1)), "").lower().rstrip(":") in _SUMMARIES and keep[-1]:
+    if rows_above_total(table) < len(table) and keep[-1]:
         keep[-1] = False
         problems.append((table.lines[-1], "sums up the others"))
 

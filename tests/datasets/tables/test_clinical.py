@@ -336,3 +336,10 @@ def test_a_keyed_table_of_one_class_knows_which_it_is(read, tmp_path):
     read("id,x,label|1,1,survived|2,2,survived")
     assert read_keyed(tmp_path, TableOptions()).y.tolist() == [0, 0]
     assert read_keyed(tmp_path, TableOptions(ill_class="survived")).y.tolist() == [1, 1]
+
+
+def test_a_row_of_totals_hides_neither_people_nor_codes(read):
+    rows = [f"K{i // 3},{999 if i % 9 == 0 else 30 + i},{i // 3 % 2}" for i in range(36)]
+    records = read("|".join(["kennung,x,label", *rows, "Total,5530,18"]))
+    assert (len(records), records.subject_count()) == (36, 12)
+    assert "missing=999" in warnings(records)
