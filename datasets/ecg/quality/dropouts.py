@@ -5,6 +5,7 @@ import numpy as np
 LONGEST_SECONDS = 0.05
 _ALWAYS_SAMPLES = 3
 _NEAR = np.arange(1, 4)
+_SLOW_HZ = 200
 _JUMP = 6  # times the largest step beside it
 _LEAST_SHARE = 0.1  # of the signal's height
 
@@ -42,10 +43,10 @@ def stand_ins(signal: np.ndarray, rate: float) -> np.ndarray:
             continue
         steps = np.pad(np.where(held[1:] | held[:-1], 0, np.abs(np.diff(signal))), len(_NEAR) + 1)
         beside = np.maximum(steps[starts[:, None] + 3 - _NEAR], steps[stops[:, None] + 3 + _NEAR]).max(axis=1)
-        # The tip of a sharp R wave is one sample at a slow rate, so a single extreme needs to lie far out.
+        # At a slow rate the tip of an R wave is as sudden, so there an extreme must lie far out.
         far = max(others.min() - value, value - others.max()) > np.ptp(others)
         sudden = (jump > _JUMP * beside) & (jump > _LEAST_SHARE * np.ptp(others))
-        sudden &= (stops - starts > 1) | (value == 0) | (len(starts) > 2 and rate > 200)
+        sudden &= value == 0 or (rate > _SLOW_HZ and len(starts) > 2)
         # A value that mostly comes suddenly is a stand-in on the steep flanks of a beat too.
         lost = sudden | (far or (sudden.sum() > 2 and sudden.mean() > 0.4))
         found |= within(starts[lost], stops[lost], len(signal))
