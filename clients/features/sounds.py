@@ -57,6 +57,7 @@ def extract(records: Records, feature_set: str, *, cache: Path, progress: Progre
     x = np.stack([rows[key] for key in keys if key in rows])
     unread = set(records.sources.tolist()) - set(kept.sources.tolist())
     read_as = tuple(own for own in records.read_as if own.path not in unread)
+    kept = replace(kept, warnings=tuple(own for own in kept.warnings if own.path not in unread))
     return replace(kept, x=x, features=tuple(names), skipped=tuple(skipped), read_as=read_as)
 
 

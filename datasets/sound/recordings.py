@@ -98,6 +98,10 @@ def _checked(file: Path) -> Path:
         chose(file, note="the channels are averaged")
     if not info.stated:
         chose(file, note="the header states no length, so the sound is read to the file's end")
+    try:
+        load_sound(file, live=True)
+    except InputError as error:
+        warn(file, f"{str(error).removeprefix(f'{file}: ')} It is left out of training and prediction.")
     trace(partial(_trace, file))
     return file
 

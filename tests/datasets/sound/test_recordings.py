@@ -122,6 +122,7 @@ def test_a_silent_recording_gets_no_features_and_is_drawn(read, tmp_path, tmp_pa
         ["a"],
         [(8000, 1)],
     )
+    assert (["is silent" in doubt.reason for doubt in read("").warnings], records.warnings) == ([True], ())
     assert ["is silent" in item.reason for item in records.skipped] == [True]
     assert traces[tmp_path / "dead.wav"].x[-1] == pytest.approx(2, abs=0.01)
 
