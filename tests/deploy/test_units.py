@@ -36,7 +36,7 @@ def test_the_units_commands_complete_a_run_and_a_restart_leaves_it(tmp_path, sta
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
-@pytest.mark.parametrize("role", ["agent", "coordinator"])
+@pytest.mark.parametrize("role", ["agent", "coordinator", "monitor"])
 def test_systemd_accepts_a_unit_and_rates_it_as_hardened(tmp_path, role):
     (path := tmp_path / f"{role}.service").write_text(unit(role, tmp_path))
     checked = subprocess.run(["systemd-analyze", "verify", path], capture_output=True, text=True)
@@ -45,7 +45,12 @@ def test_systemd_accepts_a_unit_and_rates_it_as_hardened(tmp_path, role):
 
 
 @pytest.mark.parametrize(
-    ("words", "message"), [((), "Usage"), (("agent", __file__, "lost"), "lost: there is no")]
+    ("words", "message"),
+    [
+        ((), "Usage"),
+        (("monitor", "lost", "/dev/ttyACM0", "250"), "lost: there is no"),
+        (("agent", __file__, "lost"), "lost: there is no"),
+    ],
 )
 def test_the_install_script_refuses_bad_arguments_before_it_changes_anything(words, message):
     done = subprocess.run([ROOT / "deploy/pi/install", *words], capture_output=True, text=True, cwd=os.sep)
