@@ -21,7 +21,7 @@ from vitalfed.datasets.ecg.recordings import open_lead
 from vitalfed.runtime.monitor.beats import BeatStream, load_model
 from vitalfed.runtime.monitor.session import STEP_SECONDS
 
-VITALFED = (sys.executable, "-m", "vitalfed")
+VITALFED = (sys.executable, "-m", "vitalfed.cli")
 SAME_BEAT_SECONDS = 0.075
 Rows = list[dict[str, Any]]
 

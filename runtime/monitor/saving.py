@@ -61,10 +61,11 @@ class Saver:
         # A reader knows an ECG by a file's first lines.
         if self._path is None and known.mean() < 0.9:
             return
-        text = "".join(f"{self._subject},{value:.10g}\n" for value in samples.tolist())
+        # With a comma, the subject 17 and the sample 376 would be one decimal number.
+        text = "".join(f"{self._subject}\t{value:.10g}\n" for value in samples.tolist())
         if self._path is None:
-            self._path = self._folder / f"{self._stem}-{start:07.0f}.csv.gz"
-            text = f"# sampling rate: {self._rate:.10g} Hz\nsubject,ecg\n{text}"
+            self._path = self._folder / f"{self._stem}-{start:07.0f}.tsv.gz"
+            text = f"# sampling rate: {self._rate:.10g} Hz\nsubject\tecg\n{text}"
         try:
             _append(self._path, gzip.compress(text.encode(), 6, mtime=0))
             self._written, self._failing = self._written + len(samples), False

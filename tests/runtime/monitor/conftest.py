@@ -19,7 +19,7 @@ def run(tmp_path_factory, model):
 
 @pytest.fixture(scope="session")
 def ecg():
-    """A minute at 250 Hz in a converter's counts, the times of its beats, and those of the early, wide ones."""
+    """A minute at 250 Hz in counts, the times of its beats, and those of the early, wide ones."""
     rng, t = np.random.default_rng(0), np.arange(60 * 250) / 250
     beats = 0.7 + 0.8 * np.arange(74) + rng.normal(0, 0.01, 74)
     beats[(odd := [20, 33, 50, 66])] -= 0.28
