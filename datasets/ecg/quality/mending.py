@@ -51,7 +51,8 @@ def mended_blocks(lead: Lead) -> Iterator[tuple[Block, np.ndarray]]:
     """Each block of a lead, with only its gaps as `missing`, and (samples,) where its drop-outs were."""
     for block in lead.blocks():
         mended = mend(np.where(block.missing, np.nan, block.signal), lead.rate)
-        if mended.mains:
+        own = slice(*(round((edge - block.offset) * lead.rate) for edge in (block.start, block.stop)))
+        if mended.mains and np.any((mended.signal != block.signal)[own]):
             chose(lead.header, note=f"mains hum at {mended.mains} Hz removed")
         if mended.dropouts.any():
             chose(lead.header, note="drop-outs of a few samples filled in")

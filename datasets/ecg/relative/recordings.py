@@ -11,6 +11,7 @@ from ....common.files import read_arrays, write_arrays
 from ...formats.lead import Lead
 from ...records import Records
 from ...remarks import chose, warn
+from ..quality.mending import mended_blocks
 from ..r_peaks import RPeaks
 from .comparer import Comparer
 from .windows import cut_windows
@@ -25,7 +26,7 @@ def measure_beats(lead: Lead, peaks: RPeaks) -> np.ndarray:
     """(beats, MEASURES) for all of `peaks`."""
     measures, comparer = np.zeros((len(peaks.times), len(MEASURES)), np.float32), Comparer()
     measures[:, STATUS] = Status.UNREADABLE
-    for block in lead.blocks():
+    for block, _ in mended_blocks(lead):
         own = slice(*np.searchsorted(peaks.times, [block.start, block.stop]))
         windows = cut_windows(block.signal, block.missing, lead.rate, peaks.times[own] - block.offset)
         measures[own] = comparer.measure(windows, peaks.times[own])
