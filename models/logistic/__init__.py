@@ -1,0 +1,1 @@
+"""Logistic regression: the stored model, and the mathematics of fitting it from sums."""
