@@ -102,7 +102,9 @@ def _check(table: Table, count: int, time: int | None) -> None:
     check_signal(table, [count], time=time)
     person = kept_column(table, needed=False)
     other = find_other_person(table, besides=(count, time), repeating=False)
-    for column in (find_person(table), other) if person is None else (person,):
+    # One recording lies in one study, so a study id that changes is the person's.
+    study = table.find("study id", "study no", "study number", "study code")
+    for column in (find_person(table), other, study) if person is None else (person,):
         if column not in (count, time) and (people := several_people(table, column, rows_each=10)):
             raise InputError(
                 f"{table.path}: holds several people ({listed(people, 3)}). Save one file a person."
