@@ -26,8 +26,6 @@ from .labels import CLASSES, doubt_other_folders, folder_labels
 from .listing import Entry, UnrelatedError, read_listing
 from .names import SOUND_SUFFIXES, Index, guess_people, ids_of
 
-__all__ = ["CLASSES", "holds_recordings", "read_audio"]
-
 _LABEL_FILES = re.compile(r"(reference|labels)\.(csv|tsv|txt|xlsx?|ods|sav|dta)(\.gz)?", re.IGNORECASE)
 _COMPANIONS = (".hea", ".tsv", ".txt", ".json")
 _SHOWN_SECONDS = 6

@@ -9,12 +9,11 @@ from itertools import takewhile
 from pathlib import Path
 
 from ....common.errors import InputError
-from ..limits import MAX_LINES, check_lines, checked_blocks
+from ..limits import MAX_LINES as MAX_LINES
+from ..limits import check_lines, checked_blocks
 from ..statistics import STATISTICS, statistics_lines
 from ..workbook import sheet_lines
 from .options import AUTO, DELIMITERS, ONE_COLUMN, TextOptions
-
-__all__ = ["MAX_BYTES", "MAX_LINES", "TextFile", "named_like_a_table", "open_text", "read_text"]
 
 MAX_BYTES = 2**30
 
