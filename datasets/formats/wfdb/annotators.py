@@ -39,7 +39,7 @@ def annotated_beats(
             return _taken(files[name], name, beats)
 
     order = sorted(files.keys() - wanted, key=lambda name: ((*_USUAL, name).index(name), name))
-    others = {name: beats for name in order if (beats := _beats_if_any(files[name], frame_rate))}
+    others = {name: own for name in order if (own := _beats_if_any(files[name], frame_rate))}
     stated = annotator.strip().lower() != "auto"
     if any_will_do and others and not stated:
         name, *rest = others
