@@ -11,7 +11,7 @@ from ...datasets.ecg.qrs import detect_qrs
 from ...datasets.ecg.quality.mending import mend
 from ...datasets.ecg.relative.comparer import Comparer
 from ...datasets.ecg.relative.windows import SECONDS_AFTER, cut_windows
-from ...datasets.formats.lead import MARGIN_SECONDS
+from ...datasets.formats.lead import BLOCK_SECONDS, MARGIN_SECONDS
 from ...models.relative.verdicts import SILENT_SECONDS, is_relative, judge, silent_row
 
 Row = dict[str, Any]
@@ -22,7 +22,7 @@ AHEAD_SECONDS = 1.0
 _LATE_SECONDS, _SAME_BEAT_SECONDS = 0.2, 0.14
 # The detector takes its levels over stretches of this length, counted from the start of the buffer.
 _GRID_SECONDS = 2
-_MOST_SECONDS, _MOST_SAMPLES = 300, 60_000
+_MOST_SAMPLES = 150_000
 
 
 def load_model(run: Path) -> Arrays:
@@ -49,6 +49,7 @@ class BeatStream:
     def __init__(self, model: Arrays, rate: float, *, file: str = "", subject: str | None = None) -> None:
         self._model, self._rate, self._file, self._subject = model, rate, file, subject
         self._comparer = Comparer()
+        self._block = min(BLOCK_SECONDS, max(round(_MOST_SAMPLES / rate), MARGIN_SECONDS))
         self._buffer, self._first = np.empty(0), 0
         self._beats, self._last_beat, self._done = 0, 0.0, 0.0
         self._said_silent = False
@@ -58,13 +59,16 @@ class BeatStream:
         """The length of the signal so far."""
         return (self._first + len(self._buffer)) / self._rate
 
-    def feed(self, samples: np.ndarray) -> list[Row]:
-        """Take the next samples, with NaN for missing ones, and give the rows that are due."""
-        rows, size = [], min(round(_MOST_SECONDS * self._rate), _MOST_SAMPLES)
-        for start in range(0, len(samples), size):
-            self._buffer = np.concatenate([self._buffer, samples[start : start + size]])
-            rows += self._rows_until(self.seconds - AHEAD_SECONDS)
-        return rows
+    def feed(self, samples: np.ndarray, *, more: bool = False) -> list[Row]:
+        """Take the next samples, with NaN for missing ones, and give the rows that are due.
+
+        Args:
+            more: Further samples are waiting. Only whole blocks are judged then, the same as `predict`'s.
+        """
+        self._buffer, rows = np.concatenate([self._buffer, samples]), []
+        while (stop := (self._done // self._block + 1) * self._block) + MARGIN_SECONDS <= self.seconds:
+            rows += self._rows_until(stop)
+        return rows if more else rows + self._rows_until(self.seconds - AHEAD_SECONDS)
 
     def pause(self, seconds: float) -> list[Row]:
         """The rows that are due when no sample has come for this long."""
@@ -86,7 +90,7 @@ class BeatStream:
 
     def _judged(self, until: float) -> list[Row]:
         rate, offset = self._rate, self._first / self._rate
-        mended = mend(self._buffer, rate)
+        mended = mend(self._buffer[: round((until + MARGIN_SECONDS) * rate) - self._first], rate)
         found = detect_qrs(mended.signal, rate)
         found = found[~mended.gaps[np.minimum(found * rate, len(mended.gaps) - 1).astype(int)]]
         after = max(self._done - _LATE_SECONDS, self._last_beat + _SAME_BEAT_SECONDS if self._beats else 0)

@@ -14,7 +14,7 @@ from .sources import Arrivals, Event, Source
 log = logging.getLogger(__name__)
 
 STEP_SECONDS = 0.25
-_MOST_SAMPLES = 60_000
+_MOST_SAMPLES, _BACKLOG_SECONDS = 60_000, 10
 
 Listener = Callable[[np.ndarray, list[Row]], None]
 
@@ -44,30 +44,31 @@ class Session:
 
     def _steps(self) -> Iterator[tuple[np.ndarray, list[Row]]]:
         arrivals, clock, nothing = Arrivals(self._source), self._clock, np.empty(0)
+        is_file = self._source.kind == "file"
         held: list[np.ndarray] = []
-        count, item = 0, None
+        count, item, more = 0, None, False
         while item is not Event.END:
-            # A file is read in steps of one size, so that it always gives the same rows.
-            is_file, due = self._source.kind == "file", count >= STEP_SECONDS * self._rate
-            now, item = arrivals.get(0.002 if due and not is_file else STEP_SECONDS)
+            due = count >= STEP_SECONDS * self._rate and not more
+            now, item = arrivals.get(0.002 if due else STEP_SECONDS)
             if isinstance(item, bytes) or item is Event.END:
                 held.append(self._lines.read(item) if isinstance(item, bytes) else self._lines.end())
                 count += len(held[-1])
                 if not is_file:
                     clock.arrived(now, len(held[-1]))
-            waits = is_file or item is not None or clock.is_catching_up(now)
+            # A file is always judged in whole blocks, so that it gives the same rows each time.
+            is_flowing = item is not None and (more or count > _BACKLOG_SECONDS * self._rate)
+            more = is_file or (is_flowing and item is not Event.LOST)
+            waits = item is not None or clock.is_catching_up(now)
             if waits and count < _MOST_SAMPLES and not isinstance(item, Event):
                 continue
-            if count:
-                lost = clock.lost()
-                for start in range(0, lost, _MOST_SAMPLES):
-                    gap = np.full(min(lost - start, _MOST_SAMPLES), np.nan)
-                    yield gap, self._beats.feed(gap)
-                samples, held, count = np.concatenate(held), [], 0
-                yield samples, self._beats.feed(samples)
-            elif (seconds := clock.stalled_for(now)) > STALL_SECONDS:
+            lost = clock.lost()
+            for start in range(0, lost, _MOST_SAMPLES):
+                gap = np.full(min(lost - start, _MOST_SAMPLES), np.nan)
+                yield gap, self._beats.feed(gap)
+            samples, held, count = np.concatenate([nothing, *held]), [], 0
+            yield samples, self._beats.feed(samples, more=more)
+            if item is None and (seconds := clock.stalled_for(now)) > STALL_SECONDS:
                 yield nothing, self._beats.pause(seconds)
-            held.clear()
             if item is Event.LOST:
                 log.warning("%s: has gone. Waiting for it to come back.", self._source.name)
                 self._lines.break_off()

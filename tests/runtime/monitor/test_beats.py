@@ -6,7 +6,7 @@ from vitalfed.runtime.monitor.beats import BeatStream, load_model
 from vitalfed.server.run_folder import RunFolder, StoredModel
 
 
-@pytest.mark.parametrize(("step", "gain"), [(63, 1), (777, -1e-6), (10**6, 1)])
+@pytest.mark.parametrize(("step", "gain"), [(150, 1), (777, -1e-6), (10**6, 1)])
 def test_each_beat_comes_once_and_soon_and_the_odd_ones_are_flagged(model, ecg, step, gain):
     signal, beats, odd = ecg
     stream, rows = BeatStream(model, 250), []
@@ -37,3 +37,9 @@ def test_another_model_is_refused_with_the_mend(tmp_path):
     RunFolder(tmp_path).save_model(StoredModel("ecg-anomaly", {}, (), (), False, {"weights": np.ones(3)}))
     with pytest.raises(InputError, match=r"AnoFed.*method=relative"):
         load_model(tmp_path)
+
+
+def test_a_backlog_is_judged_a_whole_block_at_a_time(model, ecg):
+    stream = BeatStream(model, 250)
+    counts = [len(stream.feed(ecg[0], more=True)) for _ in range(6)]
+    assert [*counts, len(stream.feed(np.empty(0))), len(stream.finish())] == [0, 0, 0, 0, 0, 5 * 74, 73, 1]
