@@ -1,14 +1,16 @@
 """The person-relative ECG method on people whom it never saw.
 
-    python benchmarks/beats.py [ds1] [others] [private] [residual]
+    python benchmarks/beats.py [ds1] [others] [private] [anofed]
 
 Beats are detected, and matched to the annotated ones within 150 ms. An abnormal beat that the detector
-misses, or that is unreadable, counts as missed. A false detection counts as a normal beat.
+misses, or that is unreadable, counts as missed. A false detection counts as a normal beat. As in
+ANSI/AAMI EC57, a fusion beat that is named ventricular is no false alarm.
 """
 
 import os
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,10 +20,10 @@ import numpy as np
 
 from vitalfed.common.beat_measures import KINDS
 from vitalfed.common.files import Arrays
-from vitalfed.common.metrics import TEST, Prediction, Tally
+from vitalfed.common.metrics import TEST, Prediction
 from vitalfed.datasets.ecg.r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, find_r_peaks
 from vitalfed.datasets.ecg.recordings import open_lead
-from vitalfed.datasets.ecg.relative.recordings import KIND_SYMBOLS
+from vitalfed.datasets.ecg.relative.recordings import KIND_SYMBOLS, less_template
 from vitalfed.datasets.records import Records
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.server.run_folder import RunFolder
@@ -96,7 +98,10 @@ def show(title: str, people: list[Person], answers: list[Prediction], *, kinds: 
     for kind, symbols in zip(KINDS[1:], KIND_SYMBOLS, strict=True) if kinds else ():
         rows[kind] = rates(
             sum(
-                person.counts(np.array(own.columns["kind"]) == kind, lambda s, k=symbols: np.isin(s, k))
+                person.counts(
+                    (np.array(own.columns["kind"]) == kind) & ((person.symbols != "F") | (kind != KINDS[2])),
+                    lambda s, k=symbols: np.isin(s, k),
+                )
                 for person, own in zip(people, answers, strict=True)
             )
         )
@@ -138,29 +143,28 @@ def private(people: list[Person]) -> None:
     show("DS1 at epsilon 3", [*halves[0], *halves[1]], answers)
 
 
-def residual(people: list[Person]) -> None:
-    """AnoFed on each beat less the median of the 128 before it; 4,000 beats of half of DS1 train it."""
-
-    def less_template(beats: Records) -> Records:
-        starts = np.arange(0, len(beats), 8)
-        medians = np.stack([np.median(beats.x[max(n - 128, 0) : max(n, 1)], axis=0) for n in starts])
-        return replace(beats, x=beats.x - medians[np.arange(len(beats)) // 8], measures=None)
-
-    training, test = people[::2], Records.join([person.annotated for person in people[1::2]])
-    sample = Records.join([less_template(person.annotated) for person in training])
-    anofed = train([sample.take(np.arange(0, len(sample), len(sample) // 4000))], method="anofed")
-    theirs = answer(anofed, Records.join([less_template(person.annotated) for person in people[1::2]]))
-    ours = answer(train([person.annotated for person in training]), test)
-    either = Prediction.of_two(np.maximum(ours.scores[:, 1], theirs.scores[:, 1]))
-    for name, own in (("the rule", ours), ("AnoFed on residuals", theirs), ("either", either)):
-        figures = Tally.count(test.y[test.y >= 0], own.take(test.y >= 0), bins=20_000).figures()
-        print(
-            f"half of DS1, {name}: UAR {figures['uar']:.3f}, accuracy {figures['accuracy']:.3f}", flush=True
-        )
+def anofed(people: list[Person]) -> None:
+    """AnoFed on beats and on their residuals. 4,000 annotated beats of half of DS1 train it, both ways round."""
+    halves, answers = (people[::2], people[1::2]), defaultdict(list)
+    for test, training in (halves, halves[::-1]):
+        rule = train([person.annotated for person in training])
+        for name, view in (("beats", np.asarray), ("residuals", less_template)):
+            sample = Records.join([replace(own.annotated, x=view(own.annotated.x)) for own in training])
+            model = train([sample.take(np.arange(0, len(sample), len(sample) // 4000))], method="anofed")
+            answers[f"AnoFed on {name}"] += [
+                answer(model, replace(own.detected, x=view(own.detected.x))) for own in test
+            ]
+        answers["the rule"] += [answer(rule, own.detected) for own in test]
+    pairs = zip(answers["the rule"], answers["AnoFed on residuals"], strict=True)
+    answers["either of the last two"] = [
+        Prediction.of_two(np.maximum(a.scores, b.scores)[:, 1]) for a, b in pairs
+    ]
+    for name, own in answers.items():
+        show(f"halves of DS1, {name}", [*halves[0], *halves[1]], own)
 
 
 if __name__ == "__main__":
     everyone = [Person.read(header) for header in sorted((DATA / "mitdb-ds1").glob("*.hea"))]
-    for case in (ds1, others, private, residual):
+    for case in (ds1, others, private, anofed):
         if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
             case(everyone)

@@ -4,11 +4,10 @@ from enum import IntEnum
 
 # Each grows as the beat gets odder, wider or earlier.
 SIGNS = ("shape", "residual", "qrs_shape", "width", "early")
-# These only help to name an abnormal beat.
-DETAILS = ("whole_shape", "size", "p_wave", "short")
-MEASURES = (*SIGNS, *DETAILS, "status", "kind")
+# `whole_shape` only helps to name an abnormal beat.
+MEASURES = (*SIGNS, "whole_shape", "status", "kind")
 STATUS, KIND = MEASURES.index("status"), MEASURES.index("kind")
-# What an annotator called the beat; 0 is any other beat, or no label.
+# What an annotator called the beat; 0 is any other beat, or no label. A fusion of two kinds has -1.
 KINDS = ("", "supraventricular", "ventricular")
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+from pydantic import model_validator
 
 from ..clients.trainers.relative import RelativeTrainer
 from ..clients.trainers.trainer import SiteHalf, Trainer
@@ -31,6 +33,14 @@ _RIVAL_SAMPLE = 4000
 
 class EcgSettings(BeatOptions, BeatMethodSettings):
     """Settings of `ecg-anomaly`."""
+
+    @model_validator(mode="after")
+    def _residuals_need_whole_people(self) -> Self:
+        if self.beat_window == "residual" and self.epsilon is not None and self.privacy_unit == "record":
+            raise ValueError(
+                "a residual holds earlier beats too. Set privacy_unit=person, or another beat_window"
+            )
+        return self
 
 
 class EcgAnomaly(Recipe[EcgSettings]):

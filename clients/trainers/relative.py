@@ -82,7 +82,7 @@ class RelativeTrainer(Trainer):
         """Too few beats give zeros, so that no rule can pick out one."""
         check_model(request.model | {naming.NAMING_KEY: request.weights})
         own, measures = Rule.of(request.model), self.training.labelled().measured()
-        measures = measures[own.excess(measures) > 0]
+        measures = measures[(own.excess(measures) > 0) & (measures[:, KIND] >= 0)]
         measures = measures[: len(measures) * (len(measures) >= MIN_BEATS)]
         kinds = measures[:, KIND].astype(np.int64)
         gradient, hessian = naming.newton_terms(request.weights, naming.inputs(own, measures), kinds)

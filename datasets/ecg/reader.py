@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from posixpath import splitext
+from typing import Literal
 
 from ...common.errors import InputError
 from ...common.settings import later
@@ -21,7 +22,13 @@ from .cutting import BeatWindow, cut_beats
 from .quality.polarity import Polarity, turned
 from .r_peaks import BeatSource, RPeaks, find_r_peaks
 from .recordings import find_with_recordings, is_recording, open_lead
-from .relative.recordings import MEASURES_SUFFIX, measure_beats, with_stored_measures, write_measures
+from .relative.recordings import (
+    MEASURES_SUFFIX,
+    less_template,
+    measure_beats,
+    with_stored_measures,
+    write_measures,
+)
 from .shape import BEAT_LENGTH, CLASSES
 from .tables import TABLE_SUFFIXES, parse_beat_table, write_beat_table
 from .text.reader import read_text_lead
@@ -56,8 +63,8 @@ class BeatOptions(TextOptions):
     polarity: Polarity = later("keep")
     """flip turns over every ECG recording; auto, those that look as if their electrodes were swapped."""
 
-    beat_window: BeatWindow = "centred"
-    """How beats are cut: centred on the R peak, or rr from the R peak before it, as in ECG5000."""
+    beat_window: Literal[BeatWindow, "residual"] = "centred"
+    """AnoFed: centred on R; rr from the R before it, as in ECG5000; residual is centred, less the template."""
 
 
 @reader
@@ -73,7 +80,11 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
     def cut(lead: Lead, subject: str, *, named: bool = False) -> tuple[Records, RPeaks]:
         lead = turned(lead, options.polarity)
         peaks = find_r_peaks(lead, options.beats, options.annotator)
-        beats = cut_beats(lead, peaks, window=options.beat_window, subject=subject)
+        beats = cut_beats(
+            lead, peaks, window="rr" if options.beat_window == "rr" else "centred", subject=subject
+        )
+        if options.beat_window == "residual":
+            beats = replace(beats, x=less_template(beats.x))
         beats = replace(beats, measures=measure_beats(lead, peaks)[beats.rows - 1])
         return with_owners(beats, named=named), peaks
 

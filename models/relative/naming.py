@@ -2,25 +2,22 @@
 
 import numpy as np
 
-from ...common.beat_measures import DETAILS, KINDS, SIGNS
+from ...common.beat_measures import KINDS, MEASURES, SIGNS
 from .rule import Rule, scaled_signs
 
 NAMING_KEY = "relative.naming"
-SHAPE = (len(KINDS), len(SIGNS) + len(DETAILS) + 2)
-LARGEST_INPUT = 4.0
+SHAPE = (len(KINDS), len(SIGNS) + 2)
+_LARGEST_INPUT = 4.0
 
-_DETAIL_CENTRES = np.array([-3.0, 0.0, 0.5, 0.0])
-_DETAIL_SCALES = np.array([2.0, 0.5, 0.5, 0.25])
 # For the mean loss. Beats of one person are far from independent, so it does not fade with their number.
-_RIDGE = 0.003
+_RIDGE = 0.01
 
 
 def inputs(rule: Rule, measures: np.ndarray) -> np.ndarray:
     """(n, SHAPE[1]) bounded values, of which the last is 1."""
-    details = (measures[:, len(SIGNS) : len(SIGNS) + len(DETAILS)] - _DETAIL_CENTRES) / _DETAIL_SCALES
-    resized = np.abs(details[:, DETAILS.index("size")])
-    x = np.column_stack([scaled_signs(rule.signs, measures) / 3, details, resized, np.ones(len(measures))])
-    return np.asarray(x.clip(-LARGEST_INPUT, LARGEST_INPUT))
+    whole_shape = (measures[:, MEASURES.index("whole_shape")] + 3) / 2
+    x = np.column_stack([scaled_signs(rule.signs, measures) / 3, whole_shape, np.ones(len(measures))])
+    return np.asarray(x.clip(-_LARGEST_INPUT, _LARGEST_INPUT))
 
 
 def chances(weights: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ SIGNS_KEY, SUM_KEY, CUT_KEY = "relative.signs", "relative.sum", "relative.cut"
 BINS, NOISY_BINS = 400, 32
 
 # The median and the spread of each sign, and then of their scaled sum, in MIT-BIH's DS1.
-USUAL = np.array([[0.34, 0.24, -4.70, 0.0, 0.01, 0.2], [0.64, 0.42, 0.90, 0.051, 0.43, 3.0]])
+USUAL = np.array([[0.34, 0.24, -4.70, 0.0, 0.01, -0.2], [0.64, 0.42, 0.90, 0.051, 0.43, 3.2]])
 _REACH = 5
 # One calm person, or one in bigeminy, must not set the scale for everyone else. In usual spreads.
 _SPREADS, _SHIFTS = (0.75, 1.6), (-0.25, 1.0)

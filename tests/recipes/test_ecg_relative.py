@@ -157,7 +157,7 @@ def test_the_names_are_scikit_learns_regression_on_the_pooled_beats(beats, tmp_p
     own = rule.Rule.of(model)
     flagged = beats.measures[own.excess(beats.measures) > 0]
     x = naming.inputs(own, flagged)
-    pooled = LogisticRegression(C=1 / (0.003 * len(x)), fit_intercept=False, tol=1e-9, max_iter=1000)
+    pooled = LogisticRegression(C=1 / (0.01 * len(x)), fit_intercept=False, tol=1e-9, max_iter=1000)
     expected = pooled.fit(x, flagged[:, KIND]).predict_proba(x)
     np.testing.assert_allclose(naming.chances(model[naming.NAMING_KEY], x), expected, atol=0.02)
 
@@ -279,3 +279,12 @@ def test_on_mitdb_it_learns_without_annotations_and_finds_a_new_persons_ventricu
     answers = predict(tmp_path, [real_data / "mitdb-ds1/119.hea"])
     flagged, y = answers.prediction.labels == 1, answers.records.y
     assert (flagged[y == 1].mean() > 0.95, flagged[y == 0].mean() < 0.02) == (True, True)
+
+
+def test_a_residual_is_a_beat_less_the_median_of_earlier_ones(folder):
+    plain, residual = (
+        RECIPE.read(folder / "r0.hea", RECIPE.settings(beat_window=w)).x for w in ("centred", "residual")
+    )
+    np.testing.assert_allclose(residual[203], plain[203] - np.median(plain[72:200], axis=0), atol=1e-6)
+    with pytest.raises(ValueError, match="privacy_unit=person"):
+        RECIPE.settings(beat_window="residual", epsilon=3)

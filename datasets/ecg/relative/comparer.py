@@ -14,7 +14,7 @@ from .windows import AFTER, BEFORE, SLACK
 # Parts of a window, in steps of 8 ms.
 _LENGTH = BEFORE + 1 + AFTER
 _QRS, _WIDE_QRS = slice(BEFORE - 10, BEFORE + 11), slice(BEFORE - 13, BEFORE + 14)
-_BEAT, _P_WAVE = slice(BEFORE - 12, None), slice(0, BEFORE - 8)
+_BEAT = slice(BEFORE - 12, None)
 
 _TEMPLATE_BEATS, _REFRESH, _WARM_UP = 128, 8, 8
 _RECENT, _ALIKE_BEATS = 32, 64
@@ -22,8 +22,9 @@ _ON_TIME = 0.97
 _LONGEST_RR_SECONDS = 3.0
 _FORGET_SECONDS = 60.0
 _ALIKE = 0.92
+# A beat like none before it adds 1 to the doubt, and any other takes `_TRUST` off. Past `_DOUBT` is noise.
 _TRUST, _DOUBT, _MOST_DOUBT = 2, 2, 8
-_IRREGULAR = 0.09
+_IRREGULAR, _USUAL_SHAPE = 0.09, 1.5
 _ROUGH = 0.7
 _TINY = 1e-300
 
@@ -79,7 +80,7 @@ class Comparer:
         found = self._timing(interval) if timed else {}
         if template is not None:
             found |= self._shape(parts, at, template, float(fits[at[1]]))
-        irregular = self._is_irregular(interval, usual=timed and found.get("shape", 0) < 1.5)
+        irregular = self._is_irregular(interval, usual=timed and found.get("shape", 0) < _USUAL_SHAPE)
         self._remember(parts.values[at], on_time=on_time)
         status = Status.IRREGULAR if irregular else Status.JUDGED
         return found | {"status": Status.WARMING_UP if self._read <= _WARM_UP else status}
@@ -107,8 +108,6 @@ class Comparer:
             "width": float(parts.width[at] - template.width),
             "whole_shape": shape,
             "qrs_shape": math.log(1.002 - fit),
-            "size": math.log(gain + _TINY),
-            "p_wave": float(parts.p_wave[at] @ template.p_wave),
         }
 
     def _timing(self, interval: float) -> dict[str, float]:
@@ -116,7 +115,7 @@ class Comparer:
         if self._intervals:
             self._changes.append(abs(math.log(interval / self._intervals[-1])))
             short = math.log(fmean(self._intervals) / interval)
-            found = {"early": math.asinh(short / 4 / (0.01 + _quantile(self._changes, 0.25))), "short": short}
+            found = {"early": math.asinh(short / 4 / (0.01 + _quantile(self._changes, 0.25)))}
         self._intervals.append(interval)
         return found
 
@@ -145,7 +144,7 @@ class _Parts:
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
         self.qrs, self.size = _unit(values[..., _QRS])
-        self.beat, self.p_wave = _unit(values[..., _BEAT])[0], _unit(values[..., _P_WAVE])[0]
+        self.beat = _unit(values[..., _BEAT])[0]
         steps, wide = np.diff(values), values[..., _WIDE_QRS]
         self.slope = steps[..., _WIDE_QRS.start : _WIDE_QRS.stop - 1].std(axis=-1) + _TINY
         self.width = np.log(wide.std(axis=-1) / self.slope + _TINY)

@@ -32,7 +32,14 @@ def measure_beats(lead: Lead, peaks: RPeaks) -> np.ndarray:
         measures[own] = comparer.measure(windows, peaks.times[own])
     for kind, symbols in enumerate(KIND_SYMBOLS, 1):
         measures[np.isin(peaks.symbols, symbols), KIND] = kind
+    measures[peaks.symbols == "F", KIND] = -1
     return measures
+
+
+def less_template(x: np.ndarray) -> np.ndarray:
+    """One person's (n, samples) beats, each less the median of up to 128 before it, renewed every 8."""
+    medians = [np.median(x[max(n - 128, 0) : max(n, 1)], axis=0) for n in range(0, len(x), 8)]
+    return np.asarray(x - np.repeat(medians, 8, axis=0)[: len(x)])
 
 
 def write_measures(beats: Records, table: Path) -> None:
