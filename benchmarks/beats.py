@@ -144,7 +144,7 @@ def private(people: list[Person]) -> None:
 
 
 def anofed(people: list[Person]) -> None:
-    """AnoFed on beats and on their residuals. 4,000 annotated beats of half of DS1 train it, both ways round."""
+    """AnoFed on beats and on their residuals. 4,000 beats of each half of DS1 train it in turn."""
     halves, answers = (people[::2], people[1::2]), defaultdict(list)
     for test, training in (halves, halves[::-1]):
         rule = train([person.annotated for person in training])

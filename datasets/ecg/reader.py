@@ -64,7 +64,7 @@ class BeatOptions(TextOptions):
     """flip turns over every ECG recording; auto, those that look as if their electrodes were swapped."""
 
     beat_window: Literal[BeatWindow, "residual"] = "centred"
-    """AnoFed: centred on R; rr from the R before it, as in ECG5000; residual is centred, less the template."""
+    """AnoFed: centred on R; rr from the R before, as in ECG5000; residual is centred, less the template."""
 
 
 @reader
