@@ -51,7 +51,7 @@ CASES = {
     "ecg5000": Case("ecg-anomaly", "ecg5000", sites=3),
     "ecg5000-labelled": Case("ecg-anomaly", "ecg5000", sites=3, assignments=("labelled_anomalies=true",)),
     "ecg5000-ae": Case("ecg-anomaly", "ecg5000", sites=3, assignments=("model=ae",)),
-    "mitdb": Case("ecg-anomaly", "mitdb"),
+    "mitdb": Case("ecg-anomaly", "mitdb", assignments=("method=anofed",)),
     "mitdb-labelled": Case("ecg-anomaly", "mitdb", assignments=("labelled_anomalies=true",)),
     "rr-heart-failure": Case("hrv-clusters", "rr-heart-failure", folds=5),
     "hrv-phq9": Case(

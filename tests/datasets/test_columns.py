@@ -55,7 +55,7 @@ def intervals(folder, person, label, time):
 def activity(folder, person, label, time):
     write(folder / "labels.csv", f"{person},{label}", "ann,normal", "bob,abnormal")
     for name in ("ann", "bob"):
-        write(folder / f"{name}.csv", f"{time},activity", *(f"{START + 60 * n},5" for n in range(20)))
+        write(folder / f"{name}.csv", f"{time},activity", *(f"{START + 60 * n},{5 + n}" for n in range(20)))
     return read_activity(folder, ActivityOptions(min_day_minutes=20))
 
 

@@ -174,6 +174,7 @@ def test_clusters_between_real_agents(tmp_path, start):
         vitalfed("invite", tmp_path / "fed", person, "--out", tmp_path / f"{person}.kit")
         start("agent", tmp_path / f"{person}.kit", "--data", tmp_path / person)
     quick = ("--set", "model=linear", "--set", "rounds=5", "--set", "learning_rate=0.5")
+    quick += ("--set", "classes=healthy,ill")  # a site of one person names no class
     vitalfed("server", tmp_path / "fed", "hrv-clusters", "--out", tmp_path / "run", *quick)
     clusters = [choice.cluster for choice in RunFolder(tmp_path / "run").load_registrations().values()]
     assert clusters in ([1, 2, 1, 2], [2, 1, 2, 1])
