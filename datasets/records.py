@@ -1,6 +1,6 @@
 """The one shape in which every reader hands over its data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -224,6 +224,16 @@ class Records:
             features=tuple(header["features"]),
             synthetic=header["synthetic"],
         )
+
+
+def categories(features: Iterable[str]) -> dict[str, dict[str, int]]:
+    """For each category, the place of each of its levels among the features."""
+    found: dict[str, dict[str, int]] = {}
+    for place, name in enumerate(features):
+        column, mark, level = name.partition(LEVEL_MARK)
+        if mark:
+            found.setdefault(column, {})[level] = place
+    return found
 
 
 def _take(column: np.ndarray, index: np.ndarray | slice) -> np.ndarray:

@@ -122,6 +122,9 @@ def _least(enough: Callable[[float], bool]) -> float:
 
 @lru_cache(maxsize=16384)
 def _renyi(noise: float, sample_rate: float, order: float) -> float:
+    if sample_rate == 1:
+        # Opacus's own formula, without loading torch.
+        return order / (2 * noise**2)
     from opacus.accountants.analysis.rdp import compute_rdp
 
     return float(compute_rdp(q=sample_rate, noise_multiplier=noise, steps=1, orders=[order])[0])

@@ -7,14 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from ..common.errors import BudgetError, RefusalError
-from ..protocol.private import check_ranges
+from ..protocol.private import TRAINING, check_ranges
 from .accounting import Charge, calibrate, epsilon_of, noise_for_share
 from .clipping import Piece, clip_and_add
 from .ledger import Entry, Ledger, charges_of
 from .policy import Policy, Terms
 from .randomness import SecretRandom
 
-TRAINING = "training"
 NAMES = "names"
 _NAMES_SHARE = 0.1
 _NAMES_SHARE_OF_DELTA = 0.001
@@ -132,18 +131,22 @@ class Guard:
         """Average the (n, size) rows of each unit, clip to length `bound`, sum, and add noise.
 
         Args:
+            purpose: A planned statistic, or `TRAINING` for a round that is one step on all units.
             units: (n,) each row's unit.
             keep: Store the result, and give it again free of charge if asked again.
 
         Returns:
             The noisy sum and the standard deviation of its noise.
         """
-        if purpose not in self._statistics:
+        is_round = purpose == TRAINING and self.round.sample_rate == self.round.steps == 1
+        if purpose not in self._statistics and not is_round:
             raise RefusalError("that statistic is not in the run's privacy plan")
         check_ranges(bound=bound)
-        charge = self._statistics[purpose]
+        charge = self.round if is_round else self._statistics[purpose]
         deviation = charge.noise * bound
-        if earlier := self._entries(purpose):
+        if is_round:
+            self.check_round()
+        elif earlier := self._entries(purpose):
             if earlier[0].released is None:
                 raise BudgetError("it has already released that statistic in this run")
             return np.array(earlier[0].released), deviation

@@ -9,6 +9,7 @@ from .payloads import Reply, Request, Shapes, Summable, expect_shape
 from .run_settings import LEAST_EPSILON, TrainingSettings, Unit
 
 SIZES = "sizes"
+TRAINING = "training"
 TEST_COUNTS = "test counts"
 # Each bin gets noise of its own, so there are few.
 NOISY_SCORE_BINS = 10

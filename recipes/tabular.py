@@ -17,7 +17,7 @@ class Tabular(TableRecipe[TabularSettings]):
     """Any table with a label column."""
 
     name = "tabular"
-    title = "A small network, or trees, on any labelled table"
+    title = "A small network, logistic regression or trees, on any labelled table"
     settings = TabularSettings
     reading = TableOptions
 

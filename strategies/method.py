@@ -11,6 +11,9 @@ from .cohort.cohort import ALL_SITES, Cohort
 from .cohort.noisy_sums import noisy_tallies
 from .cohort.sums import total
 
+# A header and rows. None is an empty cell.
+Table = list[list[str | float | None]]
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -19,6 +22,8 @@ class Findings:
     Attributes:
         clusters: The cluster, from 1, that each site trained in; 0 for a site in none.
         personal: The sites whose own validation records prefer their cluster's model.
+        warnings: Reasons to distrust the model.
+        tables: CSV files for the run folder, by name.
     """
 
     facts: dict[str, str] = field(default_factory=dict)
@@ -26,6 +31,8 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     clusters: dict[str, int] = field(default_factory=dict)
     personal: frozenset[str] = frozenset()
+    warnings: list[str] = field(default_factory=list)
+    tables: dict[str, Table] = field(default_factory=dict)
 
 
 class Method(ABC):

@@ -37,7 +37,7 @@ def noisy_scaling(cohort: Cohort, settings: LearnerSettings) -> Scaling:
     if settings.design().unit_rows:
         mean, variance = _unit_row_moments(cohort)
     else:
-        mean, variance = _bounded_moments(cohort)
+        mean, variance = bounded_moments(cohort)
     moments = np.stack([np.ones_like(mean), mean, variance + mean**2])
     return Scaling.fit(moments, labels, balance=settings.balance_classes)
 
@@ -54,7 +54,7 @@ def _unit_row_moments(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.full(width, (1 - mean @ mean) / width)
 
 
-def _bounded_moments(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
+def bounded_moments(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
     """First find where each feature's values lie, then take their moments within that range."""
     width, bins = cohort.job.width, len(RANGE_EDGES) - 1
     total, deviation = noisy_total(cohort, RANGES, width * bins)

@@ -9,9 +9,7 @@ from pydantic import Field, model_validator
 from ...common.settings import with_defaults
 from ..run_settings import TrainingSettings
 from .forest import TreeSettings
-
-# The sum and the sum of squares of two values give away both, so no setting goes lower than this.
-LEAST_COUNT = 3
+from .logistic import LEAST_COUNT, Intake, LogisticSettings
 
 # The names of the ways of predicting that a personalised model is compared with.
 LABELLED = "labelled_registration"
@@ -102,7 +100,7 @@ class LearnerSettings(TrainingSettings):
         """The network and the scaling that these settings stand for."""
 
 
-class ClassifierSettings(TreeSettings, LearnerSettings):
+class ClassifierSettings(TreeSettings, LearnerSettings, LogisticSettings):
     """Settings of a classifier of table rows."""
 
     paper: ClassVar[dict[str, Any]] = {
@@ -118,8 +116,8 @@ class ClassifierSettings(TreeSettings, LearnerSettings):
         "log_features": False,
     }
 
-    model: Literal["mlp", "cnn", "linear", "extra_trees", "id3"] = "mlp"
-    """One hidden layer, the paper's CNN on the features padded to a square, logistic regression, or trees."""
+    model: Literal["mlp", "cnn", "linear", "logistic", "extra_trees", "id3"] = "mlp"
+    """One hidden layer, the paper's CNN, a network with no hidden layer, logistic regression, or trees."""
 
     log_features: bool = False
     """Take sign(x) log(1 + |x|) of every feature before scaling, which tames skewed ones."""
@@ -137,10 +135,13 @@ class ClassifierSettings(TreeSettings, LearnerSettings):
 
     @property
     def grows_trees(self) -> bool:
-        """Whether the model is not a network."""
+        """Whether the model is made of trees."""
         return self.model in ("extra_trees", "id3")
 
     def design(self) -> Design:
-        if self.model == "extra_trees" or self.model == "id3":
-            raise ValueError("trees are no network")
+        if self.model == "extra_trees" or self.model == "id3" or self.model == "logistic":
+            raise ValueError(f"{self.model} is no network")
         return Design(self.model, log=self.log_features, min_count=self.min_count)
+
+    def intake(self) -> Intake:
+        return Intake(log=self.log_features, min_count=self.min_count)

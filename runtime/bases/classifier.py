@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
-from ...clients.trainers.trainer import SiteHalf, Trainer
+from ...clients.trainers.trainer import SiteHalf
 from ...common.errors import InputError
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
@@ -42,7 +42,7 @@ class ClassifierRecipe(Recipe[C]):
 
         return Clusters(settings) if settings.strategy == "clusters" else GlobalClassifier(settings)
 
-    def trainer(self, site: str, records: Records, settings: C) -> Trainer:
+    def trainer(self, site: str, records: Records, settings: C) -> SiteHalf:
         from ...clients.trainers.classifier import ClassifierTrainer
 
         return ClassifierTrainer(site, records, settings)

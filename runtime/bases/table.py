@@ -1,10 +1,10 @@
-"""What the recipes for tables share: a network or, by the setting `model`, trees."""
+"""What the recipes for tables share: a network or, by the setting `model`, a regression or trees."""
 
 from pathlib import Path
 from typing import TypeVar
 
 from ...clients.trainers.forest import ForestTrainer
-from ...clients.trainers.trainer import Trainer
+from ...clients.trainers.trainer import SiteHalf
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
 from ...datasets.records import Doubt, Records
@@ -12,19 +12,21 @@ from ...datasets.tables.reader import write_visits
 from ...models.forest import class_scores
 from ...models.ranges import Ranges
 from ...protocol.forest import CountSplits, CountValues
+from ...protocol.logistic import SumTerms
 from ...protocol.settings.classifier import ClassifierSettings
 from ...strategies.method import Method
 from ...strategies.trees.forest import Forest
 from .classifier import ClassifierRecipe
+from .logistic import LogisticRecipe
 from .unlike import outside_ranges
 
 T = TypeVar("T", bound=ClassifierSettings)
 
 
-class TableRecipe(ClassifierRecipe[T]):
+class TableRecipe(LogisticRecipe[T], ClassifierRecipe[T]):
     """All of a recipe for tables but its reader."""
 
-    requests = (*ClassifierRecipe.requests, CountValues, CountSplits)
+    requests = (*ClassifierRecipe.requests, CountValues, CountSplits, SumTerms)
 
     def write(self, records: Records, folder: Path) -> None:
         write_visits(records, folder)
@@ -34,7 +36,7 @@ class TableRecipe(ClassifierRecipe[T]):
             return Forest(settings, id3=settings.model == "id3", balance=settings.balance_classes)
         return super().method(settings)
 
-    def trainer(self, site: str, records: Records, settings: T) -> Trainer:
+    def trainer(self, site: str, records: Records, settings: T) -> SiteHalf:
         if settings.grows_trees:
             return ForestTrainer(site, records, settings, id3=settings.model == "id3")
         return super().trainer(site, records, settings)

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ....datasets.records import Records
+from ....datasets.records import Records, categories
 from ....datasets.splits import unit_count, unit_ids
 from ....protocol.run_settings import RunSettings
-from .names import LEAST_HOLDERS, Holders, categories
+from .names import LEAST_HOLDERS, Holders
 
 S = TypeVar("S", bound=RunSettings)
 

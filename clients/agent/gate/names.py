@@ -8,7 +8,7 @@ import numpy as np
 from ....datasets.columns.classes import order_classes
 from ....datasets.columns.options import OTHER_LEVEL
 from ....datasets.formats.text.headers import name_key
-from ....datasets.records import LEVEL_MARK, UNLABELLED, Records
+from ....datasets.records import LEVEL_MARK, UNLABELLED, Records, categories
 from ....datasets.splits import unit_ids
 
 LEAST_HOLDERS = 5
@@ -80,16 +80,6 @@ class Holders:
         )
         commonest = {who: name for _, name, who in ranked}
         return [commonest.get(who, "") for who in range(holder.max(initial=-1) + 1)]
-
-
-def categories(features: Iterable[str]) -> dict[str, dict[str, int]]:
-    """For each category, the place of each of its levels among the features."""
-    found: dict[str, dict[str, int]] = {}
-    for place, name in enumerate(features):
-        column, mark, level = name.partition(LEVEL_MARK)
-        if mark:
-            found.setdefault(column, {})[level] = place
-    return found
 
 
 def common_names(records: Records, declared: Declared, holders: Holders, *, least: int) -> Names:

@@ -6,8 +6,8 @@ from ....common.files import Arrays
 from ....common.metrics import Prediction
 from ....datasets.records import Records
 from ....models.classifiers import new_classifier
-from ....models.scaling import RANGE_EDGES, transform
-from ....privacy.guard import Guard, one_hot
+from ....models.scaling import transform
+from ....privacy.guard import Guard
 from ....protocol.classifier import Probe
 from ....protocol.general import Train, Update
 from ....protocol.private import expect_arrays
@@ -16,6 +16,7 @@ from ..personal_model import Personal
 from ..trainer import Handlers
 from .batches import in_even_blocks
 from .dp_sgd import PrivateLearner
+from .scaling import bounded_sums, label_counts, range_counts
 from .trainer import PrivateTrainer, Statistic, Statistics
 
 
@@ -40,11 +41,12 @@ class PrivateClassifierTrainer(PrivateTrainer):
         return super().handlers() | {Probe: self.train}
 
     def statistics(self) -> Statistics:
-        planned: Statistics = {LABELS: (0.03, self._labels)}
+        planned: Statistics = {LABELS: (0.03, lambda model: label_counts(self.training))}
         if self._design.unit_rows:
             planned[MEAN] = 0.2, self._mean
         else:
-            planned |= {RANGES: (0.15, self._ranges), MOMENTS: (0.15, self._moments)}
+            planned[RANGES] = 0.15, lambda model: range_counts(self.training, log=self._design.log)
+            planned[MOMENTS] = 0.15, lambda model: bounded_sums(self.training, model, log=self._design.log)
         if self._clustered:
             planned[GAINS] = 0.05, self._gains
         return planned
@@ -76,32 +78,11 @@ class PrivateClassifierTrainer(PrivateTrainer):
     def _values(self) -> np.ndarray:
         return transform(self.training.x, log=self._design.log)
 
-    def _labels(self, model: Arrays) -> Statistic:
-        return Statistic(self.training, one_hot(self.training.y[:, None], len(self.training.classes)), 1)
-
     def _mean(self, model: Arrays) -> Statistic:
         """The sum of rows of length 1, and half their number."""
         return Statistic(
             self.training, np.column_stack([self._values(), np.full(len(self.training), 0.5)]), 1.25**0.5
         )
-
-    def _ranges(self, model: Arrays) -> Statistic:
-        """A histogram of each feature on bins that double in width, as nothing is known of its size."""
-        values, bins = self._values(), len(RANGE_EDGES) - 1
-        width = values.shape[1]
-        places = (np.searchsorted(RANGE_EDGES, values, "right") - 1).clip(0, bins - 1) + bins * np.arange(
-            width
-        )
-        return Statistic(
-            self.training, one_hot(np.where(np.isnan(values), -1, places), bins * width), width**0.5
-        )
-
-    def _moments(self, model: Arrays) -> Statistic:
-        """Each feature's count, sum and sum of squares, after `low` to `high` has been mapped to -1 to 1."""
-        expect_arrays(model, dict.fromkeys(("low", "high"), self.training.x.shape[1:]))
-        values = (2 * (self._values() - model["low"]) / (model["high"] - model["low"]) - 1).clip(-1, 1)
-        rows = np.hstack([~np.isnan(values), values, values**2])
-        return Statistic(self.training, rows, rows.shape[1] ** 0.5)
 
     def _gains(self, model: Arrays) -> Statistic:
         """The number of validation records, and the sums of their gain (-1 to 1) and its square."""
