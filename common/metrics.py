@@ -22,11 +22,13 @@ class Prediction:
         labels: (n,) the predicted class.
         scores: (n, classes) between 0 and 1, higher for the likelier class. Not probabilities.
         columns: More columns for `predict` to print, n values each.
+        person_scores: (n, classes) those of each record's person, from all their records together.
     """
 
     labels: np.ndarray
     scores: np.ndarray
     columns: dict[str, list[Any]] = field(default_factory=dict)
+    person_scores: np.ndarray | None = None
 
     @classmethod
     def of(cls, scores: np.ndarray) -> "Prediction":

@@ -61,8 +61,19 @@ class Predictions:
                 "prediction": classes[label],
                 "score": round(float(prediction.scores[i, 1 if len(classes) == 2 else label]), 6),
                 **{name: values[i] for name, values in prediction.columns.items()},
+                **self._person(i),
                 "label": None if records.y[i] == UNLABELLED else records.classes[records.y[i]],
             }
+
+    def _person(self, record: int) -> dict[str, Any]:
+        if self.prediction.person_scores is None:
+            return {}
+        scores = self.prediction.person_scores[record]
+        score = scores[1] if len(scores) == 2 else scores.max()
+        return {
+            "person_prediction": self.model.classes[scores.argmax()],
+            "person_score": round(float(score), 6),
+        }
 
     def warnings(self) -> list[str]:
         """What was left out, and any reason to distrust the answers."""

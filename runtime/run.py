@@ -152,6 +152,8 @@ class Run:
                 self.recipe.name, settings, outcome.classes, outcome.features, synthetic, outcome.model
             )
         )
+        for name, table in findings.tables.items():
+            self.folder.save_table(name, table)
         if findings.clusters:
             self.folder.add_registrations(
                 {
@@ -194,7 +196,7 @@ class Run:
             ],
             left_out=outcome.left_out,
             skipped=[asdict(item) for item in skipped],
-            warnings=list(warnings),
+            warnings=[*warnings, *(SiteWarning(sites=[], reason=own) for own in findings.warnings)],
             facts=findings.facts,
             charts=[*findings.charts, *charts],
             notes=[

@@ -1,6 +1,8 @@
 """The run folder: settings, a checkpoint a round, the final model and the results."""
 
-from collections.abc import Mapping
+import csv
+import io
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any
 from filelock import FileLock
 from pydantic import TypeAdapter, ValidationError
 
+from ..common.cells import text_cell
 from ..common.errors import InputError
 from ..common.files import (
     Arrays,
@@ -18,6 +21,7 @@ from ..common.files import (
     read_json,
     take_lock,
     write_arrays,
+    write_atomic,
     write_json,
 )
 from ..common.metrics import BY_SUBJECT, TEST
@@ -117,6 +121,14 @@ class RunFolder:
         """Store the final model."""
         header = {name: value for name, value in vars(model).items() if name != "arrays"}
         write_arrays(self.path / "model.npz", {"format": _FORMAT, **header}, model.arrays)
+
+    def save_table(self, name: str, rows: Iterable[Iterable[str | float | None]]) -> None:
+        """Store a CSV file that a method has made."""
+        text = io.StringIO()
+        csv.writer(text).writerows([text_cell(c) if isinstance(c, str) else c for c in row] for row in rows)
+        # Excel reads other letters than ASCII only after a byte order mark.
+        encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
+        write_atomic(self.path / name, text.getvalue().encode(encoding, errors="replace"))
 
     def load_model(self) -> StoredModel:
         """Open the final model."""

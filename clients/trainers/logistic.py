@@ -70,7 +70,9 @@ class LogisticTrainer(Trainer):
         expect_arrays({"class_weights": request.class_weights}, {"class_weights": (classes,)})
         if model.weights.size > MOST_COEFFICIENTS:
             raise PayloadError(f"a regression has at most {MOST_COEFFICIENTS} coefficients")
-        sample = Sample(model.inputs(records.x), records.y, request.class_weights[records.y], unit_ids(records))
+        sample = Sample(
+            model.inputs(records.x), records.y, request.class_weights[records.y], unit_ids(records)
+        )
         has_all = bool(records.label_counts().all())
         if within and not has_all and len(np.unique(records.y)) > 1:
             raise RefusalError("it lacks one of the classes, so it can have no intercept of its own")
@@ -80,7 +82,9 @@ class LogisticTrainer(Trainer):
             terms, intercept = sample.terms(weights, robust=request.robust), weights[0]
         else:
             terms = (sample.within_terms if within else sample.terms)(model.weights, robust=request.robust)
-        return Terms(counts=np.array([len(records), unit_count(records), has_all]), intercept=intercept, **terms)
+        return Terms(
+            counts=np.array([len(records), unit_count(records), has_all]), intercept=intercept, **terms
+        )
 
     def predict(self, request: Evaluate, records: Records) -> dict[str, Prediction]:
         return {TEST: Prediction.of(checked(request.model, records).scores(records.x))}

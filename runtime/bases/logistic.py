@@ -58,7 +58,9 @@ class LogisticRecipe(Recipe[L]):
             return super().private_trainer(site, records, settings, guard)
         from ...clients.trainers.private.logistic import PrivateLogisticTrainer
 
-        return PrivateLogisticTrainer(site, records, settings, guard, fixed_scales=bool(self.scales(settings)))
+        return PrivateLogisticTrainer(
+            site, records, settings, guard, fixed_scales=bool(self.scales(settings))
+        )
 
     def predictors(self, settings: L, *, simulated: bool) -> dict[str, str]:
         if not settings.fits_logistic:
@@ -69,7 +71,7 @@ class LogisticRecipe(Recipe[L]):
         if not _pools(settings):
             return super().notes(settings, simulated=simulated)
         return [
-            "Each person's records are averaged into one, for training and for the test (or into one for each "
+            "Each person's records are averaged into one, for training and the test (or into one for each "
             "label, if theirs differ)."
         ]
 
@@ -84,11 +86,7 @@ class LogisticRecipe(Recipe[L]):
         prediction = super().predict_registered(model, records, settings, clusters)
         if not _pools(settings):
             return prediction
-        scores = Logistic.of(model).scores(person_means(records))
-        labels = scores.argmax(axis=1)
-        shown = scores[:, 1] if scores.shape[1] == 2 else scores.max(axis=1)
-        columns = {PERSON_PREDICTION: labels.tolist(), "person_score": shown.round(6).tolist()}
-        return replace(prediction, columns=prediction.columns | columns)
+        return replace(prediction, person_scores=Logistic.of(model).scores(person_means(records)))
 
     def assess(self, model: Arrays, held_out: Records, settings: L) -> tuple[Records, dict[str, Prediction]]:
         return super().assess(model, pooled(held_out) if _pools(settings) else held_out, settings)
@@ -101,7 +99,9 @@ class LogisticRecipe(Recipe[L]):
             ranges = Ranges.of_scaling(Scaling(own.centre, own.factor, np.ones(0)), log=own.log)
         else:
             ranges = Ranges(own.limits[0], own.limits[1], np.zeros(len(own.centre)), own.log)
-        return outside_ranges(replace(records, x=person_means(records)) if _pools(settings) else records, ranges)
+        return outside_ranges(
+            replace(records, x=person_means(records)) if _pools(settings) else records, ranges
+        )
 
 
 def _pools(settings: LogisticSettings) -> bool:

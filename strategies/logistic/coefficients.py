@@ -43,7 +43,7 @@ def check_width(job: Job) -> None:
     if (count := (1 + job.width) * (len(job.classes) - 1)) > MOST_COEFFICIENTS:
         raise RunError(
             f"{job.width:,} features and {len(job.classes)} classes make {count:,} coefficients, and model = "
-            f"logistic takes {MOST_COEFFICIENTS}. Choose features with --set columns=A,B, or set model=linear."
+            f"logistic takes {MOST_COEFFICIENTS}. Choose some with --set columns=A,B, or set model=linear."
         )
 
 
@@ -123,7 +123,8 @@ def charts(found: Sequence[Estimate], classes: Sequence[str]) -> list[Chart]:
             f"How the odds of '{label}' against '{classes[0]}' change with the step named, when the other "
             f"features stay the same{', with 95% intervals' * intervals}. The axis ends at 1,000 times. "
             f"{FILE} has each odds ratio for one unit."
-            + f" These are the {len(shown)} largest of {len(known)}." * (len(shown) < len(known))
+            + f" These are the {len(shown)} largest of {len(known)}."
+            * (len(shown) < len(known))
         )
         plots.append(
             Chart(

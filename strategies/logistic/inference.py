@@ -118,9 +118,9 @@ def _separation(names: Sequence[str], model: Logistic, fit: Fit) -> list[str]:
         sizes = np.abs(model.weights[1:]).max(axis=1)
         leading = [names[place] for place in np.argsort(-sizes) if sizes[place] > _LEADING * sizes.max()]
         return [
-            f"Complete separation: the features, above all {listed(leading)}, tell the training classes apart "
+            f"Complete separation: the features, above all {listed(leading)}, tell the classes apart "
             "without error. No coefficient has a finite estimate, and the scores are too sure. If a column "
-            f"gives the label away, leave it out ({_exclude(leading[:1])}); else use fewer features or {_RIDGE}."
+            f"gives the label away, leave it out ({_exclude(leading[:1])}); else use fewer, or {_RIDGE}."
         ]
     if fit.ending == Ending.PARTLY_SEPARATED:
         growing = [names[place] for place in np.flatnonzero(_unbounded(model, fit)[1:].any(axis=1))]
@@ -135,7 +135,10 @@ def _separation(names: Sequence[str], model: Logistic, fit: Fit) -> list[str]:
 def _collinearity(names: Sequence[str], fit: Fit) -> list[str]:
     found = []
     for place in np.flatnonzero(fit.repeated.diagonal()):
-        name, others = names[place], [names[own] for own in np.flatnonzero(fit.repeated[place]) if own != place]
+        name, others = (
+            names[place],
+            [names[own] for own in np.flatnonzero(fit.repeated[place]) if own != place],
+        )
         found.append(
             f"Collinearity: '{name}' follows exactly from {listed(others)}, so it was left out, and those "
             f"carry its effect too. Choose which to leave out (as with {_exclude([name])}), or use {_RIDGE}."
@@ -161,12 +164,12 @@ def _doubts(settings: LogisticSettings, fit: Fit) -> list[str]:
         )
     if records != fit.labels.sum():
         found.append(
-            f"The last step had {records:,.0f} training records and the start had {fit.labels.sum():,.0f}, as "
+            f"The last step had {records:,.0f} records and the start had {fit.labels.sum():,.0f}, as "
             "the sites that answered changed. The coefficients are those of the last step's records."
         )
     if _is_robust(fit, settings) and people < _FEW_PEOPLE:
         found.append(
-            f"The robust standard errors rest on {people:.0f} people. With fewer than {_FEW_PEOPLE} they tend "
+            f"The robust standard errors rest on {people:.0f} people. With under {_FEW_PEOPLE} they tend "
             "to be too small."
         )
     return found
@@ -198,12 +201,14 @@ def _notes(job: Job, settings: LogisticSettings, model: Logistic, fit: Fit) -> l
     gaps = {names[p].partition(LEVEL_MARK)[0]: shares[p] for p in np.flatnonzero((shares > 0) & fit.free)}
     if gaps:
         notes.append(
-            f"Missing values count as the feature's mean, as do all of a site's if it has fewer than {least}: "
+            f"Missing values count as the feature's mean, as do a site's if it has fewer than {least}: "
             f"{', '.join(f'{name} {share:.1%}' for name, share in gaps.items())}. The standard errors do not "
             "allow for that. To leave such records out, set complete_cases=true."
         )
     if settings.complete_cases:
-        notes.append("Training records with a missing value are left out. In predictions it counts as the mean.")
+        notes.append(
+            "Training records with a missing value are left out. In predictions it counts as the mean."
+        )
     if settings.ridge:
         notes.append("The ridge penalty pulls coefficients towards 0, so their intervals are only a guide.")
     if settings.balance_classes:
@@ -216,6 +221,7 @@ def _notes(job: Job, settings: LogisticSettings, model: Logistic, fit: Fit) -> l
             "Each site has its own intercept, and one with a single class adds nothing to the slopes. The "
             f"test, predict and any new site use the row {INTERCEPT}: with these slopes, it gives the right "
             "mean risk over all training records."
-            + " Under masking the sites' own intercepts do not leave them." * job.masked
+            + " Under masking the sites' own intercepts do not leave them."
+            * job.masked
         )
     return notes

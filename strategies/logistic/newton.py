@@ -49,7 +49,9 @@ class Newton(Method):
             )
         scaling = Scaling.fit(sums["moments"], labels, balance=settings.balance_classes)
         if not scaling.factor.any():
-            raise RunError(f"No feature can be used: none varies, or no site has {intake.min_count} values of one.")
+            raise RunError(
+                f"No feature can be used: none varies, or no site has {intake.min_count} values of one."
+            )
         shares = scaling.mean / np.log(2) if intake.log else scaling.mean
         references = np.array(reference_levels(job.features, shares, slack=1e-6), np.int64)
         free = scaling.factor > 0

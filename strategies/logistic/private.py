@@ -114,7 +114,8 @@ class ClippedSteps(Method):
             "Under differential privacy this is not the pooled fit. Each row is scaled to length 1, so the "
             "coefficients hold at the usual distance from the mean. They are noisy and pulled towards 0, and "
             "standard errors, separation and collinearity are unknown. Missing values count as the mean."
-            + " The few steps take the place of the ridge penalty." * bool(self._settings.ridge)
+            + " The few steps take the place of the ridge penalty."
+            * bool(self._settings.ridge)
         )
         return Findings(
             facts=facts,

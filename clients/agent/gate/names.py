@@ -1,6 +1,6 @@
 """Which class and level names a site gives, and its records as they look under a run's names."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
