@@ -55,13 +55,14 @@ class LiveEcg:
             shown = [row for row in self._recent if row["row"] and row["time"] > now - _SHOWN_SECONDS]
             flags = [(_clock(row["time"]), row) for row in self._flags]
         times = [row["time"] for row in shown if row["prediction"] != UNREADABLE]
-        readable = len(times) == len(shown) > 2 and state not in (_NO_SIGNAL, UNREADABLE)
+        whole = len(times) == len(shown) > 2 and np.isfinite(signal).mean() > 0.98
+        readable = whole and state not in (_NO_SIGNAL, UNREADABLE)
         return render(
             "monitor.html",
             source=self._source,
             now=_clock(now),
             state=state,
-            pulse=round(60 / float(np.median(np.diff(times)))) if readable else None,
+            pulse=round(60 / float(np.mean(np.diff(times)))) if readable else None,
             said=said,
             trace=_path(signal),
             seconds=_SHOWN_SECONDS,

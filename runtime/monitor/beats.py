@@ -72,7 +72,10 @@ class BeatStream:
 
     def pause(self, seconds: float) -> list[Row]:
         """The rows that are due when no sample has come for this long."""
-        return self._rows_until(self.seconds - SECONDS_AFTER) + self._silence(self.seconds + seconds)
+        now = self.seconds + seconds
+        # The rest of the last beat may still come, until the silence is declared.
+        waiting = SECONDS_AFTER if now - self._last_beat <= SILENT_SECONDS else 0
+        return self._rows_until(self.seconds - waiting) + self._silence(now)
 
     def finish(self) -> list[Row]:
         """The last rows of a signal that has ended."""

@@ -25,10 +25,12 @@ def test_a_gap_gets_one_row_and_keeps_the_clock(model, ecg):
     stream = BeatStream(model, 250)
     rows = stream.feed(signal[:3100]) + stream.pause(2)
     assert rows[-1]["time"] == pytest.approx(beats[14], abs=0.02)
-    assert [(row["time"], row["reason"]) for row in stream.pause(6)] == [(rows[-1]["time"], "no beat")]
+    cut_short, silence = stream.feed(signal[3100:3230]) + stream.pause(6)
+    assert (cut_short["prediction"], silence["reason"]) == ("unreadable", "no beat")
+    assert cut_short["time"] == silence["time"] == pytest.approx(beats[15], abs=0.02)
     assert stream.pause(7) + stream.feed(np.full(250 * 3600, np.nan)) == []
-    rows = stream.feed(signal[3100:]) + stream.finish()
-    np.testing.assert_allclose([row["time"] - 3600 for row in rows], beats[15:], atol=0.02)
+    rows = stream.feed(signal[3230:]) + stream.finish()
+    np.testing.assert_allclose([row["time"] - 3600 for row in rows], beats[16:], atol=0.02)
 
 
 def test_another_model_is_refused_with_the_mend(tmp_path):
