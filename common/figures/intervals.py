@@ -1,0 +1,154 @@
+"""95% intervals with a person as the unit: a cluster-robust variance, Student's t, and the logit scale."""
+
+import math
+
+import numpy as np
+
+from .person_sums import PersonSums, band_count, bands, ranked
+from .rates import class_ratios, margins, overall_rates
+
+Interval = list[float]
+
+_STEP = 1e-5
+# Bands that explain less of a figure's variance than this say too little of how alike a person's records are.
+_LEAST_EXPLAINED = 0.1
+
+
+class Spread:
+    """How far the figures of one tally would move with other people."""
+
+    def __init__(self, confusion: np.ndarray, histograms: np.ndarray, sums: PersonSums) -> None:
+        self._confusion, self._histograms, self._sums = confusion, histograms, sums
+        self._classes = classes = len(confusion)
+        self._margins = margins(confusion)
+        self._totals = np.append(self._margins, sums.error)
+        self._every = np.repeat([0.0, 1.0, 0.0, 0.0], [classes] * 3 + [1])
+        self._people = self._effective(self._every)
+        seen = np.flatnonzero(self._margins[1])
+        each = [self._effective(np.eye(1, len(self._totals), classes + label)[0]) for label in seen]
+        # A figure that weighs the classes alike rests mostly on the people of the rarest.
+        self._balanced = min(self._people, len(each) ** 2 / sum(1 / own for own in each))
+        self._rarest = min(each)
+        if sums.people[2:][seen].min() < 1.5:
+            self._balanced = 1.0
+
+    def overall(self, auc: float | None) -> dict[str, Interval]:
+        """The interval of each figure that has one."""
+        values, slopes = overall_rates(self._margins), self._slopes()
+        found: dict[str, Interval | None] = {}
+        for name, value in values.items():
+            balanced = name in ("uar", "mcc")
+            found[name] = _bounded(
+                value,
+                self._variance(slopes[name]),
+                self._balanced if balanced else self._people,
+                fewest=self._rarest if balanced else self._people,
+                low=-1 if name == "mcc" else 0,
+            )
+        if auc is not None:
+            found["auc"] = _bounded(auc, self._auc_variance(), self._balanced, fewest=self._rarest)
+        error = np.eye(len(self._totals))[-1]
+        found["brier"] = self._ratio(error, self._every, high=1 if self._classes == 2 else 2)
+        return {name: own for name, own in found.items() if own}
+
+    def of_class(self, label: int) -> dict[str, Interval]:
+        """The same for one class against the rest."""
+        ratios = class_ratios(self._classes, label).items()
+        found = {name: self._ratio(np.append(a, 0), np.append(b, 0)) for name, (a, b) in ratios}
+        return {name: own for name, own in found.items() if own}
+
+    def around(
+        self, value: float, moves: np.ndarray, counts: np.ndarray, scores: np.ndarray
+    ) -> Interval | None:
+        """For two classes: the interval of an unbounded figure that is fitted to a histogram of scores.
+
+        Args:
+            moves: Like `counts` (2, bins), how far one record in each bin moves the figure.
+            scores: (bins,) where the bins lie.
+        """
+        if self._balanced < 1 + _STEP:
+            return None
+        half = _half_width(self._by_person(moves[None], counts[None], bands(2, scores)), self._balanced)
+        return [value - half, value + half]
+
+    def _effective(self, weights: np.ndarray) -> float:
+        """Kish's effective number of people in a count: fewer where some have most of the records."""
+        squares = self._variance(weights)
+        return max(float(weights @ self._totals) ** 2 / squares, 1.0) if squares > 0 else 1.0
+
+    def _variance(self, slopes: np.ndarray) -> float:
+        return max(float(slopes @ self._sums.products @ slopes), 0.0)
+
+    def _slopes(self) -> dict[str, np.ndarray]:
+        """Each overall rate's derivatives by the totals. A total of zero is zero for every person."""
+        slopes = {name: np.zeros(len(self._totals)) for name in overall_rates(self._margins)}
+        for place in np.flatnonzero(self._margins):
+            step = np.zeros(self._margins.shape)
+            step.flat[place] = _STEP * self._margins.flat[place]
+            up, down = overall_rates(self._margins + step), overall_rates(self._margins - step)
+            for name, own in slopes.items():
+                own[place] = (up[name] - down[name]) / (2 * step.flat[place])
+        return slopes
+
+    def _ratio(self, above: np.ndarray, below: np.ndarray, *, high: float = 1) -> Interval | None:
+        if (count := float(below @ self._totals)) <= 1e-9 * self._confusion.sum():
+            return None
+        value, people = float(above @ self._totals) / count, self._effective(below)
+        variance = self._variance((above - value * below) / count)
+        return _bounded(value, variance, people, fewest=people, high=high)
+
+    def _auc_variance(self) -> float:
+        """By DeLong's placements: a record moves the area by the share of the other side that it beats."""
+        counts = self._histograms[list(ranked(self._classes))]
+        moves, usable = np.zeros(counts.shape), counts.sum(axis=2).all(axis=1)
+        for place in np.flatnonzero(usable):
+            sizes = counts[place].sum(axis=1, keepdims=True)
+            shares = counts[place] / sizes
+            below = np.cumsum(shares, axis=1) - shares / 2
+            moves[place] = (np.stack([1 - below[1], below[0]]) - shares[1] @ below[0]) / sizes / usable.sum()
+        bins = counts.shape[2]
+        return self._by_person(moves, counts, bands(self._classes, np.arange(bins) / bins))
+
+    def _by_person(self, moves: np.ndarray, counts: np.ndarray, band: np.ndarray) -> float:
+        """The variance between independent records, times the design effect that the bands show."""
+        width = band_count(self._classes)
+
+        def banded(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([np.bincount(band, row, width) for row in values.reshape(-1, len(band))])
+
+        sizes = banded(counts)
+        means = np.divide(banded(counts * moves), sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        fine, coarse = float((counts * moves**2).sum()), float(sizes @ means**2)
+        if coarse <= _LEAST_EXPLAINED * fine:
+            # As if all of a person's records, and all classes' scores, were the same.
+            return fine * len(counts) * float(self._confusion.sum()) / self._people
+        return fine / coarse * max(float(means @ self._sums.score_products @ means), 0.0)
+
+
+def _quantile(people: float) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(max(people - 1, 1), 0.975))
+
+
+def _half_width(variance: float, people: float) -> float:
+    return _quantile(people) * math.sqrt(variance * people / max(people - 1, people / 2))
+
+
+def _bounded(
+    value: float, variance: float, people: float, *, fewest: float, low: float = 0, high: float = 1
+) -> Interval | None:
+    """Where the people do not differ at all, it is Wilson's interval for the `fewest` of them."""
+    if people < 1 + _STEP:
+        return None
+    span = high - low
+    share = min(max((value - low) / span, 0.0), 1.0)
+    spread = share * (1 - share)
+    if spread < 1e-9 or variance < 1e-9 * spread / people:
+        pull = 1.96**2 / fewest
+        half = math.sqrt(pull * spread + pull**2 / 4)
+        ends = [(share + pull / 2 + side * half) / (1 + pull) for side in (-1, 1)]
+    else:
+        odds = math.exp(min(_half_width(variance, people) / span / spread, 50))
+        ends = [share / (share + (1 - share) * odds), share * odds / (share * odds + 1 - share)]
+    return [max(min(low + span * ends[0], value), low), min(max(low + span * ends[1], value), high)]
