@@ -7,6 +7,8 @@ from flwr.app import RecordDict
 from pydantic import Field
 
 from ..common.errors import PayloadError
+from ..common.figures.calibration import logit_bins
+from ..common.figures.person_sums import PersonSums
 from ..common.files import Arrays
 from ..common.metrics import Tally
 from .payloads import (
@@ -41,6 +43,7 @@ class Description(Reply):
         rare_labels: Whether it has classes that too few of its people hold for it to name them. Under
             differential privacy: whether it could have, since the run declared none.
         recordings: Whether all its beats come from continuous ECG recordings.
+        detailed_tallies: Whether it knows `Evaluate.detailed`.
     """
 
     train: int = Field(ge=0, le=_MOST_RECORDS)
@@ -56,6 +59,7 @@ class Description(Reply):
     width: int = Field(ge=1)
     rare_labels: bool = False
     recordings: bool = False
+    detailed_tallies: bool = False
 
     @property
     def records(self) -> int:
@@ -173,25 +177,41 @@ def _packed(values: dict[str, Any]) -> Arrays:
 
 
 class Tallies(Reply):
-    """One `Tally` for each way of predicting and of counting, by name."""
+    """One `Tally` for each way of predicting and of counting, by name. Its `sums` are laid flat."""
 
     confusions: Arrays = Field(default_factory=dict)
     histograms: Arrays = Field(default_factory=dict)
+    logits: Arrays = Field(default_factory=dict)
+    people: Arrays = Field(default_factory=dict)
+    error: Arrays = Field(default_factory=dict)
+    products: Arrays = Field(default_factory=dict)
+    score_products: Arrays = Field(default_factory=dict)
 
     @classmethod
-    def of(cls, tallies: dict[str, Tally]) -> "Tallies":
-        """Pack tallies for the wire."""
-        return cls(
-            confusions={name: tally.confusion for name, tally in tallies.items()},
-            histograms={name: tally.histograms.astype(np.float32) for name, tally in tallies.items()},
-        )
+    def of(cls, tallies: dict[str, Tally], *, detailed: bool = False) -> "Tallies":
+        """Pack tallies for the wire; if `detailed`, with what they have for calibration and intervals."""
+        fields: dict[str, Arrays] = {kind: {} for kind in cls.model_fields}
+        for name, tally in tallies.items():
+            fields["confusions"][name] = tally.confusion
+            fields["histograms"][name] = tally.histograms.astype(np.float32)
+            if detailed and tally.logits is not None:
+                fields["logits"][name] = tally.logits.astype(np.float32)
+            for kind, sums in vars(tally.sums).items() if detailed and tally.sums else ():
+                fields[kind][name] = sums
+        return cls(**fields)
 
     def unpack(self) -> dict[str, Tally]:
         """The inverse of `of`."""
         return {
-            name: Tally(confusion.astype(np.float64), self.histograms[name].astype(np.float64))
-            for name, confusion in self.confusions.items()
+            name: _tally({kind: own[name] for kind, own in vars(self).items() if name in own})
+            for name in self.confusions
         }
+
+
+def _tally(arrays: Arrays) -> Tally:
+    own = {kind: array.astype(np.float64) for kind, array in arrays.items()}
+    confusion, histograms, logits = own.pop("confusions"), own.pop("histograms"), own.pop("logits", None)
+    return Tally(confusion, histograms, logits, PersonSums(**own) if own else None)
 
 
 class Evaluate(Summable[Tallies]):
@@ -199,6 +219,8 @@ class Evaluate(Summable[Tallies]):
 
     Attributes:
         names: The tallies that a sum is to have.
+        detailed: Add the counts for calibration and, unless it is validation, the sums for intervals.
+            It lengthens a secure sum, so it is set only if every site knows it.
     """
 
     message_type = "evaluate"
@@ -209,6 +231,23 @@ class Evaluate(Summable[Tallies]):
     part: Part
     classes: int
     names: tuple[str, ...] = ()
+    detailed: bool | None = None
+
+    @property
+    def wants_intervals(self) -> bool:
+        """Whether the tallies are to have their `sums`."""
+        return bool(self.detailed) and self.part != "validation"
+
+    def _details(self) -> Shapes:
+        logits: Shapes = {"logits": (2, logit_bins(SITE_SCORE_BINS))} if self.detailed else {}
+        return logits | (PersonSums.shapes(self.classes) if self.wants_intervals else {})
+
+    def _kinds(self) -> Shapes:
+        classes = self.classes
+        return {
+            "confusions": (classes, classes),
+            "histograms": (classes, 2, SITE_SCORE_BINS),
+        } | self._details()
 
     def check(self, reply: Tallies) -> None:
         if reply.confusions.keys() != reply.histograms.keys():
@@ -216,23 +255,55 @@ class Evaluate(Summable[Tallies]):
         for name, confusion in reply.confusions.items():
             expect_counts("a confusion matrix", confusion, (self.classes, self.classes))
             expect_counts("a score histogram", reply.histograms[name], (self.classes, 2, SITE_SCORE_BINS))
+        details, kinds = self._details(), self._kinds()
+        if any(own for kind, own in vars(reply).items() if kind not in kinds):
+            raise PayloadError("it holds sums that were not asked for")
+        for kind, shape in details.items():
+            if (own := getattr(reply, kind)).keys() != (
+                reply.logits if kind == "logits" else reply.people
+            ).keys():
+                raise PayloadError("the sums for the intervals have different names")
+            for array in own.values():
+                expect_counts(f"a tally's {kind}", array, shape)
 
     def check_size(self, reply: Tallies, records: int) -> None:
-        for counts in (*reply.confusions.values(), *reply.histograms.values()):
-            expect_examples(counts.max(), records + 1)
+        for kind, arrays in vars(reply).items():
+            for counts in arrays.values():
+                squared = kind in ("error", "products", "score_products")
+                expect_examples(counts.max(), _largest_product(records) if squared else records + 1)
 
     def shapes(self) -> Shapes:
-        count = len(self.names)
-        return {
-            "confusions": (count, self.classes, self.classes),
-            "histograms": (count, self.classes, 2, SITE_SCORE_BINS),
-        }
+        """`lacking` counts the sites whose tally is without details, as a recipe's own may be."""
+        kinds: Shapes = self._kinds() | ({"lacking": ()} if self.detailed else {})
+        return {kind: (len(self.names), *shape) for kind, shape in kinds.items()}
 
     def summand(self, reply: Tallies) -> Arrays:
-        return {
-            kind: np.stack([getattr(reply, kind).get(name, np.zeros(shape[1:])) for name in self.names])
-            for kind, shape in self.shapes().items()
+        parts = {
+            kind: np.stack([getattr(reply, kind).get(name, np.zeros(shape)) for name in self.names])
+            for kind, shape in self._kinds().items()
         }
+        if self.detailed:
+            whole = reply.people if self.wants_intervals else reply.logits
+            parts["lacking"] = np.array(
+                [name in reply.confusions.keys() - whole for name in self.names], float
+            )
+        return parts
+
+    def tallies(self, sums: Arrays) -> dict[str, Tally]:
+        """The tallies in a sum of summands, but for the empty ones."""
+        found = {}
+        for place, name in enumerate(self.names):
+            own = {kind: array[place] for kind, array in sums.items()}
+            if own.pop("lacking", 0) > 0.5:
+                own = {kind: own[kind] for kind in ("confusions", "histograms")}
+            if own["confusions"].any():
+                found[name] = _tally(own)
+        return found
 
     def bound(self, largest: int) -> float:
-        return largest + 1
+        return _largest_product(largest) if self.wants_intervals else largest + 1
+
+
+def _largest_product(records: int) -> int:
+    """One person may have all the records, each with a squared error of 2."""
+    return 4 * (records + 1) ** 2

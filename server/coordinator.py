@@ -142,6 +142,7 @@ class Coordinator:
         cohort.attendance = self._attendance(cohort, self._quorum(len(cohort)))
         cohort.attendance.absent = {site: why for site, why in away.items() if site in roster.sites}
         cohort.sizes = {site: data.records for site, data in roster.sites.items()}
+        cohort.detailed_tallies = all(data.detailed_tallies for data in roster.sites.values())
         self._live.cohort, self._live.left_out = cohort, roster.left_out
         return cohort, roster
 

@@ -82,8 +82,10 @@ def tally_at(
     if cohort.job.private:
         return noisy_tallies(cohort, model, part)
     names = tuple(name + ending for name in predictors for ending in ("", BY_SUBJECT))
-    request = Evaluate(model=model, part=part, classes=len(cohort.job.classes), names=names)
+    detailed = cohort.detailed_tallies or None
+    request = Evaluate(
+        model=model, part=part, classes=len(cohort.job.classes), names=names, detailed=detailed
+    )
     if not cohort.job.masked:
         return {site: reply.unpack() for site, reply in cohort.ask(request).items()}
-    tallies = map(Tally, *total(cohort, request).values())
-    return {ALL_SITES: {name: own for name, own in zip(names, tallies, strict=True) if own.confusion.any()}}
+    return {ALL_SITES: request.tallies(total(cohort, request))}

@@ -102,14 +102,15 @@ class Trainer(SiteHalf):
             classes=self.training.classes,
             features=self.training.features,
             width=self.training.x.shape[1],
+            detailed_tallies=True,
         )
 
     def evaluate(self, request: Evaluate) -> Tallies:
         """Count how a finished model does on the labelled records of one part."""
         records = (self.test if request.part == "test" else self.validation).labelled()
-        return Tallies.of(
-            tally(records, self.predict(request, records), bins=SITE_SCORE_BINS, pool=self._pool)
-        )
+        answers, intervals = self.predict(request, records), request.wants_intervals
+        tallies = tally(records, answers, bins=SITE_SCORE_BINS, pool=self._pool, intervals=intervals)
+        return Tallies.of(tallies, detailed=bool(request.detailed))
 
 
 def _validation_mask(records: Records, fraction: float, rng: np.random.Generator) -> np.ndarray:

@@ -40,12 +40,14 @@ class Cohort(Grid):
     Attributes:
         attendance: By default, all members must answer.
         sizes: How many records each site has said it has. No reply may claim more.
+        detailed_tallies: Whether all the sites have said that they can send them.
     """
 
     def __init__(self, grid: Grid, job: Job, members: Mapping[int, str], *, timeout: float) -> None:
         self.members = dict(sorted(members.items(), key=lambda member: member[1]))
         self.attendance = Attendance(len(members), len(members), approval_wait=timeout)
         self.sizes: dict[str, int] = {}
+        self.detailed_tallies = False
         self._grid = grid
         self.job = job
         self._timeout = timeout
