@@ -12,7 +12,7 @@ from rich.table import Table
 
 from ..common.progress import TRAINING, Progress
 from ..reports.standard_charts import curve_title
-from ..reports.tables import FIGURE_TITLES, figure, score_rows
+from ..reports.tables import FIGURE_TITLES, figure, headlines, score_rows, tested_on
 from ..server.results import Results
 
 # Markup is off, so a site or a file named "[red]" is shown as it is.
@@ -139,6 +139,10 @@ def print_summary(results: Results, run: Path) -> None:
             figures = (figure(row.figures[name]) for name in FIGURE_TITLES)
             table.add_row(row.title, f"{row.figures['n']:,}", *figures, style="bold" if row.main else None)
         output.print(table, soft_wrap=False)
+        output.print(f"\n{tested_on(results)}")
+        for own in headlines(results):
+            output.print(f"  {own.title:<12}{own.value:>6}{own.interval and f'  ({own.interval})'}")
+        output.print(results.interval_note())
     else:
         output.print("Not tested: no labelled records were held out.")
     if compared := [site for site in results.sites if site.pooled]:

@@ -124,7 +124,7 @@ def _draw(axes: Axes, chart: Chart) -> None:
         else:
             if chart.kind == "points":
                 x, y = x[~np.isnan(y)], y[~np.isnan(y)]
-            dot = "o" if series.dots or (chart.kind == "points" and len(x) <= 40) else ""
+            dot = "o" if series.dots or (chart.kind == "points" and len(x) <= 40 and not series.muted) else ""
             style = "" if series.dots else "--" if series.dashed else "-"
             axes.plot(x, y, linestyle=style, marker=dot, markersize=4, color=colour, label=series.name)
     for name, position in chart.marks.items():

@@ -21,11 +21,11 @@ def write_report(run: Path | str) -> Path:
         figure_titles=tables.FIGURE_TITLES,
         score_rows=tables.score_rows(results),
         class_rows=tables.class_rows(results),
-        rates={
-            title: tables.class_rows(results, name)
-            for name, title in results.score_titles.items()
-            if name in results.scores
-        },
+        rate_titles=tables.RATE_TITLES,
+        score_columns=tables.score_columns(results),
+        headlines=tables.headlines(results) if results.scores[TEST].figures["n"] else [],
+        tested_on=tables.tested_on,
+        first_charts=[*standard_charts.forest(results), *standard_charts.calibration_curve(results)],
         test_charts=standard_charts.test_charts(results),
         curves=standard_charts.learning_curves(results.rounds),
     )

@@ -1,6 +1,7 @@
 """The charts that every report has, from the results alone."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,10 @@ from ..common.charts import Chart, Series
 from ..common.metrics import BY_SUBJECT, TEST
 from ..common.progress import RoundLog
 from ..server.results import Results
+from .tables import FIGURE_TITLES, interval
 
 _DRAWN_BINS = 50
+_FOREST_ROWS = 24
 
 
 def learning_curves(logs: Sequence[RoundLog]) -> list[Chart]:
@@ -74,4 +77,66 @@ def test_charts(results: Results) -> list[Chart]:
             y_label="sensitivity",
             series=curves,
         ),
+    ]
+
+
+def forest(results: Results) -> list[Chart]:
+    """Each site's AUC, or accuracy where most sites test one class, above that of all together."""
+    tested = {site.name: site.test for site in results.sites if site.test}
+    ranked = sum(own["auc"] is not None for own in tested.values())
+    name = "auc" if 2 * ranked > len(tested) else "accuracy"
+    having = [site for site, own in tested.items() if own[name] is not None]
+    if len(having) < 2:
+        return []
+    largest = set(sorted(having, key=lambda site: -tested[site]["n"])[:_FOREST_ROWS])
+
+    def row(title: str, figures: dict[str, Any], *, muted: bool = False) -> Series:
+        count = f" ({figures['n']:,})"
+        title = title if len(title + count) <= 28 else title[: 27 - len(count)] + "…"
+        ends = figures.get("intervals", {}).get(name, ())
+        return Series(name=title + count, x=[figures[name], *ends], y=[], muted=muted)
+
+    whole = results.scores[TEST].figures
+    rows = [row(site, tested[site]) for site in having if site in largest]
+    lines = sum(len(own.x) > 1 for own in rows)
+    caption = [
+        "Test records are in brackets.",
+        "A line is a 95% interval." if lines or interval(whole, name) else "",
+        "A site with too few people has none." if lines < len(rows) and interval(whole, name) else "",
+        f"Only the {len(largest)} largest are shown." if len(largest) < len(having) else "",
+        f"Sites that test one class have no AUC: {len(tested) - len(having)}." * (len(having) < len(tested)),
+    ]
+    return [
+        Chart(
+            kind="intervals",
+            title="Does it work at every site?",
+            caption=" ".join(filter(None, caption)),
+            x_label=FIGURE_TITLES[name],
+            y_label="site",
+            series=[*rows, row("All sites", whole, muted=True)],
+            marks={"all sites": whole[name]},
+        )
+    ]
+
+
+def calibration_curve(results: Results) -> list[Chart]:
+    """What was predicted against what was found, for the score and for the `probability` made from it."""
+    if not (score := results.scores[TEST].calibration):
+        return []
+    curves = {"score": score} | ({"probability": score["probability"]} if "probability" in score else {})
+    event = f"share truly {results.classes[1][:20]}" if len(results.classes) == 2 else "share called rightly"
+    series = [
+        Series.of(name, *([point[key] for point in own["curve"]] for key in ("predicted", "observed")))
+        for name, own in curves.items()
+    ]
+    ideal = Series(name="ideal", x=[0, 1], y=[0, 1], dashed=True, muted=True)
+    return [
+        Chart(
+            kind="points",
+            title="Can the score be read as a risk?",
+            caption="Calibration: it can where the curve follows the diagonal. A dot is a group of records.",
+            x_label="predicted",
+            y_label=event,
+            series=[*series, ideal],
+        )
     ]

@@ -26,6 +26,12 @@ def _figure(value: float | None) -> str:
     return figure(value)
 
 
+def _interval(figures: dict[str, Any] | None, name: str) -> str:
+    from .tables import interval
+
+    return interval(figures, name)
+
+
 def _picture(chart: Chart) -> str:
     from .drawing import data_uri
 
@@ -43,6 +49,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters |= {
         "figure": _figure,
+        "interval": _interval,
         "count": lambda value: "-" if value is None else f"{value:,}",
         "megabytes": lambda value: "-" if value is None else f"{value / 1e6:,.2f}",
         "setting": lambda value: "none" if value is None else json.dumps(value, ensure_ascii=False),

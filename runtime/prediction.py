@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from flwr.serverapp import Grid
 
 from ..common.charts import Chart
 from ..common.errors import InputError
+from ..common.figures.calibration import Calibrator
 from ..common.files import cache_folder
 from ..common.metrics import Prediction
 from ..common.progress import Progress
@@ -24,7 +26,7 @@ from ..server.federation.enrolment import Federation
 from ..server.run_folder import RunFolder, StoredModel
 from .apps import local_grid
 from .deployment import listening
-from .recipe import FindRecipe, Recipe
+from .recipe import FindRecipe, Recipe, Row
 from .vertical import HOSTS, model_hosts, predict_jointly
 
 
@@ -42,9 +44,10 @@ class Predictions:
         """One mapping a record; None is an empty cell.
 
         With two classes, `score` is that of the second, the abnormal one; with more, that of the
-        predicted class.
+        predicted class. If the model has a calibrator, that class's `probability` follows it.
         """
-        return self.recipe.table(self.model.arrays, self.records, self._rows())
+        rows = self.recipe.table(self.model.arrays, self.records, self._rows())
+        return _with_probability(iter(rows), self.model.calibrator) if self.model.calibrator else rows
 
     def summary(self) -> Iterator[dict[str, Any]]:
         """One mapping a recording."""
@@ -86,6 +89,18 @@ class Predictions:
     def explain(self, *, limit: int) -> list[Chart]:
         """The recipe's pictures of up to `limit` single predictions."""
         return self.recipe.explain(self.model.arrays, self.records, self.settings, limit=limit)
+
+
+def _with_probability(rows: Iterator[Row], calibrator: Calibrator) -> Iterator[Row]:
+    """A row with no score has no probability."""
+    while block := list(islice(rows, 4096)):
+        scores = np.array([row.get("score") for row in block], float)
+        for row, chance in zip(block, calibrator(np.nan_to_num(scores)).round(6).tolist(), strict=True):
+            cells = list(row.items())
+            if "score" in row:
+                own = None if row["score"] is None else chance
+                cells.insert(list(row).index("score") + 1, ("probability", own))
+            yield dict(cells)
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,17 @@ from flwr.serverapp import Grid
 
 from ..common import audit
 from ..common.charts import Chart
+from ..common.figures.calibration import Calibrator
 from ..common.metrics import POOLED, STANDALONE, TEST, Tally
 from ..common.progress import Progress
 from ..common.registration import Registration
 from ..common.settings import first_values
 from ..datasets.records import Skipped
+from ..datasets.scoring import add_tallies
+from ..models.logistic.model import is_logistic
 from ..protocol.run_settings import RunSettings
 from ..server.coordinator import Coordinator, Outcome
-from ..server.results import Results, Score, SiteResult, SiteWarning
+from ..server.results import Results, Score, SiteResult, SiteWarning, rare_classes
 from ..server.run_folder import RunFolder, StoredModel
 from ..server.transport.grid import Traffic
 from .apps import server_app
@@ -138,8 +141,15 @@ class Run:
         warnings: Sequence[SiteWarning] = (),
         notes: Sequence[str] = (),
         titles: Mapping[str, str] | None = None,
+        calibrator: Calibrator | None = None,
+        cross_validated: bool = False,
     ) -> Results:
-        """Store the model, the results and the report."""
+        """Store the model, the results and the report.
+
+        Args:
+            calibrator: That of a frozen model. By default one is fitted to the outcome's validation counts.
+            cross_validated: Other models than the stored one were tested, so its calibrator was not.
+        """
         from ..reports import write_report
 
         self.progress.stage("Writing the report")
@@ -147,9 +157,16 @@ class Run:
         synthetic = any(site.synthetic for site in outcome.sites.values())
         as_run = self.recipe.as_run(self.settings, outcome.model)
         settings = as_run.model_dump(mode="json")
+        calibrator = calibrator or _calibrator(outcome)
         self.folder.save_model(
             StoredModel(
-                self.recipe.name, settings, outcome.classes, outcome.features, synthetic, outcome.model
+                self.recipe.name,
+                settings,
+                outcome.classes,
+                outcome.features,
+                synthetic,
+                outcome.model,
+                calibrator,
             )
         )
         for name, table in findings.tables.items():
@@ -165,6 +182,8 @@ class Run:
             )
         tallies = {TEST: Tally.empty(len(outcome.classes)), **test}
         titles = titles or self.recipe.predictors(as_run, simulated=simulated) | _COMPARISONS
+        judged = {} if cross_validated else {TEST: calibrator}
+        scores = {name: Score.of(tally, judged.get(name)) for name, tally in tallies.items()}
         results = Results(
             recipe=self.recipe.name,
             title=self.recipe.title,
@@ -175,7 +194,8 @@ class Run:
             classes=list(outcome.classes),
             synthetic=synthetic,
             protocol=protocol,
-            scores={name: Score.of(tally) for name, tally in tallies.items()},
+            scores=scores,
+            calibrator=calibrator,
             score_titles={name: title for name, title in titles.items() if name in tallies},
             rounds=outcome.rounds,
             sites=[
@@ -196,7 +216,11 @@ class Run:
             ],
             left_out=outcome.left_out,
             skipped=[asdict(item) for item in skipped],
-            warnings=[*warnings, *(SiteWarning(sites=[], reason=own) for own in findings.warnings)],
+            warnings=[
+                *warnings,
+                *(SiteWarning(sites=[], reason=own) for own in findings.warnings),
+                *rare_classes(scores[TEST], outcome.classes, list(outcome.sites)),
+            ],
             facts=findings.facts,
             charts=[*findings.charts, *charts],
             notes=[
@@ -246,5 +270,16 @@ def _privacy_notes(outcome: Outcome, *, simulated: bool, runtime: str) -> list[s
 
 
 def _figures(tallies: Mapping[str, Tally] | None, name: str = TEST) -> dict[str, Any] | None:
-    figures = tallies[name].at_least_zero().figures() if tallies and name in tallies else None
-    return figures if figures and figures["n"] else None
+    if not tallies or name not in tallies:
+        return None
+    own = tallies[name].at_least_zero()
+    figures = own.all_figures() if own.sums else own.figures()
+    return figures if figures["n"] else None
+
+
+def _calibrator(outcome: Outcome) -> Calibrator | None:
+    """Fitted to the validation records alone, unless the model's scores are probabilities already."""
+    if is_logistic(outcome.model):
+        return Calibrator()
+    total = add_tallies(outcome.validation.values()).get(TEST)
+    return Calibrator.fit(total.logits) if total and total.logits is not None else None

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from ..common.cells import text_cell
 from ..common.errors import InputError
+from ..common.figures.calibration import Calibrator
 from ..common.files import (
     Arrays,
     make_empty_folder,
@@ -33,6 +34,7 @@ from .results import Results
 
 _FORMAT = 1
 _LOCK = ".lock"
+_CALIBRATOR: TypeAdapter[Calibrator | None] = TypeAdapter(Calibrator | None)
 _REGISTRATIONS = TypeAdapter(dict[str, Registration])
 
 
@@ -46,6 +48,7 @@ class StoredModel:
     features: tuple[str, ...]
     synthetic: bool
     arrays: Arrays
+    calibrator: Calibrator | None = None
 
 
 class RunFolder:
@@ -120,6 +123,7 @@ class RunFolder:
     def save_model(self, model: StoredModel) -> None:
         """Store the final model."""
         header = {name: value for name, value in vars(model).items() if name != "arrays"}
+        header["calibrator"] = asdict(model.calibrator) if model.calibrator else None
         write_arrays(self.path / "model.npz", {"format": _FORMAT, **header}, model.arrays)
 
     def save_table(self, name: str, rows: Iterable[Iterable[str | float | None]]) -> None:
@@ -142,7 +146,10 @@ class RunFolder:
                 features=tuple(header["features"]),
                 synthetic=header["synthetic"],
                 arrays=arrays,
+                calibrator=_CALIBRATOR.validate_python(header.get("calibrator")),
             )
+        except ValidationError as error:
+            raise InputError(f"{path}: damaged: its calibrator is not a slope and an intercept.") from error
         except KeyError as error:
             raise InputError(f"{path}: not a final model: it has no {error}.") from error
 
@@ -186,12 +193,14 @@ class RunFolder:
 
 def _metrics(results: Results) -> dict[str, Any]:
     figures = {name: score.figures for name, score in results.scores.items()}
+    for name in figures.keys() & {TEST, TEST + BY_SUBJECT}:
+        figures[name] = figures[name] | {"calibration": results.scores[name].calibration}
     return {
         "format": _FORMAT,
         "recipe": results.recipe,
         "sites": len(results.sites),
         "synthetic": results.synthetic,
-        TEST: figures.pop(TEST),
+        TEST: figures.pop(TEST) | {"interval_note": results.interval_note()},
         TEST + BY_SUBJECT: figures.pop(TEST + BY_SUBJECT, None),
         "baselines": {"majority_class": results.scores[TEST].baseline, **figures},
         "rounds": [{"seconds": log.seconds, "sites": log.sites, **log.figures} for log in results.rounds],

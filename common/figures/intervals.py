@@ -1,6 +1,7 @@
 """95% intervals with a person as the unit: a cluster-robust variance, Student's t, and the logit scale."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +15,19 @@ _STEP = 1e-5
 _LEAST_EXPLAINED = 0.1
 
 
+@dataclass(frozen=True)
+class _Group:
+    """The effective number of `people` behind a figure that compares `means`, one of which has `fewest`."""
+
+    people: float
+    fewest: float
+    means: int = 1
+
+    @property
+    def is_lone(self) -> bool:
+        return self.fewest < 1 + _STEP
+
+
 class Spread:
     """How far the figures of one tally would move with other people."""
 
@@ -23,30 +37,23 @@ class Spread:
         self._margins = margins(confusion)
         self._totals = np.append(self._margins, sums.error)
         self._every = np.repeat([0.0, 1.0, 0.0, 0.0], [classes] * 3 + [1])
-        self._people = self._effective(self._every)
+        people = self._effective(self._every)
         seen = np.flatnonzero(self._margins[1])
         each = [self._effective(np.eye(1, len(self._totals), classes + label)[0]) for label in seen]
+        self._all = _Group(people, people)
         # A figure that weighs the classes alike rests mostly on the people of the rarest.
-        self._balanced = min(self._people, len(each) ** 2 / sum(1 / own for own in each))
-        self._rarest = min(each)
-        if sums.people[2:][seen].min() < 1.5:
-            self._balanced = 1.0
+        balanced = min(people, len(each) ** 2 / sum(1 / own for own in each))
+        self._balanced = _Group(balanced, min(each), len(each))
 
     def overall(self, auc: float | None) -> dict[str, Interval]:
         """The interval of each figure that has one."""
         values, slopes = overall_rates(self._margins), self._slopes()
         found: dict[str, Interval | None] = {}
         for name, value in values.items():
-            balanced = name in ("uar", "mcc")
-            found[name] = _bounded(
-                value,
-                self._variance(slopes[name]),
-                self._balanced if balanced else self._people,
-                fewest=self._rarest if balanced else self._people,
-                low=-1 if name == "mcc" else 0,
-            )
+            group = self._balanced if name in ("uar", "mcc") else self._all
+            found[name] = _bounded(value, self._variance(slopes[name]), group, low=-1 if name == "mcc" else 0)
         if auc is not None:
-            found["auc"] = _bounded(auc, self._auc_variance(), self._balanced, fewest=self._rarest)
+            found["auc"] = _bounded(auc, self._auc_variance(), self._balanced)
         error = np.eye(len(self._totals))[-1]
         found["brier"] = self._ratio(error, self._every, high=1 if self._classes == 2 else 2)
         return {name: own for name, own in found.items() if own}
@@ -66,7 +73,7 @@ class Spread:
             moves: Like `counts` (2, bins), how far one record in each bin moves the figure.
             scores: (bins,) where the bins lie.
         """
-        if self._balanced < 1 + _STEP:
+        if self._balanced.is_lone:
             return None
         half = _half_width(self._by_person(moves[None], counts[None], bands(2, scores)), self._balanced)
         return [value - half, value + half]
@@ -95,7 +102,7 @@ class Spread:
             return None
         value, people = float(above @ self._totals) / count, self._effective(below)
         variance = self._variance((above - value * below) / count)
-        return _bounded(value, variance, people, fewest=people, high=high)
+        return _bounded(value, variance, _Group(people, people), high=high)
 
     def _auc_variance(self) -> float:
         """By DeLong's placements: a record moves the area by the share of the other side that it beats."""
@@ -121,34 +128,39 @@ class Spread:
         fine, coarse = float((counts * moves**2).sum()), float(sizes @ means**2)
         if coarse <= _LEAST_EXPLAINED * fine:
             # As if all of a person's records, and all classes' scores, were the same.
-            return fine * len(counts) * float(self._confusion.sum()) / self._people
+            return fine * len(counts) * float(self._confusion.sum()) / self._all.people
         return fine / coarse * max(float(means @ self._sums.score_products @ means), 0.0)
 
 
-def _quantile(people: float) -> float:
+def _half_width(variance: float, group: _Group, carriers: float = math.inf) -> float:
+    """By Student's t. Its degrees of freedom fall where few `carriers` have all the error (Satterthwaite)."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(max(people - 1, 1), 0.975))
-
-
-def _half_width(variance: float, people: float) -> float:
-    return _quantile(people) * math.sqrt(variance * people / max(people - 1, people / 2))
+    left = max(group.people - group.means, group.people / 4)
+    freedom = max(1 / (1 / left + 1 / (2 * carriers)), 1)
+    return float(stdtrit(freedom, 0.975)) * math.sqrt(variance * group.people / left)
 
 
 def _bounded(
-    value: float, variance: float, people: float, *, fewest: float, low: float = 0, high: float = 1
+    value: float, variance: float, group: _Group, *, low: float = 0, high: float = 1
 ) -> Interval | None:
-    """Where the people do not differ at all, it is Wilson's interval for the `fewest` of them."""
-    if people < 1 + _STEP:
+    """Where the people do not differ at all, it is Wilson's interval for the fewest of them."""
+    if group.is_lone:
         return None
     span = high - low
     share = min(max((value - low) / span, 0.0), 1.0)
     spread = share * (1 - share)
-    if spread < 1e-9 or variance < 1e-9 * spread / people:
-        pull = 1.96**2 / fewest
+    if spread < 1e-9 or variance < 1e-9 * spread / group.people:
+        pull = 1.96**2 / group.fewest
         half = math.sqrt(pull * spread + pull**2 / 4)
         ends = [(share + pull / 2 + side * half) / (1 + pull) for side in (-1, 1)]
     else:
-        odds = math.exp(min(_half_width(variance, people) / span / spread, 50))
-        ends = [share / (share + (1 - share) * odds), share * odds / (share * odds + 1 - share)]
-    return [max(min(low + span * ends[0], value), low), min(max(low + span * ends[1], value), high)]
+        # A test that happens to lack the few hard people looks both better and surer than it is.
+        carriers = (min(share, 1 - share) * span) ** 2 / variance
+        inner, outer = (_half_width(variance, group, own) / span / spread for own in (carriers, math.inf))
+        steps = (-inner, outer) if share > 0.5 else (-outer, inner)
+        ends = [share / (share + (1 - share) * math.exp(min(-step, 50))) for step in steps]
+    return [
+        float(max(min(low + span * ends[0], value), low)),
+        float(min(max(low + span * ends[1], value), high)),
+    ]

@@ -75,6 +75,7 @@ def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
         skipped=records.skipped,
         warnings=_by_site(records.warnings, split.shares),
         notes=list(dict.fromkeys(trials.notes)),
+        cross_validated=plan.folds is not None,
     )
 
 

@@ -59,7 +59,7 @@ def coverage(people, seed=0, studies=STUDIES, **kind):
 )
 def test_intervals_cover_the_truth_95_times_in_100(people, kind):
     covered = coverage(people, **kind)
-    assert all(0.92 <= share <= 0.98 for share in covered.values()), covered
+    assert {name: share for name, share in covered.items() if not 0.92 <= share <= 0.98} == {}
 
 
 @pytest.mark.parametrize("classes", [2, 3])
