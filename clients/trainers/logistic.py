@@ -74,8 +74,6 @@ class LogisticTrainer(Trainer):
             model.inputs(records.x), records.y, request.class_weights[records.y], unit_ids(records)
         )
         has_all = bool(records.label_counts().all())
-        if within and not has_all and len(np.unique(records.y)) > 1:
-            raise RefusalError("it lacks one of the classes, so it can have no intercept of its own")
         intercept = np.zeros((classes - 1) * request.tell_intercept)
         if within and request.tell_intercept and has_all:
             weights = sample.with_own_intercept(model.weights)

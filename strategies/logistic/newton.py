@@ -40,6 +40,11 @@ class Newton(Method):
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
         job, settings, intake = cohort.job, self._settings, self._settings.intake()
         check_width(job)
+        if settings.site_intercepts and len(job.classes) > 2:
+            raise RunError(
+                f"site_intercepts needs two classes, not {listed(job.classes)}. "
+                "Leave it out, or merge classes."
+            )
         sums = total(cohort, summarise(cohort))
         labels = sums["labels"].round()
         if absent := [name for name, count in zip(job.classes, labels, strict=True) if not count]:

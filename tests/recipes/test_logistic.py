@@ -92,6 +92,8 @@ def test_three_classes_equal_the_multinomial_fit():
     fit = pooled_fit(sm.add_constant(records.x[:, FREE]), records.y, kind=sm.MNLogit)
     assert_equals(table_of(outcome)[1], fit)
     assert [row[-1] for row in outcome.findings.tables["coefficients.csv"]] == ["class", *"111111222222"]
+    with pytest.raises(RunError, match="site_intercepts needs two classes"):
+        conduct(records, home, site_intercepts=True)
 
 
 @pytest.mark.parametrize(("masked", "rows_each"), [(False, 1), (False, 3), (True, 3)])
