@@ -76,6 +76,12 @@ class Headline:
     meaning: str
 
 
+def _class_names(results: Results) -> list[str]:
+    """A bare number says little, so it gets its column's name."""
+    column = results.settings.get("label_column") or "class"
+    return [f"{column} {name}" if name.isdecimal() else name for name in results.classes]
+
+
 def headlines(results: Results) -> list[Headline]:
     """What a clinician asks first. Rates are in percent."""
     test = results.scores[TEST]
@@ -84,7 +90,7 @@ def headlines(results: Results) -> list[Headline]:
         f"called rightly; always naming the commonest class gives {percentage(test.baseline['accuracy'])}"
     )
     if len(results.classes) == 2:
-        well, ill = results.classes
+        well, ill = _class_names(results)
         meanings = {
             "sensitivity": f"of those truly “{ill}” are found",
             "specificity": f"of those truly “{well}” are cleared",
@@ -117,7 +123,7 @@ def tested_on(results: Results) -> str:
         return f"Tested on {words}, in {len(results.classes)} classes."
     share = percentage(sum(test.confusion[1]) / np.sum(test.confusion))
     share += " of the records" * (people != count)
-    return f"Tested on {words}; {share} are “{results.classes[1]}”."
+    return f"Tested on {words}; {share} are “{_class_names(results)[1]}”."
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from .intervals import Spread
 # Scores nearer to 0 or 1 than about a millionth share the outer bins.
 _REACH = 14.0
 _CURVE_POINTS = 10
-_RECORDS_A_POINT = 20
+_RECORDS_A_POINT = 30
 LEAST_TO_FIT = 5
 
 
