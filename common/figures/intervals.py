@@ -1,4 +1,4 @@
-"""95% intervals with a person as the unit: a cluster-robust variance, Student's t, and the logit scale."""
+"""95% intervals with a person as the unit: a cluster-robust variance, and Student's t."""
 
 import math
 from dataclasses import dataclass
@@ -54,15 +54,20 @@ class Spread:
             found[name] = _bounded(value, self._variance(slopes[name]), group, low=-1 if name == "mcc" else 0)
         if auc is not None:
             found["auc"] = _bounded(auc, self._auc_variance(), self._balanced)
-        error = np.eye(len(self._totals))[-1]
-        found["brier"] = self._ratio(error, self._every, high=1 if self._classes == 2 else 2)
+        brier, variance, _ = self._ratio(np.eye(len(self._totals))[-1], self._every)
+        found["brier"] = _bounded(brier, variance, self._all, high=1 if self._classes == 2 else 2)
         return {name: own for name, own in found.items() if own}
 
     def of_class(self, label: int) -> dict[str, Interval]:
         """The same for one class against the rest."""
-        ratios = class_ratios(self._classes, label).items()
-        found = {name: self._ratio(np.append(a, 0), np.append(b, 0)) for name, (a, b) in ratios}
-        return {name: own for name, own in found.items() if own}
+        found = {}
+        for name, weights in class_ratios(self._classes, label).items():
+            above, below = (np.append(own, 0) for own in weights)
+            if below @ self._totals > 1e-9 * self._confusion.sum():
+                share, variance, group = self._ratio(above, below)
+                if not group.is_lone:
+                    found[name] = _wilson(min(max(share, 0.0), 1.0), variance, group)
+        return found
 
     def around(
         self, value: float, moves: np.ndarray, counts: np.ndarray, scores: np.ndarray
@@ -97,12 +102,11 @@ class Spread:
                 own[place] = (up[name] - down[name]) / (2 * step.flat[place])
         return slopes
 
-    def _ratio(self, above: np.ndarray, below: np.ndarray, *, high: float = 1) -> Interval | None:
-        if (count := float(below @ self._totals)) <= 1e-9 * self._confusion.sum():
-            return None
-        value, people = float(above @ self._totals) / count, self._effective(below)
-        variance = self._variance((above - value * below) / count)
-        return _bounded(value, variance, _Group(people, people), high=high)
+    def _ratio(self, above: np.ndarray, below: np.ndarray) -> tuple[float, float, _Group]:
+        """The ratio of two weighted sums of the totals, its variance, and the people in the lower."""
+        count, people = float(below @ self._totals), self._effective(below)
+        value = float(above @ self._totals) / count
+        return value, self._variance((above - value * below) / count), _Group(people, people)
 
     def _auc_variance(self) -> float:
         """By DeLong's placements: a record moves the area by the share of the other side that it beats."""
@@ -141,26 +145,35 @@ def _half_width(variance: float, group: _Group, carriers: float = math.inf) -> f
     return float(stdtrit(freedom, 0.975)) * math.sqrt(variance * group.people / left)
 
 
+def _is_flat(share: float, variance: float, group: _Group) -> bool:
+    """Whether the people do not differ at all, as when none is misjudged."""
+    return (spread := share * (1 - share)) < 1e-9 or variance < 1e-9 * spread / group.people
+
+
+def _wilson(share: float, variance: float, group: _Group) -> Interval:
+    """For as many records as would give this variance or, if it is flat, for one record a person."""
+    spread = share * (1 - share)
+    flat = _is_flat(share, variance, group)
+    pull = 1.96**2 / group.fewest if flat else _half_width(variance, group) ** 2 / spread
+    half = math.sqrt(pull * spread + pull**2 / 4)
+    low, high = ((share + pull / 2 + side * half) / (1 + pull) for side in (-1, 1))
+    return [min(max(low, 0.0), share), max(min(high, 1.0), share)]
+
+
 def _bounded(
     value: float, variance: float, group: _Group, *, low: float = 0, high: float = 1
 ) -> Interval | None:
-    """Where the people do not differ at all, it is Wilson's interval for the fewest of them."""
+    """On the logit scale between a figure's bounds."""
     if group.is_lone:
         return None
     span = high - low
-    share = min(max((value - low) / span, 0.0), 1.0)
-    spread = share * (1 - share)
-    if spread < 1e-9 or variance < 1e-9 * spread / group.people:
-        pull = 1.96**2 / group.fewest
-        half = math.sqrt(pull * spread + pull**2 / 4)
-        ends = [(share + pull / 2 + side * half) / (1 + pull) for side in (-1, 1)]
+    share, variance = min(max((value - low) / span, 0.0), 1.0), variance / span**2
+    if _is_flat(share, variance, group):
+        ends = _wilson(share, variance, group)
     else:
         # A test that happens to lack the few hard people looks both better and surer than it is.
-        carriers = (min(share, 1 - share) * span) ** 2 / variance
-        inner, outer = (_half_width(variance, group, own) / span / spread for own in (carriers, math.inf))
+        carriers, spread = min(share, 1 - share) ** 2 / variance, share * (1 - share)
+        inner, outer = (_half_width(variance, group, own) / spread for own in (carriers, math.inf))
         steps = (-inner, outer) if share > 0.5 else (-outer, inner)
         ends = [share / (share + (1 - share) * math.exp(min(-step, 50))) for step in steps]
-    return [
-        float(max(min(low + span * ends[0], value), low)),
-        float(min(max(low + span * ends[1], value), high)),
-    ]
+    return [low + span * end for end in ends]

@@ -47,6 +47,13 @@ def rows_of(run, folder):
     return list(predict(run, [folder / "new.csv"]).rows())
 
 
+@pytest.fixture(scope="module", autouse=True)
+def without_drawing():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("vitalfed.reports.drawing.data_uri", lambda chart: "")
+        yield
+
+
 @pytest.fixture(scope="module")
 def open_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("open") / "run"
