@@ -42,3 +42,7 @@ class ApprovalError(RefusalError):
 
 class PayloadError(RunError):
     """A message does not hold what its type promises. The text quotes none of the message's values."""
+
+
+class DisagreementError(InputError, RunError):
+    """The sites' data cannot mean the same. The message names the sites, the column and the mend."""

@@ -1,5 +1,6 @@
 """The one shape in which every reader hands over its data."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +16,8 @@ LEVEL_MARK = " = "
 RECORDS_SUFFIX = ".records.npz"
 
 _FORMAT = 1
+# R and some exports write a full stop or a hyphen for a space.
+_SPACING = re.compile(r"[\s_]+|(?<=[^\W\d])[.-](?=\w)")
 _COLUMNS = ("x", "y", "subjects", "sources", "rows", "times", "ids")
 
 
@@ -174,7 +177,8 @@ class Records:
     def aligned(self, classes: Sequence[str], features: Sequence[str]) -> "Records":
         """The same records with their classes numbered, and their features ordered, as given.
 
-        An indicator of a level that these records do not have is all zero.
+        An indicator of a level that these records do not have is all zero. A column's case and spacing
+        do not matter.
 
         Raises:
             KeyError: One of their classes is not in `classes`, or they lack one of `features`.
@@ -183,7 +187,7 @@ class Records:
         y = np.array([*(numbers[name] for name in self.classes), UNLABELLED])[self.y]
         x = self.x
         if tuple(features) != self.features:
-            columns = dict(zip(self.features, x.T, strict=True))
+            columns = dict(zip(spelled_as(self.features, features), x.T, strict=True))
             absent = {name: np.zeros(len(x), np.float32) for name in features if LEVEL_MARK in name}
             columns = absent | columns
             x = np.stack([columns[name] for name in features], axis=1)
@@ -233,6 +237,26 @@ def categories(features: Iterable[str]) -> dict[str, dict[str, int]]:
         column, mark, level = name.partition(LEVEL_MARK)
         if mark:
             found.setdefault(column, {})[level] = place
+    return found
+
+
+def spelled_as(features: Sequence[str], model: Iterable[str]) -> tuple[str, ...]:
+    """The features, with each column spelled as in `model` if it differs from one there in case or spacing.
+
+    Columns that are told apart only so, on either side, stay as they are.
+    """
+    own, theirs = _spellings(features), _spellings(model)
+    renamed = {
+        names[0]: theirs[key][0] for key, names in own.items() if len(names) == len(theirs.get(key, ())) == 1
+    }
+    parts = (name.partition(LEVEL_MARK) for name in features)
+    return tuple(renamed.get(column, column) + mark + level for column, mark, level in parts)
+
+
+def _spellings(features: Iterable[str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for column in dict.fromkeys(name.partition(LEVEL_MARK)[0] for name in features):
+        found.setdefault(_SPACING.sub("", column.casefold()), []).append(column)
     return found
 
 

@@ -43,6 +43,7 @@ class Description(Reply):
         rare_labels: Whether it has classes that too few of its people hold for it to name them. Under
             differential privacy: whether it could have, since the run declared none.
         recordings: Whether all its beats come from continuous ECG recordings.
+        summary: What its `Profile` describes; empty if it can send none.
         detailed_tallies: Whether it knows `Evaluate.detailed`.
     """
 
@@ -59,6 +60,7 @@ class Description(Reply):
     width: int = Field(ge=1)
     rare_labels: bool = False
     recordings: bool = False
+    summary: Literal["", "features", "counts", "beats", "days", "windows"] = ""
     detailed_tallies: bool = False
 
     @property

@@ -135,6 +135,7 @@ class Job(BaseModel):
         largest: The most records that one site has, which bounds a secure sum.
         new_defaults: The settings that are at a default which the first release lacks. Its agents, which
             refuse an unknown setting, pass over this.
+        describes: The run trains nothing, and asks only for a profile of all the records.
     """
 
     recipe: str
@@ -146,6 +147,7 @@ class Job(BaseModel):
     width: int = 0
     largest: int = 0
     new_defaults: tuple[str, ...] = ()
+    describes: bool = False
 
     @staticmethod
     def of(message: "Message") -> "Job":

@@ -46,6 +46,7 @@ class Actigraphy(Recipe[ActigraphySettings]):
     settings = ActigraphySettings
     reading = ActivityOptions
     fixed_classes = CLASSES
+    summary_kind = "days"
     local = ("label",)
     requests = (CountValues, CountSplits, SumHours)
 

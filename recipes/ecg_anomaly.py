@@ -51,6 +51,7 @@ class EcgAnomaly(Recipe[EcgSettings]):
     settings = EcgSettings
     reading = BeatOptions
     fixed_classes = CLASSES
+    summary_kind = "beats"
     requests = (Train, FitCentres, CountDistances, CountSigns, SumNaming)
     local = ("method", "cut", "beside")
 

@@ -16,6 +16,7 @@ from ..datasets.imu.options import AS_WRITTEN
 from ..datasets.imu.reader import ImuFileOptions, ImuOptions, read_measured, write_imu
 from ..datasets.imu.units import STANDARD
 from ..datasets.records import Records
+from ..datasets.summaries import movement
 from ..protocol.settings.classifier import Design, LearnerSettings
 from ..runtime.bases.classifier import ClassifierRecipe
 
@@ -81,6 +82,7 @@ class ImuBalance(ClassifierRecipe[ImuSettings]):
     settings = ImuSettings
     reading = ImuReading
     local = ("weights",)
+    summary_kind = "windows"
 
     def read(self, path: Path, settings: ImuSettings, features: Sequence[str] | None = None) -> Records:
         return _read(path, settings, features)
@@ -102,7 +104,8 @@ class ImuBalance(ClassifierRecipe[ImuSettings]):
             cache=cache / "embeddings",
             progress=progress,
         )
-        return replace(embedded, features=("; ".join((*embedded.features, *records.features)),))
+        signature = "; ".join((*embedded.features, *records.features))
+        return replace(embedded, features=(signature,), measures=movement(records.x))
 
     def default_sites(self, records: Records) -> int:
         return 4

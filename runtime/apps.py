@@ -24,6 +24,7 @@ from ..protocol.masking import START_KEY, Start
 from ..protocol.payloads import Request, Summable
 from ..protocol.private import Account, Measure
 from ..protocol.run_settings import Job
+from ..protocol.study.profile import SumUp
 from ..server.coordinator import Outcome
 from ..server.transport.local_grid import LocalGrid
 from .recipe import Recipe
@@ -54,9 +55,9 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
 
     def handle(kind: type[Request[Any]], message: Message, context: Context) -> Message:
         job = Job.of(message)
-        trainer = site.trainer(recipe, job)
+        site.trainer(recipe, job)
         steps = site.masker.handlers()
-        if (handler := steps.get(kind) or trainer.handlers().get(kind)) is None:
+        if (handler := steps.get(kind) or site.handlers().get(kind)) is None:
             raise RefusalError("it does not answer this request under the run's privacy settings")
         request = kind.read(message.content)
         if kind in steps:
@@ -76,6 +77,7 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
         Evaluate,
         Measure,
         Account,
+        SumUp,
         *site.masker.handlers(),
         *recipe.requests,
     )

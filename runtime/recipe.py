@@ -28,6 +28,7 @@ from ..datasets.columns.classes import BANDS, class_name
 from ..datasets.columns.options import TableOptions
 from ..datasets.dealing import share_out
 from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Doubt, Records
+from ..datasets.summaries import SummaryKind
 from ..privacy.guard import Guard
 from ..protocol.payloads import Request
 from ..protocol.run_settings import Job, RunSettings, Waiting
@@ -50,6 +51,7 @@ class Recipe(ABC, Generic[S]):
         local: Settings that are one machine's own, such as a file's name. They never travel with a job.
         fixed_classes: The class names that its reader always gives, if it has such.
         sends_names: Whether its sites tell the names of their classes and features.
+        summary_kind: What its records are described by, in a cohort table and between sites.
     """
 
     name: ClassVar[str]
@@ -60,6 +62,7 @@ class Recipe(ABC, Generic[S]):
     local: ClassVar[tuple[str, ...]] = ()
     fixed_classes: ClassVar[tuple[str, ...]] = ()
     sends_names: ClassVar[bool] = True
+    summary_kind: ClassVar[SummaryKind] = "features"
 
     @abstractmethod
     def read(self, path: Path, settings: S, features: Sequence[str] | None = None) -> Records:

@@ -118,6 +118,7 @@ class Run:
             progress=self.progress,
             invited=invited,
             journal=self.journal if checkpoints else None,
+            compares=checkpoints,
         )
         outcomes: list[Outcome] = []
         conduct = (
@@ -217,6 +218,7 @@ class Run:
             left_out=outcome.left_out,
             skipped=[asdict(item) for item in skipped],
             warnings=[
+                *outcome.warnings,
                 *warnings,
                 *(SiteWarning(sites=[], reason=own) for own in findings.warnings),
                 *rare_classes(scores[TEST], outcome.classes, list(outcome.sites)),

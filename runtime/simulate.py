@@ -10,18 +10,22 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from ..clients.agent.gate.names import LEAST_HOLDERS, Holders, common_names, under
-from ..common.errors import InputError
+from ..clients.trainers.profile import Describer
+from ..common.errors import DisagreementError, InputError
 from ..common.files import cache_folder
 from ..common.progress import Progress
 from ..common.settings import validate
 from ..datasets.columns.classes import order_classes, with_ill_second
 from ..datasets.columns.names import listed
 from ..datasets.columns.options import OTHER_LEVEL
-from ..datasets.records import LEVEL_MARK, Records, Skipped
+from ..datasets.records import LEVEL_MARK, Records, Skipped, spelled_as
 from ..datasets.splits import unit_count
 from ..datasets.tables.doubts import far_off
 from ..privacy.policy import Policy
+from ..protocol.general import Describe, Description
 from ..protocol.run_settings import RunSettings
+from ..protocol.study.profile import LEAST_COMPARED
+from ..server.comparison.names import conflicts, doubts, in_one_spelling
 from ..server.results import Results
 from .bases.table import TableRecipe
 from .bases.vertical import VerticalRecipe
@@ -97,7 +101,7 @@ def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) 
     recipe, settings = run.recipe, run.settings
     run.progress.stage("Reading the data")
     if by_folder:
-        records, homes = _read_folders(run, data)
+        records, homes = _read_folders(run, plan, data)
         plan.homes = homes.tolist()
     else:
         records = data if isinstance(data, Records) else recipe.load(Path(data), settings)
@@ -150,23 +154,43 @@ def _without_rare_names(run: Run, records: Records, path: Path) -> Records:
     return replace(kept, skipped=(*records.skipped, *(Skipped(str(path), note) for note in notes)))
 
 
-def _read_folders(run: Run, data: Path | str | Records) -> tuple[Records, np.ndarray]:
+def _read_folders(run: Run, plan: Plan, data: Path | str | Records) -> tuple[Records, np.ndarray]:
     """Each sub-folder's records, end to end, and the folder of each. Sites number their people apart."""
     found = [] if isinstance(data, Records) else sorted(Path(data).glob("[!._]*"))
     if not (folders := [path for path in found if path.is_dir()]):
         raise InputError("--sites folders: --data must be a folder with one sub-folder for each site.")
     parts = [run.recipe.load(folder, run.settings) for folder in folders]
+    sites = _described(run, dict(zip((folder.name for folder in folders), parts, strict=True)))
+    if found := conflicts(sites):
+        raise DisagreementError("\n".join(map(str, found)))
     lists = {part.classes for part in parts}
     classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
     classes = with_ill_second(classes, getattr(run.settings, "ill_class", ""))
-    features = list(dict.fromkeys(name for part in parts for name in part.features))
+    features: dict[str, None] = {}
+    for own in dict.fromkeys(part.features for part in parts):
+        features |= dict.fromkeys(spelled_as(own, features))
     for place, (folder, part) in enumerate(zip(folders, parts, strict=True)):
         subjects = np.array([subject and f"{folder.name}/{subject}" for subject in part.subjects.tolist()])
-        try:
-            parts[place] = replace(part.aligned(classes, features), subjects=subjects)
-        except KeyError as error:
-            raise InputError(f"{folder}: lacks the feature {error} that another site has.") from error
+        parts[place] = replace(part.aligned(classes, list(features)), subjects=subjects)
     records = Records.join(parts)
-    if isinstance(run.recipe, TableRecipe):
+    plan.site_warnings = doubts(sites)
+    for warning in plan.site_warnings:
+        log.warning("%s", warning.reason)
+    # Sites that are too small, or too well hidden, to be compared in the run are compared here.
+    hidden = run.settings.secure_aggregation or getattr(run.settings, "epsilon", None) is not None
+    if isinstance(run.recipe, TableRecipe) and (hidden or min(map(unit_count, parts)) < 2 * LEAST_COMPARED):
         records = replace(records, warnings=tuple(dict.fromkeys((*records.warnings, *far_off(records)))))
     return records, np.repeat([folder.name for folder in folders], [len(part) for part in parts])
+
+
+def _described(run: Run, parts: Mapping[str, Records]) -> dict[str, Description]:
+    """Each folder as an agent would describe it, with no name that points to one person."""
+    sites = {}
+    for site, part in parts.items():
+        own = Describer(site, part).describe(Describe())
+        declared, holders = run.recipe.declared(run.settings, part), Holders(part)
+        classes = common_names(part, declared, holders, least=2).classes
+        features = common_names(part, declared, holders, least=LEAST_HOLDERS).features
+        changes = {"classes": classes, "features": features, "rare_labels": classes != part.classes}
+        sites[site] = own.model_copy(update=changes | {"summary": "counts"})
+    return in_one_spelling(sites)

@@ -19,20 +19,24 @@ from ..clients.agent.gate.groups import least_split, with_safe_splits
 from ..clients.agent.gate.names import Names
 from ..clients.agent.kept_replies import answer_once
 from ..clients.agent.masking import Masker
-from ..clients.trainers.trainer import SiteHalf
+from ..clients.trainers.profile import Describer, profile
+from ..clients.trainers.trainer import Handlers, SiteHalf
 from ..common.errors import InputError, PayloadError, RefusalError
 from ..common.files import cache_folder
 from ..common.metrics import BY_SUBJECT, TEST
 from ..common.progress import Progress
 from ..datasets.columns.site_rules import EACH_ROW, SiteRules
 from ..datasets.records import Records
+from ..datasets.summaries import SummaryKind
 from ..privacy.guard import Guard
 from ..privacy.ledger import Ledger
 from ..privacy.policy import Policy, PolicyFile, Terms
 from ..privacy.randomness import SecretRandom
-from ..protocol.general import Describe
+from ..protocol.general import Describe, Description
 from ..protocol.payloads import Reply, Request, Summable
 from ..protocol.run_settings import Job, RunSettings
+from ..protocol.settings.classifier import LEAST_COUNT
+from ..protocol.study.profile import Profile, SumUp
 from .recipe import Recipe
 from .site_data import SiteFiles
 
@@ -86,6 +90,8 @@ class Site:
         self._guard: Guard | None = None
         self._in_force: Policy | None = None
         self._name = ""
+        self._summary: SummaryKind = ""
+        self._min_count = LEAST_COUNT
         self._asked: tuple[Recipe[Any], Job] | None = None
 
     def policy(self) -> Policy:
@@ -105,12 +111,13 @@ class Site:
         The files are read afresh for each run, and when the policy changes or some of them are withdrawn.
         """
         policy, names = self.policy(), Names(job.classes, job.features)
-        run = job.run, job.recipe, job.settings, policy
+        run = f"{job.run} describes" if job.describes else job.run, job.recipe, job.settings, policy
+        agreed = bool(job.classes or (job.describes and job.width))
         if (
             self._trainer is None
             or self._gate is None
             or self._run != run
-            or (job.classes and not self._gate.serves(names))
+            or (agreed and not self._gate.serves(names))
             or (isinstance(self._data, SiteFiles) and self._data.is_withdrawn())
         ):
             self._run, self._trainer, self._gate, self._guard = run, None, None, None
@@ -121,9 +128,21 @@ class Site:
             self._trainer.state = self._state
         else:
             self._require_approval(job, self._guard.terms if self._guard else None, policy)
-        if job.classes:
-            self._gate.align(self._trainer, names, private=self._guard is not None)
+        if agreed:
+            self._gate.align(self._trainer, names, private=self._guard is not None or job.describes)
         return self._trainer
+
+    def handlers(self) -> Handlers:
+        """The trainer's and, without differential privacy, the profile that any recipe's site gives."""
+        if self._trainer is None:
+            return {}
+        shared: Handlers = {SumUp: self._profile} if self._summary and not self._guard else {}
+        return self._trainer.handlers() | shared
+
+    def _profile(self, request: SumUp) -> Profile:
+        if self._trainer is None:
+            raise RefusalError("it is in no run")
+        return profile(self._trainer.profiled(), self._summary, request, min_count=self._min_count)
 
     def answer(self, request: Request[Any], message: Message, handler: Callable[[Any], Reply]) -> Reply:
         """What the trainer's `handler` answers, past the gate. A noisy reply is paid for only once."""
@@ -140,11 +159,13 @@ class Site:
         """A trainer's reply as the gate lets it leave."""
         if self._gate is None:
             raise RefusalError("it is in no run")
+        if isinstance(reply, Description):
+            reply = reply.model_copy(update={"summary": self._summary})
         return self._gate.release(request, reply)
 
     def answers(self) -> list[type[Request[Any]]]:
         """The requests that it answers in the current run."""
-        return list(self._trainer.handlers()) if self._trainer else []
+        return list(self.handlers())
 
     def reason(self, reason: str) -> str:
         """A refusal's text as the gate lets it leave."""
@@ -213,12 +234,24 @@ class Site:
                 agreed=bool(job.classes),
             )
             least = least_split(records, min_people)
+        self._summary = summary_kind(recipe, records)
+        self._min_count = max(getattr(settings, "min_count", 0), LEAST_COUNT)
+        if job.describes and not self._summary:
+            raise RefusalError("this recipe's records cannot be described")
+        if self._guard and job.describes:
+            from ..clients.trainers.private.profile import PrivateDescriber
+
+            return PrivateDescriber(self.name, records, settings, self._guard, kind=self._summary), gate
         if self._guard:
             return recipe.private_trainer(self.name, records, settings, self._guard), gate
         with _private_cause("it cannot run this recipe; its own log says why"):
             self.ledger.note_unprotected(run=self._name, recipe=recipe.name)
             records = replace(records, min_people=min_people)
-            trainer = recipe.trainer(self.name, records, with_safe_splits(settings, records, least))
+            trainer = (
+                Describer(self.name, records)
+                if job.describes
+                else recipe.trainer(self.name, records, with_safe_splits(settings, records, least))
+            )
         if isinstance(data, SiteFiles) and recipe.sends_names and (known is not records or not data.vouched):
             nameless = replace(known, subjects=np.full(len(known), ""))
             gate.check_splits(trainer, known if data.vouched else nameless)
@@ -226,6 +259,14 @@ class Site:
             gate.allow_derived(trainer)
         gate.admit(trainer)
         return trainer, gate
+
+
+def summary_kind(recipe: Recipe[Any], records: Records) -> SummaryKind:
+    """What a site with these prepared records is described by."""
+    if not recipe.sends_names:
+        return ""
+    is_table = records.x.shape[1:] == (len(records.features),)
+    return "counts" if recipe.summary_kind == "features" and not is_table else recipe.summary_kind
 
 
 def _gate(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..common.errors import RunError
+from ..common.errors import DisagreementError, RunError
 from ..datasets.columns.classes import class_name, order_classes, with_ill_second
 from ..datasets.columns.options import OTHER_LEVEL
 from ..datasets.formats.text.headers import name_key
@@ -10,46 +10,55 @@ from ..datasets.records import LEVEL_MARK
 from ..protocol.general import Description
 from ..protocol.run_settings import Job
 from ..strategies.cohort.quorum import listed
+from .comparison.names import conflicts, in_one_spelling
 
 _DECLARE_CLASSES = "Declare the study's classes with --set classes=A,B."
 
 
 def agree(sites: dict[str, Description], ill_class: str = "") -> dict[str, Any]:
-    """The `classes`, `features`, `width` and `largest` of the run's job, given its setting `ill_class`."""
-    features = _agreed_features(sites)
+    """The `classes`, `features`, `width` and `largest` of the run's job, given its setting `ill_class`.
+
+    Raises:
+        DisagreementError: With every conflict among the sites.
+    """
+    sites = in_one_spelling(sites)
+    if found := conflicts(sites):
+        raise DisagreementError("\n".join(map(str, found)))
+    terms = joint_terms(sites, ill_class)
+    classes, features = terms["classes"], terms["features"]
     widths = {len(features) if data.width == len(data.features) else data.width for data in sites.values()}
     if len(widths) > 1:
-        raise RunError(f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}.")
-    classes = with_ill_second(_agreed_classes(sites), ill_class)
-    if ill_class and len(classes) == 2 and class_name(classes[1]) != class_name(ill_class):
-        raise RunError(f"ill_class={ill_class} is neither of the sites' classes, {listed(list(classes))}.")
-    largest = max(data.records for data in sites.values())
-    return {
-        "classes": classes,
-        "features": features,
-        "width": widths.pop(),
-        "largest": largest,
-    }
-
-
-def _agreed_classes(sites: dict[str, Description]) -> tuple[str, ...]:
-    """The sites' own list if they all have the same, or else all their classes in the standard order."""
-    lists = {data.classes for data in sites.values()}
-    classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
+        raise DisagreementError(
+            f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}."
+        )
     if len(classes) < 2:
         raise RunError(
             f"The sites have {len(classes)} class between them, and training needs two. A site names a class "
             f"only if enough of its people hold it. {_DECLARE_CLASSES}"
         )
-    several = {site: set(data.classes) for site, data in sites.items() if len(data.classes) > 1}
-    for site, own in several.items():
-        others = set().union(*(names for other, names in several.items() if other != site))
-        if others and not own & others:
-            raise RunError(
-                f"{site} has the labels {listed(sorted(own))}, and the other sites {listed(sorted(others))}. "
-                "All sites must write them alike: compare what `vitalfed data check` reads at each."
-            )
-    return classes
+    if ill_class and len(classes) == 2 and class_name(classes[1]) != class_name(ill_class):
+        raise DisagreementError(
+            f"ill_class={ill_class} is neither of the sites' classes, {listed(list(classes))}."
+        )
+    return terms
+
+
+def joint_terms(sites: dict[str, Description], ill_class: str = "") -> dict[str, Any]:
+    """The same from all that any of the sites has, whether or not they agree.
+
+    The classes are the sites' own list if they all have the same, or else in the standard order.
+    """
+    lists = {data.classes for data in sites.values()}
+    classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
+    features = tuple(dict.fromkeys(name for data in sites.values() for name in data.features))
+    return {
+        "classes": with_ill_second(classes, ill_class),
+        "features": features,
+        "width": max(
+            len(features) if own.width == len(own.features) else own.width for own in sites.values()
+        ),
+        "largest": max(data.records for data in sites.values()),
+    }
 
 
 def class_notes(sites: dict[str, Description], classes: tuple[str, ...]) -> list[str]:
@@ -80,17 +89,3 @@ def name_notes(sites: dict[str, Description], job: Job) -> list[str]:
             "To keep them apart, declare them with --set levels=COLUMN=A,COLUMN=B."
         )
     return notes
-
-
-def _agreed_features(sites: dict[str, Description]) -> tuple[str, ...]:
-    """The sites' features, if they differ only in their order and in the levels of a category."""
-    (first, reference), *others = (
-        (site, {name for name in data.features if LEVEL_MARK not in name}) for site, data in sites.items()
-    )
-    for site, names in others:
-        if odd := sorted(names ^ reference):
-            raise RunError(
-                f"Only one of {first} and {site} has the features {', '.join(map(repr, odd[:10]))}. "
-                "All sites need the same: compare what `vitalfed data check` reads at each."
-            )
-    return tuple(dict.fromkeys(name for data in sites.values() for name in data.features))

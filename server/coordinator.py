@@ -20,8 +20,10 @@ from ..strategies.cohort.cohort import Cohort
 from ..strategies.cohort.quorum import OFFLINE, Attendance, ShortfallError, listed
 from ..strategies.method import Findings, Method
 from .agreement import agree, class_notes, name_notes
+from .comparison.check import compare
 from .journal import Checkpoint, Journal, Roster
 from .live_status import LiveStatus
+from .results import SiteWarning
 from .transport.grid import ResidentGrid, Traffic
 
 log = logging.getLogger(__name__)
@@ -55,6 +57,7 @@ class Outcome:
     stopped: dict[str, str] = field(default_factory=dict)
     dropped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[SiteWarning] = field(default_factory=list)
 
 
 @dataclass
@@ -67,6 +70,7 @@ class Coordinator:
         invited: The sites that may come. Once there are enough, the others get a few seconds more.
         journal: Where the run is written down, and what it resumes from.
         rounds: The rounds so far.
+        compares: Whether the sites' values are compared before round 1.
     """
 
     job: Job
@@ -79,6 +83,7 @@ class Coordinator:
     rounds: list[RoundLog] = field(default_factory=list)
     traffic: dict[str, Traffic] = field(default_factory=dict)
     _live: LiveStatus = field(default_factory=LiveStatus)
+    compares: bool = True
 
     def conduct(self, method: Method, grid: Grid) -> Outcome:
         """Gather the sites, run the rounds, and have the sites score the final model."""
@@ -121,6 +126,7 @@ class Coordinator:
             stopped=dict(cohort.attendance.spent),
             dropped=cohort.attendance.dropped,
             notes=roster.notes,
+            warnings=roster.warnings,
         )
 
     def convene(
@@ -219,6 +225,13 @@ class Coordinator:
         roster.left_out = attendance.absent | attendance.spent
         for note in roster.notes:
             log.warning("%s", note)
+        if self.compares and roster.job.classes:
+            roster.warnings, unseen = compare(cohort.only(roster.sites, job=roster.job), roster.sites)
+            roster.notes += unseen
+            for warning in roster.warnings:
+                log.warning("%s", warning.reason)
+            for note in unseen:
+                log.info("%s", note)
         if self.journal:
             self.journal.save(roster=roster)
         return roster

@@ -11,6 +11,7 @@ from ..common.files import Arrays, make_folder, read_arrays, read_json, write_ar
 from ..common.progress import RoundLog
 from ..protocol.general import Description
 from ..protocol.run_settings import Job
+from .results import SiteWarning
 
 _FORMAT = 1
 START_FILE = "run.json"
@@ -23,6 +24,7 @@ class Roster(BaseModel):
     sites: dict[str, Description]
     left_out: dict[str, str] = {}
     notes: list[str] = []
+    warnings: list[SiteWarning] = []
 
 
 class Start(BaseModel):

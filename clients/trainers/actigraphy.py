@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...datasets.activity.examples import hourly_means
+from ...datasets.records import Records
 from ...protocol.forest import SMALLEST_GROUP, Hours, SumHours
 from ...protocol.payloads import expect_shape
 from .forest import ForestTrainer
@@ -14,6 +15,9 @@ class ActigraphyTrainer(ForestTrainer):
 
     def handlers(self) -> Handlers:
         return super().handlers() | {SumHours: self.sum_hours}
+
+    def profiled(self) -> Records:
+        return self.recorded
 
     def sum_hours(self, request: SumHours) -> Hours:
         """Each training person counts once in their class, with their mean activity in each hour."""

@@ -39,6 +39,10 @@ class SiteHalf(ABC):
     def handlers(self) -> Handlers:
         """The requests that it answers. Any other is refused."""
 
+    def profiled(self) -> Records:
+        """The records that a profile sums up: as they were read, and none of the test's."""
+        return Records.join([self.training, self.validation]) if len(self.validation) else self.training
+
     def align(self, classes: tuple[str, ...], features: tuple[str, ...]) -> None:
         """Number the classes and order the features as all sites have agreed."""
         if (classes, features) == (self.training.classes, self.training.features):

@@ -34,6 +34,7 @@ class Plan(BaseModel):
     policies: dict[str, Policy]
     homes: list[str] | None = None
     warnings: list[Doubt] = []
+    site_warnings: list[SiteWarning] = []
 
     def layout(self, recipe: Recipe[Any], records: Records) -> Layout:
         """How these prepared records are dealt."""
@@ -73,7 +74,7 @@ def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
         protocol=protocol,
         charts=charts,
         skipped=records.skipped,
-        warnings=_by_site(records.warnings, split.shares),
+        warnings=[*plan.site_warnings, *_by_site(records.warnings, split.shares)],
         notes=list(dict.fromkeys(trials.notes)),
         cross_validated=plan.folds is not None,
     )

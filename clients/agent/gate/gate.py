@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....common.errors import RefusalError
-from ....datasets.records import LEVEL_MARK, UNLABELLED, Records
+from ....datasets.records import LEVEL_MARK, UNLABELLED, Records, spelled_as
 from ....datasets.splits import unit_count
 from ....privacy.guard import Guard
 from ....protocol.general import Description
@@ -157,7 +157,8 @@ class Gate:
             # Until this has gone through, the records serve no names at all.
             self._aligned = Names((), ())
             labelled = (trainer.training.y != UNLABELLED).any()
-            self._change(trainer, partial(under, names=names, own=self.names))
+            here = replace(names, features=spelled_as(names.features, self._all.features))
+            self._change(trainer, partial(under, names=here, own=self.names))
             if labelled and not private and (trainer.training.y == UNLABELLED).all():
                 raise RefusalError("none of its labels is among the run's; name them with --set classes=A,B")
             self.admit(trainer)

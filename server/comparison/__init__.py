@@ -1,0 +1,1 @@
+"""Whether the sites mean the same by their data: by their names, and by their numbers."""
