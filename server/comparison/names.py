@@ -108,11 +108,13 @@ def _columns(sites: Mapping[str, Description]) -> Conflict | None:
     head = ("column", *(_some(kinds[kind]) for kind in shown))
     rows = [(_plain(column), *(cell(column, kind) for kind in shown)) for column in columns[:_MOST_ROWS]]
     cut = len(columns) > _MOST_ROWS or len(ordered) > _MOST_KINDS
+    differ = sorted({_plain(column) for column, _ in ordered[0] ^ ordered[1] if column in odd}) or columns
     return Conflict(
         sites=[site for kind in ordered[1:] for site in kinds[kind]],
-        reason="The sites do not have the same columns"
-        + f"; {len(columns)} differ, in {len(ordered)} ways, and these are the first" * cut
-        + ".",
+        reason=f"The sites' columns differ: only one of {kinds[ordered[0]][0]} and {kinds[ordered[1]][0]} "
+        f"has the features {listed([repr(name) for name in differ])}."
+        + f" In all, {len(columns)} differ in {len(ordered)} ways; the table has the first."
+        * cut,
         mend=mends.COLUMNS,
         table=(head, *rows),
     )
