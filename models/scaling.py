@@ -7,7 +7,7 @@ import numpy as np
 from ..common.files import Arrays
 
 # One wild value must not throw a site's training off.
-_MOST_DEVIATIONS = 6.0
+MOST_DEVIATIONS = 6.0
 # The bins in which a feature's range is looked for where no site may tell its own.
 _POWERS = 2.0 ** np.arange(-12, 34)
 RANGE_EDGES = np.concatenate([-_POWERS[::-1], _POWERS])
@@ -62,7 +62,7 @@ class Scaling:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Scale what `transform` gave. A missing value becomes the mean."""
-        scaled = ((values - self.mean) * self.factor).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        scaled = ((values - self.mean) * self.factor).clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
         return np.where(np.isnan(scaled), 0, scaled).astype(np.float32)
 
     def arrays(self) -> Arrays:
