@@ -39,6 +39,7 @@ for command in (
     monitor.monitor,
     models.register,
     models.report,
+    models.export,
     models.recipes,
     privacy.policy,
     preview.preview,

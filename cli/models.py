@@ -105,6 +105,23 @@ def report(run: RunPath) -> None:
     print_summary(RunFolder(run).load_results(), run)
 
 
+def export(
+    run: RunPath,
+    out: Annotated[Path, typer.Option(metavar="FILE.onnx", help="The model card is written beside it.")],
+    cluster: Annotated[
+        int, typer.Option(metavar="N", min=0, help="Export this cluster's model; 0 is the global one.")
+    ] = 0,
+) -> None:
+    """Write a run's model as ONNX, to be used without vitalfed, and a model card."""
+    from .. import recipes
+    from .terminal import errors
+
+    done = recipes.export(run, out, cluster=cluster)
+    for warning in done.warnings:
+        errors.print(warning, style="yellow")
+    typer.echo(f"Wrote {done.model} and its model card, {done.card}.")
+
+
 def recipes(
     name: Annotated[str | None, typer.Argument(help="Print this recipe's settings, as TOML.")] = None,
 ) -> None:

@@ -1,6 +1,7 @@
 """One file for each task, the `catalogue` of them, and the functions that run any of them."""
 
 from .. import common as _common  # noqa: F401 - lets an earlier editable install find `runtime`
+from ..runtime.export.exporter import Exporter
 from ..runtime.prediction import Predictor
 from ..runtime.recipe import Recipe
 from ..runtime.simulate import simulate
@@ -9,5 +10,6 @@ from .tabular import Tabular, TabularSettings
 
 predict = Predictor(get_recipe).predict
 register = Predictor(get_recipe).register
+export = Exporter(get_recipe).export
 
-__all__ = ["Recipe", "Tabular", "TabularSettings", "get_recipe", "predict", "register", "simulate"]
+__all__ = ["Recipe", "Tabular", "TabularSettings", "export", "get_recipe", "predict", "register", "simulate"]

@@ -67,6 +67,19 @@ class Actigraphy(Recipe[ActigraphySettings]):
     def input_features(self, features: tuple[str, ...]) -> tuple[str, ...]:
         return ()
 
+    def model_rows(self, records: Records, settings: ActigraphySettings) -> np.ndarray:
+        make = filled if settings.day_features == "augmented" else examples
+        return make(records, settings, seed=settings.seed).x
+
+    def row_note(self, settings: ActigraphySettings) -> str:
+        row = (
+            "A row is one day: the counts of its 1,440 minutes from midnight. vitalfed first fills each gap "
+            "from the same person's nearby minutes"
+            if settings.day_features == "augmented"
+            else "A row describes one day. vitalfed computes it from the person's counts a minute"
+        )
+        return f"{row}; the file does not. It scores a day, not a person."
+
     def default_sites(self, records: Records) -> int:
         return unit_count(records)
 
@@ -104,7 +117,7 @@ class Actigraphy(Recipe[ActigraphySettings]):
         scores = answers[TEST].scores
         people = {name: scores[seen.subjects == name, 1].mean() for name in np.unique(seen.subjects)}
         if settings.day_features == "augmented":
-            scores = class_scores(model, filled(records, settings, seed=settings.seed).x)
+            scores = class_scores(model, self.model_rows(records, settings))
         own = [round(float(people[name]), 6) for name in records.subjects]
         columns: dict[str, list[Any]] = {
             "person_prediction": [records.classes[score > 0.5] for score in own],

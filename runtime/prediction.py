@@ -49,6 +49,10 @@ class Predictions:
         rows = self.recipe.table(self.model.arrays, self.records, self._rows())
         return _with_probability(iter(rows), self.model.calibrator) if self.model.calibrator else rows
 
+    def features(self) -> np.ndarray:
+        """(n, features) float32 in the order of `rows`: what an exported model takes."""
+        return self.recipe.model_rows(self.records, self.settings)
+
     def summary(self) -> Iterator[dict[str, Any]]:
         """One mapping a recording."""
         return self.recipe.summary(self.records, self.prediction)

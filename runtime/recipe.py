@@ -100,6 +100,14 @@ class Recipe(ABC, Generic[S]):
         """Turn what `read` gave into the model's input, where that is slow or needs torch."""
         return records
 
+    def model_rows(self, records: Records, settings: S) -> np.ndarray:
+        """(n, features) what the model sees of prepared records, and an exported one takes."""
+        return records.x
+
+    def row_note(self, settings: S) -> str:
+        """How `model_rows` are made, if they are not the records themselves."""
+        return ""
+
     def as_run(self, settings: S, model: Arrays) -> S:
         """The settings, with any that were left to the sites' data as they turned out for this model."""
         return settings

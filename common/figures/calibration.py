@@ -13,6 +13,7 @@ from .intervals import Spread
 
 # Scores nearer to 0 or 1 than about a millionth share the outer bins.
 _REACH = 14.0
+LEAST_SCORE = float(1 / (1 + np.exp(_REACH)))
 _CURVE_POINTS = 10
 _RECORDS_A_POINT = 30
 LEAST_TO_FIT = 5
@@ -146,8 +147,7 @@ def _design(logits: np.ndarray) -> np.ndarray:
 
 
 def _logit(scores: np.ndarray) -> np.ndarray:
-    least = 1 / (1 + np.exp(_REACH))
-    scores = np.clip(np.asarray(scores, float), least, 1 - least)
+    scores = np.clip(np.asarray(scores, float), LEAST_SCORE, 1 - LEAST_SCORE)
     return np.asarray(np.log(scores / (1 - scores)))
 
 

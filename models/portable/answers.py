@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...common.figures.calibration import LEAST_SCORE, Calibrator
 from .graph import Graph
+from .rows import cut_to
 
 
 def predicted_class(graph: Graph, scores: str, classes: Sequence[str]) -> str:
@@ -18,3 +20,14 @@ def shown_score(graph: Graph, scores: str, classes: int) -> str:
     if classes == 2:
         return graph("Gather", scores, np.array(1), axis=1)
     return graph("ReduceMax", scores, axes=[1], keepdims=0)
+
+
+def probability(graph: Graph, score: str, calibrator: Calibrator) -> str:
+    """(n,) as `predict`, which calibrates the score that it prints, with six decimals."""
+    if calibrator == Calibrator():
+        return score
+    printed = graph("Div", graph("Round", graph("Mul", score, 1e6)), 1e6)
+    kept = cut_to(graph, printed, LEAST_SCORE, 1 - LEAST_SCORE)
+    logit = graph("Log", graph("Div", kept, graph("Sub", 1.0, kept)))
+    line = graph("Add", graph("Mul", logit, float(calibrator.slope)), float(calibrator.intercept))
+    return graph("Div", 1.0, graph("Add", graph("Exp", graph("Neg", line)), 1.0))

@@ -1,0 +1,1 @@
+"""`vitalfed export`: a model as ONNX, and its card."""
