@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from flwr.serverapp import Grid
 
 from ..common.charts import Chart
 from ..common.errors import InputError
-from ..common.figures.calibration import Calibrator
+from ..common.figures.calibration import shown_scores
 from ..common.files import cache_folder
 from ..common.metrics import Prediction
 from ..common.progress import Progress
@@ -47,7 +46,7 @@ class Predictions:
         predicted class. If the model has a calibrator, that class's `probability` follows it.
         """
         rows = self.recipe.table(self.model.arrays, self.records, self._rows())
-        return _with_probability(iter(rows), self.model.calibrator) if self.model.calibrator else rows
+        return map(_with_probability, rows) if self.model.calibrator else rows
 
     def features(self) -> np.ndarray:
         """(n, features) float32 in the order of `rows`: what an exported model takes."""
@@ -59,6 +58,8 @@ class Predictions:
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         records, prediction, classes = self.records, self.prediction, self.model.classes
+        scores = shown_scores(prediction.labels, prediction.scores)
+        chances = self.model.calibrator(np.nan_to_num(scores)) if self.model.calibrator else None
         for i, label in enumerate(prediction.labels):
             yield {
                 "file": str(records.sources[i]),
@@ -66,7 +67,8 @@ class Predictions:
                 "subject": str(records.subjects[i]) or None,
                 "time": None if np.isnan(records.times[i]) else round(float(records.times[i]), 3),
                 "prediction": classes[label],
-                "score": round(float(prediction.scores[i, 1 if len(classes) == 2 else label]), 6),
+                "score": round(float(scores[i]), 6),
+                **({} if chances is None else {"probability": round(float(chances[i]), 6)}),
                 **{name: values[i] for name, values in prediction.columns.items()},
                 **self._person(i),
                 "label": None if records.y[i] == UNLABELLED else records.classes[records.y[i]],
@@ -95,16 +97,13 @@ class Predictions:
         return self.recipe.explain(self.model.arrays, self.records, self.settings, limit=limit)
 
 
-def _with_probability(rows: Iterator[Row], calibrator: Calibrator) -> Iterator[Row]:
-    """A row with no score has no probability."""
-    while block := list(islice(rows, 4096)):
-        scores = np.array([row.get("score") for row in block], float)
-        for row, chance in zip(block, calibrator(np.nan_to_num(scores)).round(6).tolist(), strict=True):
-            cells = list(row.items())
-            if "score" in row:
-                own = None if row["score"] is None else chance
-                cells.insert(list(row).index("score") + 1, ("probability", own))
-            yield dict(cells)
+def _with_probability(row: Row) -> Row:
+    """A row with no score, which a recipe may add, has no probability."""
+    if "score" not in row or (row["score"] is not None and "probability" in row):
+        return row
+    cells = [cell for cell in row.items() if cell[0] != "probability"]
+    cells.insert(list(row).index("score") + 1, ("probability", None))
+    return dict(cells)
 
 
 @dataclass(frozen=True)

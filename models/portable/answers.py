@@ -23,11 +23,10 @@ def shown_score(graph: Graph, scores: str, classes: int) -> str:
 
 
 def probability(graph: Graph, score: str, calibrator: Calibrator) -> str:
-    """(n,) as `predict`, which calibrates the score that it prints, with six decimals."""
+    """(n,) as the calibrator gives it."""
     if calibrator == Calibrator():
         return score
-    printed = graph("Div", graph("Round", graph("Mul", score, 1e6)), 1e6)
-    kept = cut_to(graph, printed, LEAST_SCORE, 1 - LEAST_SCORE)
+    kept = cut_to(graph, score, LEAST_SCORE, 1 - LEAST_SCORE)
     logit = graph("Log", graph("Div", kept, graph("Sub", 1.0, kept)))
     line = graph("Add", graph("Mul", logit, float(calibrator.slope)), float(calibrator.intercept))
     return graph("Div", 1.0, graph("Add", graph("Exp", graph("Neg", line)), 1.0))

@@ -37,14 +37,14 @@ def sample(n, classes, seed, width=5):
     return x.astype(np.float32), y
 
 
-def table(path, x, y=None):
+def table(path, x, y=None, visits=1):
     names = [*NAMES, *(f"f{n}" for n in range(5, x.shape[1]))]
     with path.open("w", newline="", encoding="utf-8") as stream:
         csv.writer(stream).writerows(
             [
                 ["subject", *names, "label"],
                 *(
-                    [f"PERSON{n:04}", *row, "" if y is None else ("no", "yes <i>", "z")[y[n]]]
+                    [f"PERSON{n // visits:04}", *row, "" if y is None else ("no", "yes <i>", "z")[y[n]]]
                     for n, row in enumerate(x.tolist())
                 ),
             ]
@@ -52,8 +52,8 @@ def table(path, x, y=None):
     return path
 
 
-def trained(folder, classes=2, width=5, **values):
-    data = table(folder / "train.csv", *sample(300, classes, 0, width))
+def trained(folder, classes=2, width=5, visits=1, **values):
+    data = table(folder / "train.csv", *sample(300, classes, 0, width), visits)
     simulate(TABULAR, data, out=folder / "run", sites=2, settings=TABULAR.settings(**values))
     return folder / "run"
 
@@ -148,7 +148,9 @@ def test_days_with_gaps(tmp_path, day_features):
 
 
 def test_each_clusters_model(tmp_path):
-    run = trained(tmp_path, rounds=1, cluster_rounds=2, strategy="clusters", clusters=2, min_cluster_size=1)
+    run = trained(
+        tmp_path, visits=60, rounds=1, cluster_rounds=2, strategy="clusters", clusters=2, min_cluster_size=1
+    )
     x, seen = sample(30, 2, 1)[0], []
     for cluster in range(3):
         clients = {"her": {"cluster": cluster, "nearest": cluster, "by": "labels"}}
