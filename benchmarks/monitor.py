@@ -11,6 +11,8 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,8 @@ from vitalfed.runtime.monitor.beats import BeatStream, load_model
 from vitalfed.runtime.monitor.session import STEP_SECONDS
 
 VITALFED = (sys.executable, "-m", "vitalfed.cli")
-SAME_BEAT_SECONDS = 0.075
+# The wider one also pairs a wide beat that one side marks at R and the other at S.
+NEAR_SECONDS = (0.075, 0.15)
 Rows = list[dict[str, Any]]
 
 
@@ -40,13 +43,14 @@ def as_lines(signal: np.ndarray) -> bytes:
     return "".join(f"{value:g}\n" for value in signal.tolist()).encode()
 
 
-def compare(theirs: Rows, ours: Rows, until: float) -> Counter[str]:
+def compare(theirs: Rows, ours: Rows, until: float, near: float) -> Counter[str]:
     """A beat that only one side has counts against the agreement."""
     sides = [[row for row in rows if row["row"] and float(row["time"]) < until] for rows in (theirs, ours)]
     times, others = (np.array([float(row["time"]) for row in rows]) for rows in sides)
     flags, other_flags = (np.array([row["prediction"] == "abnormal" for row in rows]) for rows in sides)
-    nearest = np.searchsorted(others, times - SAME_BEAT_SECONDS).clip(max=len(others) - 1)
-    paired = np.abs(others[nearest] - times) <= SAME_BEAT_SECONDS
+    nearest = np.searchsorted(others, times - near).clip(max=len(others) - 1)
+    paired = np.abs(others[nearest] - times) <= near
+    paired[paired] = np.diff(nearest[paired], prepend=-1) > 0  # each is paired once
     return Counter(
         beats=len(times) + len(others) - int(paired.sum()),
         same=int((paired & (flags == other_flags[nearest])).sum()),
@@ -72,26 +76,35 @@ def piped(run: Path, predicted: dict[Path, Rows]) -> None:
     for header, theirs in predicted.items():
         signal, rate = signal_of(header)
         ours = command("monitor", run, "-", "--rate", rate, given=as_lines(signal))
-        counts[header.stem] = compare(theirs, ours, np.inf)
+        counts[header.stem] = compare(theirs, ours, np.inf, NEAR_SECONDS[0])
     show("piped", counts)
 
 
+def in_steps(run: Path, minutes: float, header: Path) -> tuple[Rows, list[float], float, float]:
+    """The steps of a live source, without waiting for the clock: rows, delays, signal time and CPU time."""
+    signal, rate = signal_of(header)
+    signal, step = signal[: round(minutes * 60 * rate)], round(STEP_SECONDS * rate)
+    stream, ours, delays, began = BeatStream(load_model(run), rate), [], [], time.process_time()
+    for start in range(0, len(signal), step):
+        ours += (rows := stream.feed(signal[start : start + step]))
+        delays += [stream.seconds - row["time"] for row in rows if row["row"]]
+    return ours, delays, stream.seconds, time.process_time() - began
+
+
 def live(run: Path, predicted: dict[Path, Rows], minutes: float) -> None:
-    """The steps of a live source, without waiting for the clock."""
-    counts, delays, seconds, began = {}, [], 0.0, time.process_time()
-    for header, theirs in predicted.items():
-        signal, rate = signal_of(header)
-        signal, step = signal[: round(minutes * 60 * rate)], round(STEP_SECONDS * rate)
-        stream, ours = BeatStream(load_model(run), rate), []
-        for start in range(0, len(signal), step):
-            ours += (rows := stream.feed(signal[start : start + step]))
-            delays += [stream.seconds - row["time"] for row in rows if row["row"]]
-        seconds += stream.seconds
-        counts[header.stem] = compare(theirs, ours, stream.seconds - 2)
-    show("live steps", counts)
+    with ProcessPoolExecutor() as pool:
+        rows, delays, seconds, cpu = zip(*pool.map(partial(in_steps, run, minutes), predicted), strict=True)
+    for near in NEAR_SECONDS:
+        counts = {
+            header.stem: compare(predicted[header], ours, length - 2, near)
+            for header, ours, length in zip(predicted, rows, seconds, strict=True)
+        }
+        show(f"live steps, beats paired within {near} s", counts)
+        del counts[min(counts, key=lambda name: counts[name]["same"] / counts[name]["beats"])]
+        show("  without that record", counts)
     print(
-        f"live steps: delay {np.median(delays):.2f} s in the median and {max(delays):.2f} s at the most; "
-        f"{seconds / (time.process_time() - began):.0f} times real time"
+        f"live steps: delay {np.median(np.concatenate(delays)):.2f} s in the median and "
+        f"{max(map(max, delays)):.2f} s at the most; {sum(seconds) / sum(cpu):.0f} times real time"
     )
 
 
@@ -123,7 +136,7 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     parser.add_argument("records", type=Path, help="a folder of WFDB records of one rate")
     parser.add_argument("parts", nargs="*", default=["piped", "live", "day"])
-    parser.add_argument("--minutes", type=float, default=5, help="of each record, for live steps")
+    parser.add_argument("--minutes", type=float, default=4, help="of each record, for live steps")
     given = parser.parse_args()
     headers = sorted(given.records.glob("*.hea"))
     if {"piped", "live"} & set(given.parts):
