@@ -35,7 +35,7 @@ def simulate(
     ] = Runtime.local,
     seed: Seed = None,
     folds: Annotated[
-        str | None, typer.Option(metavar="K|loso", help="Cross-validate; loso leaves one subject out.")
+        str | None, typer.Option(metavar="K|loso|sites", help="Cross-validate, or leave one subject or site out.")
     ] = None,
     compare: Annotated[
         bool, typer.Option("--compare", help="Also train each site alone, and all pooled.")
@@ -62,7 +62,7 @@ def simulate(
             settings=settings,
             sites=_number_or("--sites", sites, "folders"),
             runtime=runtime.value,
-            folds=_number_or("--folds", folds, "loso"),
+            folds=_number_or("--folds", folds, "loso", "sites"),
             compare=compare,
             site_epsilons=dict(map(_site_epsilon, site_epsilon or [])),
             progress=progress,
@@ -95,11 +95,11 @@ def demo(
     print_summary(results, out)
 
 
-def _number_or(option: str, text: str | None, word: str) -> Any:
-    if text is None or text.lower() == word:
-        return text and word
+def _number_or(option: str, text: str | None, *words: str) -> Any:
+    if text is None or text.lower() in words:
+        return text and text.lower()
     if not text.isdecimal():
-        raise InputError(f"{option} {text}: give a number, or {word}.")
+        raise InputError(f"{option} {text}: give a number, or {' or '.join(words)}.")
     return int(text)
 
 

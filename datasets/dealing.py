@@ -1,7 +1,7 @@
 """Which simulated site trains on which records, and which are held out."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,8 @@ class Layout:
 
     def folds(self, folds: int | str) -> tuple[int, Iterator[Split], str]:
         """The number of folds, their splits, and how they were made, in words."""
+        if folds == "sites":
+            return self._site_folds()
         records, units = self.records, unit_count(self.records)
         if folds == "loso" and records.subject_count() < units:
             raise InputError("--folds loso: not every record has a subject. Give a number of folds.")
@@ -62,6 +64,22 @@ class Layout:
             "model, the curves and the sites' sizes are those of one more run on all the records."
         )
         return count, (self.split(places == fold) for fold in range(count)), words
+
+    def _site_folds(self) -> tuple[int, Iterator[Split], str]:
+        records, homes, count = self.records, self.homes, self.sites(self.records)
+        if homes is None:
+            share_out(records, count, self.seed)
+            homes = _homes(records, count, generator(self.seed, "sites"))
+        if len(names := np.unique(homes)) < 2:
+            raise InputError("--folds sites: it takes two or more sites to leave one out.")
+        dealt = " These sites were dealt at random from one data set, so they differ less than real ones."
+        words = (
+            f"Each of the {len(names)} sites was left out in turn, and the model of the others was scored on "
+            f"all its records.{dealt * (self.homes is None)} The stored model, the curves and the sites' sizes "
+            "are those of one more run on all the sites."
+        )
+        at_home = replace(self, homes=homes)
+        return len(names), (at_home.split(homes == name) for name in names), words
 
     def split(self, held: np.ndarray) -> Split:
         """Hold out the records of an (n,) mask, and give the others to the sites."""
@@ -92,8 +110,12 @@ def share_out(records: Records, sites: int, seed: int) -> dict[str, Records]:
 
 
 def _dealt(records: Records, sites: int, rng: np.random.Generator) -> dict[str, Records]:
+    return _by_name(records, _homes(records, sites, rng))
+
+
+def _homes(records: Records, sites: int, rng: np.random.Generator) -> np.ndarray:
     names = np.array([f"site-{number:0{len(str(sites))}}" for number in range(1, sites + 1)])
-    return _by_name(records, names[deal(records, sites, rng)])
+    return names[deal(records, sites, rng)]
 
 
 def _by_name(records: Records, homes: np.ndarray) -> dict[str, Records]:

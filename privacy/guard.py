@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..common.errors import BudgetError, RefusalError
-from ..protocol.private import TRAINING, check_ranges
+from ..protocol.private import SIZES, TEST_COUNTS, TRAINING, check_ranges
 from .accounting import Charge, calibrate, epsilon_of, noise_for_share
 from .clipping import Piece, clip_and_add
 from .ledger import Entry, Ledger, charges_of
@@ -190,6 +190,22 @@ class Guard:
 
     def _charge(self, purpose: str, charge: Charge, **kept: Any) -> None:
         self._ledger.add(Entry(run=self._run, recipe=self._recipe, purpose=purpose, charge=charge, **kept))
+
+
+class ScoringGuard(Guard):
+    """The guard of a validation. Whatever a trainer plans, the budget goes on the sizes and the test."""
+
+    def plan(self, shares: Mapping[str, float], *, sample_rate: float, steps: int, rounds: int) -> None:
+        super().plan({SIZES: 0.05, TEST_COUNTS: 0.94}, sample_rate=1, steps=1, rounds=1)
+        self.round = self._statistics[TEST_COUNTS]
+
+    def check_round(self) -> None:
+        self._afford([charge for name, charge in self._statistics.items() if not self._entries(name)])
+
+    def _charge(self, purpose: str, charge: Charge, **kept: Any) -> None:
+        if purpose == TRAINING:
+            raise RefusalError("it does not train in a validation")
+        super()._charge(purpose, charge, **kept)
 
 
 @np.errstate(all="ignore")

@@ -44,6 +44,7 @@ class Description(Reply):
             differential privacy: whether it could have, since the run declared none.
         recordings: Whether all its beats come from continuous ECG recordings.
         summary: What its `Profile` describes; empty if it can send none.
+        keeps_model: Whether it has a state folder in which to keep the final model.
         detailed_tallies: Whether it knows `Evaluate.detailed`.
     """
 
@@ -59,6 +60,7 @@ class Description(Reply):
     features: tuple[str, ...]
     width: int = Field(ge=1)
     rare_labels: bool = False
+    keeps_model: bool = False
     recordings: bool = False
     summary: Literal["", "features", "counts", "beats", "days", "windows"] = ""
     detailed_tallies: bool = False

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from flwr.app import Message
 
 JOB_KEY = "vitalfed-job"
+# Among a job's settings: the features of a finished model, which the site is to score on all its records.
+# Being a setting, it is shown for approval and logged, and an agent that does not know it refuses.
+SCORE_ALL = "score_all_records_with"
 LEAST_EPSILON = 0.05
 
 Unit = Literal["record", "person"]
@@ -161,6 +164,15 @@ class Job(BaseModel):
     def private(self) -> bool:
         """Whether the run has differential privacy."""
         return self.settings.get("epsilon") is not None
+
+    @property
+    def frozen_features(self) -> tuple[str, ...] | None:
+        """In a validation, the model's features; None in a run that trains."""
+        if (names := self.settings.get(SCORE_ALL)) is None:
+            return None
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            raise PayloadError("the model's features are not a list of names")
+        return tuple(names)
 
     @property
     def compressed(self) -> bool:

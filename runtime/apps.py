@@ -24,6 +24,7 @@ from ..protocol.masking import START_KEY, Start
 from ..protocol.payloads import Request, Summable
 from ..protocol.private import Account, Measure
 from ..protocol.run_settings import Job
+from ..protocol.study.handover import KeepModel
 from ..protocol.study.profile import SumUp
 from ..server.coordinator import Outcome
 from ..server.transport.local_grid import LocalGrid
@@ -36,6 +37,7 @@ log = logging.getLogger(__name__)
 Sites = Callable[[Mapping[str, Records], Mapping[str, Policy], Path | None], AbstractContextManager[Grid]]
 
 _FEWEST_TOGETHER = 16
+_IN_A_VALIDATION = (Describe, SumUp, Evaluate, Measure, Account)
 _DECLINED = "Declined a request: %s."
 
 
@@ -57,6 +59,11 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
         job = Job.of(message)
         site.trainer(recipe, job)
         steps = site.masker.handlers()
+        if job.frozen_features is not None and kind not in (*_IN_A_VALIDATION, *steps):
+            raise RefusalError("in a validation it only scores the model")
+        if kind is KeepModel:
+            receipt = site.keep_model(recipe, job, KeepModel.read(message.content))
+            return Message(receipt.content(), reply_to=message)
         if (handler := steps.get(kind) or site.handlers().get(kind)) is None:
             raise RefusalError("it does not answer this request under the run's privacy settings")
         request = kind.read(message.content)
@@ -78,6 +85,7 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
         Measure,
         Account,
         SumUp,
+        KeepModel,
         *site.masker.handlers(),
         *recipe.requests,
     )

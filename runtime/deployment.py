@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,25 +10,28 @@ from flwr.serverapp import Grid
 
 from ..common.errors import InputError, RunError, VitalfedError
 from ..common.progress import Progress
-from ..datasets.scoring import add_tallies
+from ..common.settings import nearest, validate
+from ..privacy.secure_sum import LEAST_COHORT
 from ..protocol.link.framing import is_loopback, join_address, split_address
 from ..protocol.run_settings import RunSettings
-from ..server.coordinator import Outcome
 from ..server.federation.enrolment import Federation
+from ..server.journal import Scope
 from ..server.results import Results
+from ..server.run_folder import RunFolder
 from ..server.transport.grpc_grid import GrpcGrid
 from .bases.vertical import VerticalRecipe
-from .recipe import Recipe
+from .recipe import FindRecipe, Recipe
 from .run import Run
+from .study import training, validation
+from .study.orders import TrainOrder, ValidateOrder
+from .study.origin import Origin
 from .vertical import conduct_guest, guest_records
 
 log = logging.getLogger(__name__)
 
-_HELD_OUT = {
-    "people": "whole people",
-    "records": "records drawn at random (people are not known, so one person may be on both sides)",
-    "time": "the latest records of its only person (who is therefore not new to the model)",
-}
+OpenGrid = Callable[[], AbstractContextManager[Grid]]
+
+_FLAGS = {"sites": "--sites", "origin": "model", "compare": "--compare", "site_folds": "--folds"}
 
 
 def coordinate(
@@ -49,24 +52,116 @@ def coordinate(
         data: The guest's own, for a vertical recipe.
         resume: Go on with the run in `out`, if one was begun there.
     """
-    needed = sites_needed(federation, min_sites and max(min_sites, settings.quorum or 0))
-    if (settings.quorum or 0) > needed:
-        raise InputError(f"quorum = {settings.quorum}: only {needed} sites have been invited.")
-    settings = settings.changed(quorum=settings.quorum or min_sites)
-    run = Run(recipe, settings, out, runtime="grpc", progress=progress, resume=resume)
-    return deploy(
-        run, lambda: listening(federation, listen, audit_folder=out), needed, federation.sites(), data
+    values = settings.model_dump(mode="json")
+    order = TrainOrder(
+        recipe=recipe.name, settings=values, out=out, min_sites=min_sites, resume=resume, data=data
     )
+    return serve(order, federation, lambda name: recipe, listen=listen, progress=progress)
+
+
+def serve(
+    order: TrainOrder | ValidateOrder,
+    federation: Federation,
+    get_recipe: FindRecipe,
+    *,
+    listen: str | None,
+    progress: Progress,
+) -> Results:
+    """Listen for a federation's agents for as long as one order takes."""
+    sites_needed(federation, order.min_sites or int(isinstance(order, TrainOrder) and order.finish))
+    return carry_out(
+        order,
+        lambda: listening(federation, listen, audit_folder=order.out),
+        get_recipe,
+        invited=federation.sites(),
+        progress=progress,
+    )
+
+
+def carry_out(
+    order: TrainOrder | ValidateOrder,
+    grid: Grid | OpenGrid,
+    get_recipe: FindRecipe,
+    *,
+    invited: Collection[str],
+    progress: Progress,
+) -> Results:
+    """Conduct an order's run, and write its folder.
+
+    Args:
+        grid: One that is open, or what opens one once the order has been found to be in order.
+        invited: The federation's sites.
+    """
+    recipe, folder = get_recipe(order.recipe), RunFolder(order.out)
+    settings = validate(recipe.settings, order.settings)
+    finish = isinstance(order, TrainOrder) and order.finish
+    if finish and not folder.stored_start():
+        raise InputError(f"--finish: {order.out} holds no run. Give the --out of the run that was stopped.")
+    if unknown := [site for site in order.sites if site not in invited]:
+        raise InputError(
+            f"--sites: '{unknown[0]}' has no valid invitation or kit. The nearest name is "
+            f"'{nearest(unknown[0], invited)}'; `vitalfed sites DIR` lists them."
+        )
+    scope, resume = _scope(order, folder), order.resume or finish
+    count = len(scope.sites or invited)
+    needed = max(order.min_sites, settings.quorum or 0) if order.min_sites else count
+    if scope.sites and needed > count:
+        raise InputError(f"--sites names {count}, and --min-sites or quorum asks for {needed}.")
+    if (settings.quorum or 0) > needed and not finish:
+        raise InputError(f"quorum = {settings.quorum}: only {needed} sites have been {'chosen' if scope.sites else 'invited'}.")
+    if scope.sites and settings.secure_aggregation and count < LEAST_COHORT:
+        raise InputError(
+            f"--sites names {count}, and secure_aggregation needs {LEAST_COHORT}. Name more or, if they allow "
+            "that, add --set secure_aggregation=false."
+        )
+    if isinstance(recipe, VerticalRecipe) and (finish or scope != Scope(sites=scope.sites)):
+        raise InputError(
+            f"{recipe.name} needs every site's columns for each record, and its hosts hold parts of the model. "
+            "So it has no --from, --compare, --folds or --finish."
+        )
+    training.check_comparisons(scope, settings, count)
+    settings = settings.changed(quorum=settings.quorum or order.min_sites or (count if scope.validates else None))
+    if scope.site_folds and not scope.compare:
+        settings = settings.changed(test_fraction=0)
+    run = Run(recipe, settings, order.out, runtime="grpc", progress=progress, resume=resume, scope=scope)
+    open_grid = (lambda: nullcontext(grid)) if isinstance(grid, Grid) else grid
+    data = order.data if isinstance(order, TrainOrder) else None
+    return deploy(run, open_grid, needed, scope.sites or invited, data, finish=finish)
+
+
+def _scope(order: TrainOrder | ValidateOrder, folder: RunFolder) -> Scope:
+    """The order's or, for a run that goes on, the stored one. It need not be said again, but cannot change."""
+    sites = tuple(sorted(set(order.sites)))
+    if isinstance(order, ValidateOrder):
+        scope, resume = Scope(sites=sites, origin=order.model, validates=True), order.resume
+    else:
+        scope = Scope(sites=sites, origin=order.origin, compare=order.compare, site_folds=order.site_folds)
+        resume = order.resume or order.finish
+    if not (resume and (start := folder.stored_start())):
+        earlier = Origin.open(scope.origin).sites if scope.origin else ()
+        return scope.model_copy(update={"earlier_sites": earlier})
+    if start.scope.validates != scope.validates:
+        raise InputError(f"{folder.path}: holds another command's run. Choose another --out.")
+    for name, flag in _FLAGS.items():
+        if getattr(scope, name) and getattr(scope, name) != getattr(start.scope, name):
+            raise InputError(f"{folder.path}: this run began with another {flag}, which cannot change.")
+    return start.scope
 
 
 def deploy(
     run: Run,
-    open_grid: Callable[[], AbstractContextManager[Grid]],
+    open_grid: OpenGrid,
     needed: int,
     invited: Collection[str],
     data: Path | None,
+    *,
+    finish: bool = False,
 ) -> Results:
-    """Conduct a run on any grid. Sites hear that it is complete only once its results are stored."""
+    """Conduct a run on any grid. Sites hear that it is complete only once its results are stored.
+
+    Args:
+        finish: End it at its last stored round.
+    """
     from ..reports import write_report
 
     with run:
@@ -74,26 +169,42 @@ def deploy(
             log.info("This run is already complete.")
             write_report(run.folder.path)
             return run.folder.load_results()
+        if finish and not run.journal.rounds():
+            raise InputError(f"--finish: {run.folder.path} has no round stored, so no model. Give --resume.")
+        scope = run.journal.start.scope
+        origin = Origin.open(scope.origin) if scope.origin else None
+        if origin and not scope.validates:
+            origin.check_continues(run.recipe, run.settings)
         records = guest_records(run, data) if data or isinstance(run.recipe, VerticalRecipe) else None
         with open_grid() as grid, _resumable(run):
             if records is not None:
                 return conduct_guest(run, grid, records, hosts=needed, invited=invited)
-            outcome = run.conduct(grid, run.settings, wait_for=needed, min_sites=needed, invited=invited)
-            test = add_tallies(outcome.test.values())
-            return run.finish(outcome, test=test, site_tests=outcome.test, protocol=_protocol(outcome))
+            if origin and scope.validates:
+                return validation.validate(run, grid, origin, needed=needed, invited=invited)
+            return training.train(run, grid, origin, needed=needed, invited=invited, finish=finish)
 
 
 @contextmanager
 def _resumable(run: Run) -> Iterator[None]:
     try:
         yield
+    except KeyboardInterrupt:
+        log.warning("%s", _way_on(run) if run.is_under_way else "Stopped before the run began. Nothing is kept.")
+        raise
     except VitalfedError as error:
         if not run.is_under_way:
             raise
-        raise RunError(
-            f"{error}\nThe run has stopped with {run.journal.rounds()} rounds stored. To go on from there, "
-            "give the same command with --resume."
-        ) from error
+        raise RunError(f"{error}\n{_way_on(run)}") from error
+
+
+def _way_on(run: Run) -> str:
+    rounds = run.journal.rounds()
+    stored = "" if run.journal.start.scope.validates else f" with {rounds} round{'s' * (rounds != 1)} stored"
+    finish = " To end it there, with a model and a report, give it with --finish."
+    return (
+        f"The run has stopped{stored}. To go on from there, give the same command with --resume."
+        + finish * (rounds > 0 and not isinstance(run.recipe, VerticalRecipe))
+    )
 
 
 def sites_needed(federation: Federation, min_sites: int | None) -> int:
@@ -118,15 +229,3 @@ def listening(
     with GrpcGrid(federation, host=host, port=port, audit_folder=audit_folder) as grid:
         log.info("Listening on %s.", join_address(host, grid.port))
         yield grid
-
-
-def _protocol(outcome: Outcome) -> str:
-    splits = [
-        data.split for data in outcome.sites.values() if outcome.test and (data.test or outcome.spending)
-    ]
-    if not splits:
-        return "No site held out any records."
-    kinds = "; ".join(
-        f"at {splits.count(kind)}, {text}" for kind, text in _HELD_OUT.items() if kind in splits
-    )
-    return f"Sites held out test records of their own and sent only counts: {kinds}."

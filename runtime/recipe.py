@@ -31,7 +31,7 @@ from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Doubt, Records
 from ..datasets.summaries import SummaryKind
 from ..privacy.guard import Guard
 from ..protocol.payloads import Request
-from ..protocol.run_settings import Job, RunSettings, Waiting
+from ..protocol.run_settings import SCORE_ALL, Job, RunSettings, Waiting
 from ..strategies.method import Method
 
 S = TypeVar("S", bound=RunSettings)
@@ -136,6 +136,10 @@ class Recipe(ABC, Generic[S]):
         """The answer for records whose clients are registered in the (n,) `clusters`."""
         return self.predict(model, records, settings)[TEST]
 
+    def model_for(self, model: Arrays, cluster: int) -> Arrays:
+        """What a site gets of a model, given the cluster whose model it uses: from 1, or 0 for none."""
+        return model
+
     def default_sites(self, records: Records) -> int:
         """How many sites a simulation deals these training records to, unless told."""
         return 3
@@ -181,9 +185,8 @@ class Recipe(ABC, Generic[S]):
     def job_values(self, job: Job) -> dict[str, Any]:
         """The settings that a job stands for, whichever release sent it."""
         fields, first = self.settings.model_fields, first_values(self.settings)
-        return (
-            first | {name: fields[name].default for name in job.new_defaults if name in first} | job.settings
-        )
+        given = {name: value for name, value in job.settings.items() if name != SCORE_ALL}
+        return first | {name: fields[name].default for name in job.new_defaults if name in first} | given
 
     def declared(self, settings: S, records: Records) -> Declared:
         """The names that the settings or the recipe's own code state, which a site may therefore give."""

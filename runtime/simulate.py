@@ -48,7 +48,7 @@ def simulate(
     settings: RunSettings | None = None,
     sites: int | Literal["folders"] | None = None,
     runtime: Runtime = "local",
-    folds: int | Literal["loso"] | None = None,
+    folds: int | Literal["loso", "sites"] | None = None,
     compare: bool = False,
     site_epsilons: Mapping[str, float] | None = None,
     progress: Progress | None = None,
@@ -60,8 +60,8 @@ def simulate(
         out: A folder that does not exist yet, or is empty.
         sites: How many sites share the training records; by default the recipe chooses. With
             `folders`, each sub-folder of `data` is a site.
-        folds: Cross-validate in this many folds, or leave one subject out at a time. The figures then
-            pool all folds, and the stored model is trained once more on everything.
+        folds: Cross-validate in this many folds, or leave one subject or site out at a time. The figures
+            then pool all folds, and the stored model is trained once more on everything.
         compare: Also train each site alone, and on all records pooled.
         site_epsilons: By site name, an epsilon below the run's that the site insists on.
     """

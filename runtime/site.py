@@ -20,6 +20,7 @@ from ..clients.agent.gate.names import Names
 from ..clients.agent.kept_replies import answer_once
 from ..clients.agent.masking import Masker
 from ..clients.trainers.profile import Describer, profile
+from ..clients.trainers.scorer import Scorer
 from ..clients.trainers.trainer import Handlers, SiteHalf
 from ..common.errors import InputError, PayloadError, RefusalError
 from ..common.files import cache_folder
@@ -28,7 +29,7 @@ from ..common.progress import Progress
 from ..datasets.columns.site_rules import EACH_ROW, SiteRules
 from ..datasets.records import Records
 from ..datasets.summaries import SummaryKind
-from ..privacy.guard import Guard
+from ..privacy.guard import Guard, ScoringGuard
 from ..privacy.ledger import Ledger
 from ..privacy.policy import Policy, PolicyFile, Terms
 from ..privacy.randomness import SecretRandom
@@ -36,9 +37,11 @@ from ..protocol.general import Describe, Description
 from ..protocol.payloads import Reply, Request, Summable
 from ..protocol.run_settings import Job, RunSettings
 from ..protocol.settings.classifier import LEAST_COUNT
+from ..protocol.study.handover import KeepModel, Receipt
 from ..protocol.study.profile import Profile, SumUp
 from .recipe import Recipe
 from .site_data import SiteFiles
+from .study.handover import keep
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +96,7 @@ class Site:
         self._summary: SummaryKind = ""
         self._min_count = LEAST_COUNT
         self._asked: tuple[Recipe[Any], Job] | None = None
+        self._settings: RunSettings | None = None
 
     def policy(self) -> Policy:
         """The policy as it is now."""
@@ -153,7 +157,17 @@ class Site:
                 reply = answer_once(self._state, self._name, request, message, handler)
             else:
                 reply = handler(request)
+        if isinstance(reply, Description) and self._state:
+            reply = reply.model_copy(update={"keeps_model": True})
         return self.release(request, reply)
+
+    def keep_model(self, recipe: Recipe[Any], job: Job, request: KeepModel) -> Receipt:
+        """Store the final model of the current run."""
+        if self._state is None or self._settings is None or not job.classes:
+            raise RefusalError("it has no state folder, or is in no run")
+        with _private_cause("it cannot store the model; its own log says why"):
+            keep(self._state, recipe, self._settings, job, request, name=self._name)
+        return Receipt()
 
     def release(self, request: Request[Any], reply: Reply) -> Reply:
         """A trainer's reply as the gate lets it leave."""
@@ -165,7 +179,7 @@ class Site:
 
     def answers(self) -> list[type[Request[Any]]]:
         """The requests that it answers in the current run."""
-        return list(self.handlers())
+        return [*self.handlers(), KeepModel] if self._trainer else []
 
     def reason(self, reason: str) -> str:
         """A refusal's text as the gate lets it leave."""
@@ -203,15 +217,22 @@ class Site:
             settings = recipe.with_reading(recipe.job_values(job), self._assignments)
         self.min_cohort, terms = policy.min_cohort, policy.terms(settings)
         self._require_approval(job, terms, policy)
+        self._settings, frozen = settings, job.frozen_features
+        if frozen is not None:
+            # A private trainer splits by a hash, and so can hold out all. Another's parts are joined again.
+            settings = settings.model_copy(update={"test_fraction": 1 if terms else 0})
         if terms:
             with _private_cause(_BAD_POLICY):
-                self._guard = Guard(
+                self._guard = (Guard if frozen is None else ScoringGuard)(
                     self.ledger, policy, terms, self._random, run=self._name, recipe=recipe.name
                 )
-        with _private_cause("its data cannot be read for this recipe; its own log says why"):
+        wanted = "for this recipe" if frozen is None else "with the model's features"
+        with _private_cause(f"its data cannot be read {wanted}; its own log says why"):
             data = self._data
             records, known = (
-                (data, data) if isinstance(data, Records) else data.read(recipe, settings, policy, terms)
+                (data, data)
+                if isinstance(data, Records)
+                else data.read(recipe, settings, policy, terms, frozen)
             )
         if len(records) < policy.min_records:
             raise RefusalError(f"its policy demands {policy.min_records} records, and it has fewer")
@@ -257,6 +278,8 @@ class Site:
             gate.check_splits(trainer, known if data.vouched else nameless)
         if recipe.sends_names:
             gate.allow_derived(trainer)
+        if frozen is not None:
+            trainer = Scorer(trainer)
         gate.admit(trainer)
         return trainer, gate
 

@@ -44,19 +44,33 @@ class SiteFiles:
         self._looked = 0.0
 
     def read(
-        self, recipe: Recipe[Any], settings: RunSettings, policy: Policy, terms: Terms | None
+        self,
+        recipe: Recipe[Any],
+        settings: RunSettings,
+        policy: Policy,
+        terms: Terms | None,
+        features: tuple[str, ...] | None = None,
     ) -> tuple[Records, Records]:
         """The model's input, and the same with the people as the site knows them.
 
         The run's word on who the people are counts only where no protection rests on it.
+
+        Args:
+            features: Those of a finished model, which are then read as `predict` reads them.
         """
+
+        def load() -> Records:
+            if features is None or self.is_prepared:
+                return recipe.load(self._path, settings)
+            return recipe.read(self._path, settings, recipe.input_features(features))
+
         own = parse_assignments(recipe.reading, self._assignments).get("subject_column")
         rules = SiteRules(
             policy.person_column or own, policy.columns, keep_person=True, by_name_only=bool(terms)
         )
         check_settings(settings, rules)
         with rules.applied():
-            records = known = recipe.load(self._path, settings)
+            records = known = load()
         self.vouched = not rules.unvouched
         if rules.unvouched and (policy.min_people > 1 or (terms and terms.unit == "person")):
             raise RefusalError(
@@ -67,7 +81,7 @@ class SiteFiles:
             log.warning("The run's subject_column is set aside: this site says who its people are.")
         elif rules.overruled:
             with replace(rules, keep_person=False).applied():
-                records = recipe.load(self._path, settings)
+                records = load()
         people = None if records is known else dict(zip(places(known), known.subjects.tolist(), strict=True))
         del known
         if not is_own(type(recipe)) and not self.is_prepared:

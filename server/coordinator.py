@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from flwr.serverapp import Grid
 
@@ -23,7 +24,9 @@ from .agreement import agree, class_notes, name_notes
 from .comparison.check import compare
 from .journal import Checkpoint, Journal, Roster
 from .live_status import LiveStatus
+from .model_fit import check_fit
 from .results import SiteWarning
+from .run_folder import StoredModel
 from .transport.grid import ResidentGrid, Traffic
 
 log = logging.getLogger(__name__)
@@ -65,12 +68,14 @@ class Coordinator:
     """The parts of one run that do not depend on the method.
 
     Attributes:
-        wait_for: How many sites must be online before the run starts.
+        wait_for: How many sites must be online before the run starts. At 0, a run whose sites are
+            settled waits for none of them beyond `offline_wait`.
         min_sites: How many of them must be able to take part.
         invited: The sites that may come. Once there are enough, the others get a few seconds more.
         journal: Where the run is written down, and what it resumes from.
         rounds: The rounds so far.
         compares: Whether the sites' values are compared before round 1.
+        only: If there are any, no other site is asked anything.
     """
 
     job: Job
@@ -84,10 +89,20 @@ class Coordinator:
     traffic: dict[str, Traffic] = field(default_factory=dict)
     _live: LiveStatus = field(default_factory=LiveStatus)
     compares: bool = True
+    only: Collection[str] = ()
 
-    def conduct(self, method: Method, grid: Grid) -> Outcome:
-        """Gather the sites, run the rounds, and have the sites score the final model."""
-        cohort, roster = self.convene(grid, _roster)
+    @property
+    def cohort(self) -> Cohort | None:
+        """The run's sites, once they are settled."""
+        return self._live.cohort
+
+    def conduct(self, method: Method, grid: Grid, origin: StoredModel | None = None) -> Outcome:
+        """Gather the sites, run the rounds, and have the sites score the final model.
+
+        Args:
+            origin: The model to start from, whose classes and features then hold.
+        """
+        cohort, roster = self.convene(grid, _roster if origin is None else partial(_roster_of, origin))
         sites, job = roster.sites, roster.job
         method = method.for_sites(sites)
         state: Arrays = {}
@@ -95,7 +110,7 @@ class Coordinator:
             pass
         if not self.rounds:
             self.progress.stage("Preparing")
-            state = method.start(cohort, sites)
+            state = method.start_from(cohort, sites, origin.arrays) if origin else method.start(cohort, sites)
         self.progress.stage(TRAINING, total=method.rounds, done=len(self.rounds))
         # A point on the validation curve costs one more exact model for each site.
         validation, points = None, 1 if job.compressed else _CURVE_POINTS
@@ -138,10 +153,10 @@ class Coordinator:
         self._live = LiveStatus(grid if isinstance(grid, ResidentGrid) else None, self.invited, self.rounds)
         self.progress.follow(self._live.status)
         if roster := self.journal and self.journal.start.roster:
-            needed = self._quorum(len(roster.sites))
+            needed = self._quorum(len(roster.sites)) if self.wait_for else 0
             cohort = self.gather(grid, needed, roster.sites, grace=self.waiting.offline_wait, closed=True)
         else:
-            cohort = self.gather(grid, self.wait_for, self.invited)
+            cohort = self.gather(grid, self.wait_for, self.only or self.invited)
             roster = self._enlist(cohort, settle)
         away = cohort.attendance.absent
         cohort = cohort.only(roster.sites, job=roster.job)
@@ -166,10 +181,11 @@ class Coordinator:
         Args:
             closed: The cohort is to be exactly the expected sites, online or not.
         """
-        shown, deadline, quiet_until = None, math.inf, 0.0
+        shown, deadline, quiet_until, wanted = None, math.inf, 0.0, needed or len(expected)
         while True:
             online = {node.name or f"node-{node.node_id}": node.node_id for node in grid.get_nodes()}
             online = {site: node for site, node in online.items() if site in expected or not closed}
+            online = {site: node for site, node in online.items() if site in self.only or not self.only}
             missing = sorted(set(expected) - online.keys())
             deadline = min(deadline, time.monotonic() + grace) if len(online) >= needed else math.inf
             if len(online) >= needed and (not missing or time.monotonic() >= deadline):
@@ -177,7 +193,7 @@ class Coordinator:
             if (len(online), missing) != shown and time.monotonic() >= quiet_until:
                 quiet_until = time.monotonic() + len(expected) / 200
                 shown, whom = (len(online), missing), f"; not yet {listed(missing)}" * bool(missing)
-                self.progress.stage(f"Waiting for sites: {len(online)} of {needed} connected{whom}")
+                self.progress.stage(f"Waiting for sites: {len(online)} of {wanted} connected{whom}")
             time.sleep(_POLL_SECONDS * max(len(online) / 100, 1))
         away = {site: flower.node_id(site) for site in missing if closed}
         members = {node: site for site, node in (online | away).items()}
@@ -247,6 +263,16 @@ class Coordinator:
 def _roster(job: Job, sites: dict[str, Description]) -> Roster:
     job = job.model_copy(update=agree(sites, str(job.settings.get("ill_class", ""))))
     return Roster(job=job, sites=sites, notes=class_notes(sites, job.classes) + name_notes(sites, job))
+
+
+def _roster_of(model: StoredModel, job: Job, sites: dict[str, Description]) -> Roster:
+    notes = check_fit(model, sites)
+    names = {"classes": model.classes, "features": model.features}
+    roster = _roster(job, sites)
+    width = len(model.features) if roster.job.width == len(roster.job.features) else roster.job.width
+    roster.job = roster.job.model_copy(update=names | {"width": width})
+    roster.notes += notes
+    return roster
 
 
 def _curve_points(validation: dict[str, dict[str, Tally]]) -> dict[str, float]:

@@ -27,6 +27,25 @@ class Roster(BaseModel):
     warnings: list[SiteWarning] = []
 
 
+class Scope(BaseModel):
+    """What was asked of a run beyond its settings. A resumed run keeps it.
+
+    Attributes:
+        sites: The only sites that may take part; empty for all.
+        origin: The run whose model this one starts from, or validates.
+        earlier_sites: Those that trained that model, as far as is known.
+        compare: Each site also trains alone.
+        site_folds: Each site is also left out in turn.
+    """
+
+    sites: tuple[str, ...] = ()
+    origin: Path | None = None
+    earlier_sites: tuple[str, ...] = ()
+    validates: bool = False
+    compare: bool = False
+    site_folds: bool = False
+
+
 class Start(BaseModel):
     """Names a run. Sites know it by `run`, so their ledgers go on where they were."""
 
@@ -34,6 +53,7 @@ class Start(BaseModel):
     settings: dict[str, Any]
     run: str = Field(default_factory=lambda: secrets.token_hex(8))
     roster: Roster | None = None
+    scope: Scope = Field(default_factory=Scope)
 
 
 class Checkpoint(BaseModel):
@@ -77,6 +97,21 @@ class Journal:
         path = self._path(checkpoint.round)
         make_folder(path.parent, private=False)
         write_arrays(path, {"format": _FORMAT, **checkpoint.model_dump()}, state)
+
+    def part(self, run: str, roster: Roster) -> "Journal":
+        """The journal of a further training within this run, which sites know as the run `run`."""
+        start = Start(recipe=self.start.recipe, settings=self.start.settings, run=run, roster=roster)
+        return Journal(self._folder / "checkpoints" / run, start)
+
+    def keep(self, name: str, header: dict[str, Any], arrays: Arrays) -> None:
+        """Store something that a resumed run must not ask the sites for again."""
+        make_folder(self._folder / "checkpoints", private=False)
+        write_arrays(self._folder / "checkpoints" / f"{name}.npz", {"format": _FORMAT, **header}, arrays)
+
+    def kept(self, name: str) -> tuple[dict[str, Any], Arrays] | None:
+        """What `keep` stored, if it has."""
+        path = self._folder / "checkpoints" / f"{name}.npz"
+        return read_arrays(path, newest=_FORMAT) if path.exists() else None
 
     def rounds(self) -> int:
         """How many rounds are stored."""

@@ -29,7 +29,7 @@ from ..common.metrics import BY_SUBJECT, TEST
 from ..common.registration import Registration
 from ..common.settings import write_settings
 from ..protocol.run_settings import RunSettings, Waiting
-from .journal import START_FILE, Journal, Start
+from .journal import START_FILE, Journal, Scope, Start
 from .results import Results
 
 _FORMAT = 1
@@ -99,8 +99,16 @@ class RunFolder:
 
     def stored_settings(self, recipe: str) -> dict[str, Any]:
         """The settings of the run of this recipe that was begun here, if one was."""
-        start = Journal.open(self.path).start if (self.path / START_FILE).exists() else None
+        start = self.stored_start()
         return start.settings if start and start.recipe == recipe else {}
+
+    def stored_start(self) -> Start | None:
+        """What names the run that was begun here, if one was."""
+        return Journal.open(self.path).start if (self.path / START_FILE).exists() else None
+
+    def stored_scope(self) -> Scope:
+        """What was asked of that run beyond its settings."""
+        return start.scope if (start := self.stored_start()) else Scope()
 
     @property
     def is_finished(self) -> bool:
@@ -186,6 +194,8 @@ class RunFolder:
     def _existing(self, name: str) -> Path:
         if (self.path / name).is_file():
             return self.path / name
+        if name == "model.npz" and self.is_finished and (scope := self.stored_scope()).validates:
+            raise InputError(f"{self.path}: holds only the figures of a model. The model is in {scope.origin}.")
         if self._settings.is_file():
             raise InputError(f"{self.path}: this run has not finished, so it has no {name}.")
         raise InputError(f"{self.path}: not a run folder. Give the folder that was named with --out.")

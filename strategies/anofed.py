@@ -20,6 +20,7 @@ class AnoFed(Method):
     """`SvddFedAvg` on beats. The state is the model, and `search.*` on how its sphere was chosen."""
 
     predictors = (TEST, STATIC)
+    fixed_by_model = ("model", "latent")
 
     def __init__(self, settings: AnoFedSettings) -> None:
         self.rounds = settings.rounds
@@ -44,14 +45,19 @@ class AnoFed(Method):
         # Spheres need the exact weights twice over, and no later round builds on them.
         if cohort.job.compressed and number < self.rounds:
             return {"weights": weights}, loss_figures(loss)
+        state, mean_error = self._with_sphere(cohort, weights)
+        return state, loss_figures(loss) | {"reconstruction_error": mean_error}
 
+    def conclude(self, cohort: Cohort, state: Arrays) -> Arrays:
+        return state if "search.errors" in state else self._with_sphere(cohort, state["weights"])[0]
+
+    def _with_sphere(self, cohort: Cohort, weights: np.ndarray) -> tuple[Arrays, float]:
         sphere = self._strategy.fit_sphere(cohort, weights)
         search = {
             "search.errors": np.array(sphere.errors),
             "search.abnormal": np.array(float(sphere.abnormal)),
         }
-        state = {"weights": weights} | sphere.boundary.arrays() | search
-        return state, loss_figures(loss) | {"reconstruction_error": sphere.mean_error}
+        return {"weights": weights} | sphere.boundary.arrays() | search, sphere.mean_error
 
     def model(self, state: Arrays) -> Arrays:
         return {name: value for name, value in state.items() if not name.startswith("search.")}

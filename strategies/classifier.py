@@ -20,6 +20,8 @@ from .streamed_fedavg import StreamedFedAvg, robust_average, train_round, weight
 class GlobalClassifier(Method):
     """The state is the model, and for FedAdam its two running `moments`."""
 
+    fixed_by_model = ("model", "hidden", "log_features")
+
     def __init__(self, settings: LearnerSettings) -> None:
         self.rounds = settings.rounds
         self._settings = settings
@@ -28,6 +30,10 @@ class GlobalClassifier(Method):
         if cohort.job.private:
             return self._first_model(noisy_scaling(cohort, self._settings))
         return self._first_model(exact_scaling(total(cohort, summarise(cohort)), self._settings))
+
+    def start_from(self, cohort: Cohort, sites: dict[str, Description], model: Arrays) -> Arrays:
+        """The weights mean nothing under another scaling, so that stays too."""
+        return {name: model[name] for name in ("weights", "scaling")}
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         aggregator = _aggregator(self._settings)

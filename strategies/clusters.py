@@ -8,8 +8,9 @@ import numpy as np
 from ..common.files import Arrays
 from ..common.metrics import Tally
 from ..models.clustering import Gate
+from ..models.scaling import Scaling
 from ..protocol import flower
-from ..protocol.classifier import Compare, Gain
+from ..protocol.classifier import Compare, Gain, Sums
 from ..protocol.general import Description, Part
 from ..protocol.private import Measure
 from ..protocol.settings.classifier import GAINS, LearnerSettings
@@ -52,11 +53,14 @@ class Clusters(GlobalClassifier):
             for name in ("moments", "labels")
         }
         scaling = exact_scaling(summed, self._settings)
-        counts, totals = np.stack([reply.moments[:2] for reply in sums.values()], axis=1)
-        profiles = scaling(np.where(counts > 0, totals / np.maximum(counts, 1), np.nan))
-        shown = counts.any(axis=1)
-        profiled = {"profiles": profiles[shown], "profiled": _ids(sums)[shown]}
-        return self._first_model(scaling) | _unclustered(sites) | profiled
+        return self._first_model(scaling) | _unclustered(sites) | _profiles(sums, scaling)
+
+    def start_from(self, cohort: Cohort, sites: dict[str, Description], model: Arrays) -> Arrays:
+        """From the global model. The clusters are found anew."""
+        state = super().start_from(cohort, sites, model) | _unclustered(sites)
+        if cohort.job.private:
+            return state
+        return state | _profiles(cohort.ask(summarise(cohort)), Scaling.of(model, features=cohort.job.width))
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         settings, evidence = self._settings, {}
@@ -126,7 +130,7 @@ class Clusters(GlobalClassifier):
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         found, members = super().findings(cohort, state), state["members"]
         sites = _names(cohort, state["nodes"])
-        if cohort.job.private:
+        if cohort.job.private or cohort.attendance.absent.keys() >= set(sites):
             personal = frozenset(site for site, cluster in zip(sites, members, strict=True) if cluster)
         else:
             personal = frozenset(site for site, gain in self._gains(cohort, state).items() if gain.total >= 0)
@@ -153,6 +157,13 @@ class Clusters(GlobalClassifier):
             clusters=dict(zip(sites, members.tolist(), strict=True)) if members.any() else {},
             personal=personal,
         )
+
+
+def _profiles(sums: dict[str, Sums], scaling: Scaling) -> Arrays:
+    counts, totals = np.stack([reply.moments[:2] for reply in sums.values()], axis=1)
+    profiles = scaling(np.where(counts > 0, totals / np.maximum(counts, 1), np.nan))
+    shown = counts.any(axis=1)
+    return {"profiles": profiles[shown], "profiled": _ids(sums)[shown]}
 
 
 def _entries(found: Clustering) -> Arrays:

@@ -41,10 +41,12 @@ class Method(ABC):
     Attributes:
         rounds: How many times `advance` is called, at the most.
         predictors: The names under which its sites predict.
+        fixed_by_model: The settings that a model fixes for a run that goes on from it; None if none can.
     """
 
     rounds: int
     predictors: tuple[str, ...] = (TEST,)
+    fixed_by_model: tuple[str, ...] | None = None
 
     def for_sites(self, sites: dict[str, Description]) -> "Method":
         """The method to run, where that depends on the kind of data that the sites have."""
@@ -54,6 +56,10 @@ class Method(ABC):
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
         """Return the state before round 1."""
 
+    def start_from(self, cohort: Cohort, sites: dict[str, Description], model: Arrays) -> Arrays:
+        """The same, from an earlier run's model."""
+        return {"weights": model["weights"]}
+
     @abstractmethod
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         """Run round `number`, from 1; return the new state and a point for each learning curve."""
@@ -61,6 +67,10 @@ class Method(ABC):
     def is_done(self, state: Arrays) -> bool:
         """Whether the run can end before its last round."""
         return False
+
+    def conclude(self, cohort: Cohort, state: Arrays) -> Arrays:
+        """Give the state of a run that ends early what only its last round would have added."""
+        return state
 
     @abstractmethod
     def model(self, state: Arrays) -> Arrays:

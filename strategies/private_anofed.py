@@ -23,6 +23,8 @@ _NOTICEABLE = 2.5
 class PrivateAnoFed(Method):
     """Every release costs budget, so the sphere is fitted once, after the last round, at one bandwidth."""
 
+    fixed_by_model = ("model", "latent")
+
     def __init__(self, settings: AnoFedSettings) -> None:
         self.rounds = settings.rounds
         self._settings = settings
@@ -35,9 +37,10 @@ class PrivateAnoFed(Method):
         strategy = DpFedAvg.of(settings, robust_average(settings.strategy, trim=settings.trim))
         weights, loss = train_round(strategy, cohort, Train(weights=state["weights"], server_round=number))
         state = {"weights": weights}
-        return state | (
-            self._boundary(cohort, state).arrays() if number == self.rounds else {}
-        ), loss_figures(loss)
+        return self.conclude(cohort, state) if number == self.rounds else state, loss_figures(loss)
+
+    def conclude(self, cohort: Cohort, state: Arrays) -> Arrays:
+        return state if "boundary.centre" in state else state | self._boundary(cohort, state).arrays()
 
     def _boundary(self, cohort: Cohort, model: Arrays) -> Boundary:
         settings = self._settings

@@ -45,7 +45,7 @@ class Trials:
 
     def train_and_test(self, split: Split, *, part: str = "", final: bool = False) -> Outcome:
         run = self.run
-        if unknown := sorted(self.policies.keys() - split.shares.keys()):
+        if unknown := sorted(self.policies.keys() - split.shares.keys() - split.site_tests.keys()):
             raise InputError(
                 f"--site-epsilon: there is no site '{unknown[0]}'. One is '{next(iter(split.shares))}'."
             )
@@ -97,6 +97,8 @@ class Trials:
         self._add(split, self._score(pooled, split.test, POOLED), partial(self._score, pooled, name=POOLED))
         if not split.site_tests:
             self.notes.append("Each site is one person and has no test records, so none is trained alone.")
+        elif not split.site_tests.keys() & split.shares.keys():
+            self.notes.append("A site that is left out gives all its records to the test, so none trains alone.")
         for site in sorted(split.site_tests.keys() & split.shares.keys()):
             try:
                 own = self._score(alone(site, split.shares[site]), split.site_tests[site], STANDALONE)

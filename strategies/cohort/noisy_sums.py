@@ -27,7 +27,8 @@ def noisy_total(
 
 def noisy_tallies(cohort: Cohort, model: Arrays, part: Part) -> dict[str, dict[str, Tally]]:
     """Each site's noisy test counts, which may be below zero. Validation counts are withheld."""
-    if part != "test" or not cohort.job.settings["test_fraction"]:
+    job = cohort.job
+    if part != "test" or not (job.settings["test_fraction"] or job.frozen_features is not None):
         return {}
     classes = len(cohort.job.classes)
     size = classes**2 + 2 * classes * NOISY_SCORE_BINS

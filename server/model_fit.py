@@ -1,0 +1,33 @@
+"""Whether the sites' data fits a model that was trained earlier."""
+
+from ..common.errors import InputError
+from ..datasets.records import LEVEL_MARK
+from ..protocol.general import Description
+from ..strategies.cohort.quorum import listed
+from .run_folder import StoredModel
+
+
+def check_fit(model: StoredModel, sites: dict[str, Description]) -> list[str]:
+    """Notes on what the model cannot use.
+
+    Raises:
+        InputError: A site has a label that the model lacks, or lacks one of its features.
+    """
+    problems, notes = [], []
+    for site, data in sites.items():
+        if unknown := [name for name in data.classes if name not in model.classes]:
+            problems.append(
+                f"{site} has the labels {listed(unknown)}, and the model knows only {listed(model.classes)}. "
+                "The site must write its labels as the model does."
+            )
+        own = {name.partition(LEVEL_MARK)[0] for name in data.features}
+        needed = dict.fromkeys(name.partition(LEVEL_MARK)[0] for name in model.features)
+        if absent := [name for name in needed if name not in own]:
+            problems.append(
+                f"{site} lacks the model's features {listed(absent)}. `vitalfed data check` shows what it reads."
+            )
+        elif extra := [name for name in data.features if name not in model.features]:
+            notes.append(f"The model has no place for {listed(extra)} at {site}.")
+    if problems:
+        raise InputError("\n".join(problems))
+    return notes
