@@ -34,7 +34,9 @@ log = logging.getLogger(__name__)
 Sites = Annotated[str | None, typer.Option(metavar="A,B", help="Only these sites.  [default: all]")]
 Live = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT|off", help="The live page, /health and /metrics.  [default: 127.0.0.1:9444]"),
+    typer.Option(
+        metavar="HOST:PORT|off", help="The live page, /health and /metrics.  [default: 127.0.0.1:9444]"
+    ),
 ]
 
 

@@ -12,18 +12,19 @@ from ..common.cells import text_cell
 from .options import Listen, ReadingAssignments, RunPath
 
 Inputs = Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Data files or folders.")]
+Client = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Use this registered client's model for all records.")
+]
+Hosts = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Only for heart-sound: the federation that its hosts dial.")
+]
 
 
 def predict(
     run: RunPath,
     inputs: Inputs,
-    client: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Use this registered client's model for all records.")
-    ] = None,
-    federation: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Only for heart-sound: the federation that its hosts dial."),
-    ] = None,
+    client: Client = None,
+    federation: Hosts = None,
     listen: Listen = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the most abnormal records (.png, .svg or .pdf).")
@@ -58,6 +59,37 @@ def predict(
     for warning in answers.warnings():
         errors.print(warning, style="yellow")
     _print_csv(answers.summary() if summary else answers.rows())
+
+
+def evaluate(
+    run: RunPath,
+    inputs: Inputs,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder for a report and metrics.json.")
+    ] = None,
+    client: Client = None,
+    federation: Hosts = None,
+    listen: Listen = None,
+    assignments: ReadingAssignments = None,
+) -> None:
+    """Score a run's model on labelled files on this machine."""
+    from ..recipes.catalogue import get_recipe
+    from ..runtime.evaluation import evaluate as score
+    from .terminal import live_progress, print_summary
+
+    with live_progress() as progress:
+        results = score(
+            get_recipe,
+            run,
+            inputs,
+            out=out,
+            client=client,
+            assignments=assignments or [],
+            federation=federation,
+            listen=listen,
+            progress=progress,
+        )
+    print_summary(results, out)
 
 
 def register(

@@ -126,11 +126,12 @@ def download_progress() -> Iterator[Callable[[str, int, int | None], None]]:
         yield show
 
 
-def print_summary(results: Results, run: Path) -> None:
+def print_summary(results: Results, run: Path | None) -> None:
     """The figures of a finished run, and where its report is."""
     kind = " on SYNTHETIC data" if results.synthetic else ""
     sites = f"{len(results.sites)} site{'s' * (len(results.sites) != 1)}"
-    output.print(f"\n{results.recipe}{kind}: {sites}, {len(results.rounds)} rounds, {results.seconds:.1f} s")
+    work = "a frozen model" if results.frozen else f"{len(results.rounds)} rounds"
+    output.print(f"\n{results.recipe}{kind}: {sites}, {work}, {results.seconds:.1f} s")
     if rows := score_rows(results):
         table = Table("Test", box=None, pad_edge=False)
         for title in ("n", *FIGURE_TITLES.values()):
@@ -144,14 +145,16 @@ def print_summary(results: Results, run: Path) -> None:
             output.print(f"  {own.title:<12}{own.value:>6}{own.interval and f'  ({own.interval})'}")
         output.print(results.interval_note())
     else:
-        output.print("Not tested: no labelled records were held out.")
-    if compared := [site for site in results.sites if site.pooled]:
+        output.print("Not tested: no labelled records were held out, or no site was there to score them.")
+    if compared := [site for site in results.sites if site.pooled or site.standalone]:
+        columns = {"Alone": "standalone", "Federated": "test"}
+        columns |= {"Pooled": "pooled"} if any(site.pooled for site in compared) else {}
         table = Table("\nUAR at each site", box=None, pad_edge=False)
-        for title in ("n", "Alone", "Federated", "Pooled"):
+        for title in ("n", *columns):
             table.add_column(title, justify="right")
         for site in compared:
-            uars = (figure((own or {}).get("uar")) for own in (site.standalone, site.test, site.pooled))
-            table.add_row(site.name, f"{(site.pooled or {})['n']:,}", *uars)
+            uars = (figure((getattr(site, name) or {}).get("uar")) for name in columns.values())
+            table.add_row(site.name, f"{(site.pooled or site.standalone or {})['n']:,}", *uars)
         output.print(table, soft_wrap=False)
     if privacy := results.privacy():
         output.print(
@@ -160,6 +163,12 @@ def print_summary(results: Results, run: Path) -> None:
         )
     for warning in results.warnings[:_WARNINGS_SHOWN]:
         output.print(f"Warning: {warning.reason}")
+    if run is None:
+        for warning in results.warnings[_WARNINGS_SHOWN:]:
+            output.print(f"Warning: {warning.reason}")
+        for item in results.skipped:
+            output.print(f"Skipped {item['path']}: {item['reason']}")
+        return
     if len(results.warnings) > _WARNINGS_SHOWN:
         output.print(f"The report has {len(results.warnings) - _WARNINGS_SHOWN} more warnings.")
     if results.skipped:

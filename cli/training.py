@@ -35,7 +35,8 @@ def simulate(
     ] = Runtime.local,
     seed: Seed = None,
     folds: Annotated[
-        str | None, typer.Option(metavar="K|loso|sites", help="Cross-validate, or leave one subject or site out.")
+        str | None,
+        typer.Option(metavar="K|loso|sites", help="Cross-validate, or leave one subject or site out."),
     ] = None,
     compare: Annotated[
         bool, typer.Option("--compare", help="Also train each site alone, and all pooled.")

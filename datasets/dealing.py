@@ -75,8 +75,8 @@ class Layout:
         dealt = " These sites were dealt at random from one data set, so they differ less than real ones."
         words = (
             f"Each of the {len(names)} sites was left out in turn, and the model of the others was scored on "
-            f"all its records.{dealt * (self.homes is None)} The stored model, the curves and the sites' sizes "
-            "are those of one more run on all the sites."
+            f"all its records.{dealt * (self.homes is None)} The stored model, the curves and the sites' "
+            "sizes are those of one more run on all the sites."
         )
         at_home = replace(self, homes=homes)
         return len(names), (at_home.split(homes == name) for name in names), words

@@ -105,22 +105,24 @@ def carry_out(
     scope, resume = _scope(order, folder), order.resume or finish
     count = len(scope.sites or invited)
     needed = max(order.min_sites, settings.quorum or 0) if order.min_sites else count
-    if scope.sites and needed > count:
-        raise InputError(f"--sites names {count}, and --min-sites or quorum asks for {needed}.")
+    if scope.sites and (most := max(needed, settings.quorum or 0)) > count:
+        raise InputError(f"--sites names {count}, and --min-sites or quorum asks for {most}.")
     if (settings.quorum or 0) > needed and not finish:
-        raise InputError(f"quorum = {settings.quorum}: only {needed} sites have been {'chosen' if scope.sites else 'invited'}.")
+        raise InputError(f"quorum = {settings.quorum}: only {needed} sites have been invited.")
     if scope.sites and settings.secure_aggregation and count < LEAST_COHORT:
         raise InputError(
-            f"--sites names {count}, and secure_aggregation needs {LEAST_COHORT}. Name more or, if they allow "
-            "that, add --set secure_aggregation=false."
+            f"--sites names {count}, and secure_aggregation needs {LEAST_COHORT}. Name more or, if they "
+            "allow that, add --set secure_aggregation=false."
         )
     if isinstance(recipe, VerticalRecipe) and (finish or scope != Scope(sites=scope.sites)):
         raise InputError(
-            f"{recipe.name} needs every site's columns for each record, and its hosts hold parts of the model. "
-            "So it has no --from, --compare, --folds or --finish."
+            f"{recipe.name} needs every site's columns for each record, and its hosts hold parts of the "
+            "model. So it has no --from, --compare, --folds or --finish."
         )
     training.check_comparisons(scope, settings, count)
-    settings = settings.changed(quorum=settings.quorum or order.min_sites or (count if scope.validates else None))
+    settings = settings.changed(
+        quorum=settings.quorum or order.min_sites or (count if scope.validates else None)
+    )
     if scope.site_folds and not scope.compare:
         settings = settings.changed(test_fraction=0)
     run = Run(recipe, settings, order.out, runtime="grpc", progress=progress, resume=resume, scope=scope)
@@ -130,7 +132,7 @@ def carry_out(
 
 
 def _scope(order: TrainOrder | ValidateOrder, folder: RunFolder) -> Scope:
-    """The order's or, for a run that goes on, the stored one. It need not be said again, but cannot change."""
+    """The order's or, for a run that goes on, the stored one, which cannot change."""
     sites = tuple(sorted(set(order.sites)))
     if isinstance(order, ValidateOrder):
         scope, resume = Scope(sites=sites, origin=order.model, validates=True), order.resume
@@ -189,7 +191,9 @@ def _resumable(run: Run) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        log.warning("%s", _way_on(run) if run.is_under_way else "Stopped before the run began. Nothing is kept.")
+        log.warning(
+            "%s", _way_on(run) if run.is_under_way else "Stopped before the run began. Nothing is kept."
+        )
         raise
     except VitalfedError as error:
         if not run.is_under_way:

@@ -115,7 +115,7 @@ class Predictor:
     def predict(
         self,
         run: Path | str,
-        inputs: Sequence[Path | str],
+        inputs: Sequence[Path | str | Records],
         *,
         client: str | None = None,
         assignments: Sequence[str] = (),
@@ -139,7 +139,9 @@ class Predictor:
             if federation:
                 grid: AbstractContextManager[Grid] = listening(Federation(Path(federation)), listen)
             elif (folder.path / HOSTS).is_dir():
-                read = [recipe.read(Path(path), settings) for path in inputs]
+                read = [
+                    own if isinstance(own, Records) else recipe.read(Path(own), settings) for own in inputs
+                ]
                 whole = Records.join(
                     [
                         recipe.prepare(part, settings, cache=cache_folder(), progress=Progress())
@@ -204,7 +206,7 @@ class Predictor:
     def _open(
         self,
         folder: RunFolder,
-        inputs: Sequence[Path | str],
+        inputs: Sequence[Path | str | Records],
         assignments: Sequence[str],
         progress: Progress | None,
     ) -> tuple[StoredModel, Recipe[Any], RunSettings, Records]:
@@ -212,8 +214,9 @@ class Predictor:
         recipe = self.get_recipe(model.recipe)
         settings = recipe.with_reading(first_values(recipe.settings) | model.settings, list(assignments))
         parts, features = [], recipe.input_features(model.features)
-        for path in inputs:
-            read = recipe.read(Path(path), settings, features)
+        for own in inputs:
+            path = "The records" if isinstance(own, Records) else own
+            read = own if isinstance(own, Records) else recipe.read(Path(own), settings, features)
             parts.append(
                 recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress())
             )

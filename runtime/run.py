@@ -25,6 +25,7 @@ from ..datasets.scoring import add_tallies
 from ..models.logistic.model import is_logistic
 from ..protocol.run_settings import RunSettings
 from ..server.coordinator import Coordinator, Outcome
+from ..server.journal import Scope
 from ..server.results import Results, Score, SiteResult, SiteWarning, rare_classes
 from ..server.run_folder import RunFolder, StoredModel
 from ..server.transport.grid import Traffic
@@ -39,6 +40,7 @@ class Run:
 
     Args:
         resume: Go on with the run in `out`, if one was begun there.
+        scope: What is asked of it beyond its settings; by default nothing, or what it was begun with.
 
     Attributes:
         people: For each simulated site that is one person, that person's id.
@@ -54,6 +56,7 @@ class Run:
         progress: Progress,
         resume: bool = False,
         simulated: bool = False,
+        scope: Scope | None = None,
     ) -> None:
         self.recipe = recipe
         self.settings = settings
@@ -65,16 +68,19 @@ class Run:
         self.runtime = runtime
         self.people: dict[str, str] = {}
         self.simulated = simulated
-        self._resume = resume
+        self._resume, self._scope = resume, scope
         self._traffic: dict[str, Traffic] = {}
 
     def __enter__(self) -> Self:
         try:
             self.journal = self.folder.begin(self.recipe.name, self.settings, resume=self._resume)
             if not self.folder.is_finished:
+                if self._scope:
+                    self.journal.save(scope=self._scope)
                 start = self.journal.start
                 event = "resumed" if start.roster else "run"
-                audit.append(self.folder.path, [audit.entry(event, **start.model_dump(exclude={"roster"}))])
+                facts = start.model_dump(mode="json", exclude={"roster"}, exclude_defaults=True)
+                audit.append(self.folder.path, [audit.entry(event, **facts)])
             logs = (self.journal.load(number)[0].log for number in range(1, self.journal.rounds() + 1))
             self._began = time.perf_counter() - sum(log.seconds for log in logs)
         except BaseException:
@@ -119,6 +125,7 @@ class Run:
             invited=invited,
             journal=self.journal if checkpoints else None,
             compares=checkpoints,
+            only=self.journal.start.scope.sites,
         )
         outcomes: list[Outcome] = []
         conduct = (
@@ -144,12 +151,16 @@ class Run:
         titles: Mapping[str, str] | None = None,
         calibrator: Calibrator | None = None,
         cross_validated: bool = False,
+        trained: Mapping[str, bool] | None = None,
+        hand_over: Callable[[StoredModel], list[str]] | None = None,
     ) -> Results:
         """Store the model, the results and the report.
 
         Args:
             calibrator: That of a frozen model. By default one is fitted to the outcome's validation counts.
             cross_validated: Other models than the stored one were tested, so its calibrator was not.
+            trained: Whether each site trained a frozen model, as far as that is known.
+            hand_over: Gets the model once it is stored, and returns further notes.
         """
         from ..reports import write_report
 
@@ -159,17 +170,18 @@ class Run:
         as_run = self.recipe.as_run(self.settings, outcome.model)
         settings = as_run.model_dump(mode="json")
         calibrator = calibrator or _calibrator(outcome)
-        self.folder.save_model(
-            StoredModel(
-                self.recipe.name,
-                settings,
-                outcome.classes,
-                outcome.features,
-                synthetic,
-                outcome.model,
-                calibrator,
-            )
+        model = StoredModel(
+            self.recipe.name,
+            settings,
+            outcome.classes,
+            outcome.features,
+            synthetic,
+            outcome.model,
+            calibrator,
         )
+        if not (scope := self.journal.start.scope).validates:
+            self.folder.save_model(model)
+        notes = [*notes, *(hand_over(model) if hand_over else ())]
         for name, table in findings.tables.items():
             self.folder.save_table(name, table)
         if findings.clusters:
@@ -189,6 +201,8 @@ class Run:
             recipe=self.recipe.name,
             title=self.recipe.title,
             runtime=self.runtime,
+            simulated=simulated,
+            frozen=scope.validates,
             finished=datetime.now(UTC).isoformat(timespec="seconds"),
             seconds=time.perf_counter() - self._began,
             settings=settings,
@@ -203,6 +217,7 @@ class Run:
                 SiteResult(
                     name=name,
                     data=description,
+                    trained=(trained or {}).get(name) if scope.validates else True,
                     cluster=findings.clusters.get(name),
                     keeps_global=name not in findings.personal if findings.clusters else None,
                     validation=_figures(outcome.validation.get(name)),
@@ -227,7 +242,7 @@ class Run:
             charts=[*findings.charts, *charts],
             notes=[
                 *findings.notes,
-                *self.recipe.notes(as_run, simulated=simulated),
+                *(() if scope.validates else self.recipe.notes(as_run, simulated=simulated)),
                 *notes,
                 *outcome.notes,
                 *(
@@ -251,7 +266,9 @@ def _privacy_notes(outcome: Outcome, *, simulated: bool, runtime: str) -> list[s
     notes = [f"{site} stopped early: {reason}." for site, reason in outcome.stopped.items()]
     notes += [
         "Noised and charged: the updates, the sites' sizes, and every statistic behind the model. Withheld: "
-        "losses, validation figures and the sites' other counts.",
+        "losses, validation figures and the sites' other counts."
+        if outcome.rounds
+        else "Noised and charged: the sites' sizes and their counts of right and wrong.",
         "Outside the guarantee: the names of a site's columns, whether it has more than one "
         "known person or any synthetic data, whether it fails, and how long it takes to answer.",
     ]

@@ -30,7 +30,9 @@ def finish_early(method: Method, coordinator: Coordinator, grid: Grid) -> Outcom
     try:
         state = method.conclude(cohort, state)
     except RunError as error:
-        raise RunError(f"This model gets its threshold from the sites after its last round. {error}") from error
+        raise RunError(
+            f"This model gets its threshold from the sites after its last round. {error}"
+        ) from error
 
     def attempt(work: Callable[[], T], lack: str) -> T | None:
         try:
@@ -42,7 +44,9 @@ def finish_early(method: Method, coordinator: Coordinator, grid: Grid) -> Outcom
     coordinator.progress.stage("Evaluating")
     tested = any(data.test for data in sites.values()) or job.private
     test = attempt(lambda: method.evaluate(cohort, state, "test"), "It is not tested.") if tested else None
-    validation = attempt(lambda: method.evaluate(cohort, state, "validation"), "It has no validation figures.")
+    validation = attempt(
+        lambda: method.evaluate(cohort, state, "validation"), "It has no validation figures."
+    )
     findings = attempt(lambda: method.findings(cohort, state), "The model is not described.") or Findings()
     if done < method.rounds and not method.is_done(state):
         early = f"This run was finished early, after round {done} of up to {method.rounds}."
@@ -51,8 +55,8 @@ def finish_early(method: Method, coordinator: Coordinator, grid: Grid) -> Outcom
     if job.private and (silent := [site for site in sites if site not in spending]):
         spending |= dict.fromkeys(silent, most_spent(job))
         notes.append(
-            f"{listed(silent)} did not say what was spent. The epsilon shown there is the run's limit, and the "
-            "noise and the steps are not known."
+            f"{listed(silent)} did not say what was spent. The epsilon shown there is the run's limit, "
+            "and the noise and the steps are not known."
         )
     return Outcome(
         classes=job.classes,

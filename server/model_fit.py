@@ -24,7 +24,7 @@ def check_fit(model: StoredModel, sites: dict[str, Description]) -> list[str]:
         needed = dict.fromkeys(name.partition(LEVEL_MARK)[0] for name in model.features)
         if absent := [name for name in needed if name not in own]:
             problems.append(
-                f"{site} lacks the model's features {listed(absent)}. `vitalfed data check` shows what it reads."
+                f"{site} lacks the model's features {listed(absent)}. There, see `vitalfed data check`."
             )
         elif extra := [name for name in data.features if name not in model.features]:
             notes.append(f"The model has no place for {listed(extra)} at {site}.")

@@ -51,6 +51,7 @@ class SiteResult(BaseModel):
     Attributes:
         test: Like `validation`, figures of the federated model; None without labelled records.
         standalone: With `pooled`, figures of those models on the same test records.
+        trained: Whether its records trained the model; None where that is not known.
     """
 
     name: str
@@ -64,6 +65,7 @@ class SiteResult(BaseModel):
     privacy: Spending | None = None
     bytes_sent: int | None = None
     bytes_received: int | None = None
+    trained: bool | None = True
 
 
 class SiteWarning(BaseModel):
@@ -103,6 +105,7 @@ class Results(BaseModel):
         facts: What the method chose or found, such as a bandwidth.
         notes: What a reader must know to judge the figures.
         calibrator: What turns the model's `score` into its `probability`.
+        frozen: Whether it scored an earlier run's model, and trained nothing.
     """
 
     recipe: str
@@ -127,6 +130,8 @@ class Results(BaseModel):
     masked: bool = False
     privacy_notes: list[str] = []
     calibrator: Calibrator | None = None
+    simulated: bool = False
+    frozen: bool = False
 
     def privacy(self) -> dict[str, Any] | None:
         """The weakest guarantee that any site has, and each site's own; None without one."""

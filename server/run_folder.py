@@ -195,7 +195,9 @@ class RunFolder:
         if (self.path / name).is_file():
             return self.path / name
         if name == "model.npz" and self.is_finished and (scope := self.stored_scope()).validates:
-            raise InputError(f"{self.path}: holds only the figures of a model. The model is in {scope.origin}.")
+            raise InputError(
+                f"{self.path}: holds only the figures of a model. The model is in {scope.origin}."
+            )
         if self._settings.is_file():
             raise InputError(f"{self.path}: this run has not finished, so it has no {name}.")
         raise InputError(f"{self.path}: not a run folder. Give the folder that was named with --out.")

@@ -58,7 +58,7 @@ def _roster(model: StoredModel, job: Job, sites: dict[str, Description]) -> Rost
     """Under differential privacy the job has the model's names from the start, so that none are paid for."""
     check_fit(model, sites)
     notes = [
-        f"Some labels at {site} are held by too few people to be named. Any that the model lacks were not scored."
+        f"Too few people at {site} hold some labels to name them. Any that the model lacks were not scored."
         for site, data in sites.items()
         if data.rare_labels and not job.private
     ]

@@ -21,7 +21,7 @@ from ..apps import Sites, local_grid
 from ..run import Run
 
 # The test records are at hand, so their histograms can be fine enough to give AUC to four places.
-_SCORE_BINS = 20_000
+SCORE_BINS = 20_000
 
 Tallies = dict[str, Tally]
 
@@ -98,7 +98,9 @@ class Trials:
         if not split.site_tests:
             self.notes.append("Each site is one person and has no test records, so none is trained alone.")
         elif not split.site_tests.keys() & split.shares.keys():
-            self.notes.append("A site that is left out gives all its records to the test, so none trains alone.")
+            self.notes.append(
+                "A site that is left out gives all its records to the test, so none trains alone."
+            )
         for site in sorted(split.site_tests.keys() & split.shares.keys()):
             try:
                 own = self._score(alone(site, split.shares[site]), split.site_tests[site], STANDALONE)
@@ -118,7 +120,7 @@ class Trials:
         settings = self.run.settings
         scored, answers = self.run.recipe.assess(model, records, settings)
         answers = {name: answers[TEST]} if name else answers
-        return tally(scored, answers, bins=_SCORE_BINS, pool=settings.one_label_a_person)
+        return tally(scored, answers, bins=SCORE_BINS, pool=settings.one_label_a_person)
 
     def _train(
         self, shares: Mapping[str, Records], settings: RunSettings, *, sites: Sites, final: bool

@@ -68,8 +68,8 @@ class Comparisons:
                 found[site] = {names[name]: tally for name, tally in own.items() if name in names}
         self.notes += [
             _NO_POOL,
-            "To train alone, each site ran the method with the coordinator as its only member. The coordinator "
-            "therefore saw each site's own model.",
+            "To train alone, each site ran the method with the coordinator as its only member. The "
+            "coordinator therefore saw each site's own model.",
         ]
         return found
 
@@ -92,8 +92,8 @@ class Comparisons:
                     spending[site] = before.model_copy(update=sums)
         if spending:
             self.notes.append(
-                "Each further training and scoring was a run of its own at the run's epsilon. The epsilon and "
-                "delta shown are their sums; a site's ledger counts more tightly."
+                "Each further training and scoring was a run of its own at the run's epsilon. The "
+                "epsilon and delta shown are their sums; a site's ledger counts more tightly."
             )
         return replace(self.main, spending=spending)
 
@@ -130,7 +130,9 @@ class Comparisons:
         for key, array in arrays.items():
             place, kind, tally = key.split(" ", 2)
             fields[int(place)].setdefault(kind, {})[tally] = array
-        return {site: Tallies.of_fields(own).unpack() for site, own in zip(header["sites"], fields, strict=True)}
+        return {
+            site: Tallies.of_fields(own).unpack() for site, own in zip(header["sites"], fields, strict=True)
+        }
 
     def _at_most(self, sites: list[str]) -> dict[str, Spending]:
         return dict.fromkeys(sites, most_spent(self.roster.job)) if self.roster.job.private else {}

@@ -15,6 +15,7 @@ from ...strategies.cohort.quorum import listed
 from ..recipe import Recipe
 
 _LEAK = "today's test records may have trained the model that this run started from"
+_UNKNOWN = "whether these sites' records trained it is not known"
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,18 @@ class Origin:
         folder = RunFolder(path)
         model = folder.load_model()
         results = folder.load_results() if folder.is_finished else None
-        sites = [*folder.stored_scope().earlier_sites, *(own.name for own in (results.sites if results else ()))]
+        sites = [
+            *folder.stored_scope().earlier_sites,
+            *(own.name for own in (results.sites if results else ())),
+        ]
         return cls(folder, model, results, tuple(dict.fromkeys(sites)))
 
     def values(self, recipe: Recipe[Any]) -> dict[str, Any]:
         """The model's settings, but for how long that run waited."""
         if recipe.name != self.model.recipe:
-            raise InputError(f"{self.folder.path}: holds a model of {self.model.recipe}, not of {recipe.name}.")
+            raise InputError(
+                f"{self.folder.path}: holds a model of {self.model.recipe}, not of {recipe.name}."
+            )
         values = first_values(recipe.settings) | self.model.settings
         return {name: value for name, value in values.items() if name not in Waiting.model_fields}
 
@@ -51,7 +57,7 @@ class Origin:
     def is_deployed(self) -> bool:
         """Whether `sites` are those of a real federation, so that no other's records trained it."""
         start = self.folder.stored_start()
-        if self.results is None or self.results.simulated:
+        if self.results is None or self.results.simulated or self._warned(_UNKNOWN):
             return False
         # A simulation gives its sites no share to hold out, though its own settings have one.
         held = start.roster.job.settings.get("test_fraction") if start and start.roster else None
@@ -68,14 +74,18 @@ class Origin:
             )
         for name in fixed:
             if (old := getattr(before, name, None)) != getattr(settings, name, None):
-                raise InputError(f"--from {self.folder.path}: that model has {name} = {old!r}, which must stay.")
+                raise InputError(
+                    f"--from {self.folder.path}: that model has {name} = {old!r}, which must stay."
+                )
 
     def doubts(self, settings: RunSettings, sites: Mapping[str, Description]) -> list[SiteWarning]:
         """For a run that starts from the model: where today's test records may have trained it."""
-        same = all(getattr(settings, name) == self.model.settings.get(name) for name in ("seed", "test_fraction"))
+        same = all(
+            getattr(settings, name) == self.model.settings.get(name) for name in ("seed", "test_fraction")
+        )
         before = {site.name: site.data for site in self.results.sites} if self.results else {}
         private = [values.get("epsilon") is not None for values in (vars(settings), self.model.settings)]
-        same = same and not (self.results and any(_LEAK in own.reason for own in self.results.warnings))
+        same = same and not self._warned(_LEAK)
         moved = [
             site
             for site, data in sites.items()
@@ -94,6 +104,8 @@ class Origin:
         """A warning, unless the folder tells which real sites trained the model."""
         if self.is_deployed:
             return []
-        source = "comes from a simulation" if self.results else "stands without its run's results"
-        reason = f"The model {source}, so whether these sites' records trained it is not known."
-        return [SiteWarning(sites=list(sites), reason=reason)]
+        source = "goes back to a simulation or a lone model" if self.results else "stands without its results"
+        return [SiteWarning(sites=list(sites), reason=f"The model {source}, so {_UNKNOWN}.")]
+
+    def _warned(self, words: str) -> bool:
+        return self.results is not None and any(words in own.reason for own in self.results.warnings)

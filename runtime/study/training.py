@@ -80,7 +80,7 @@ def train(
             warnings.append(SiteWarning(sites=seen, reason=reason))
     if origin:
         notes.append(
-            f"Training started from the model in {origin.folder.path}, and kept its classes, features and scaling."
+            f"Training started from the model in {origin.folder.path}, with its features and scaling."
             + " The guarantee covers only this run, not that model." * bool(outcome.spending)
         )
     cohort = coordinators[0].cohort

@@ -43,8 +43,8 @@ def validate_order(
     given = parse_assignments(recipe.settings, assignments)
     if fixed := [name for name in given if name in recipe.settings.model_fields and name not in free]:
         raise InputError(
-            f"--set {fixed[0]}: the model is frozen. Here you can set only {', '.join(_PROTECTION)}, how long "
-            "to wait, and how files are read."
+            f"--set {fixed[0]}: the model is frozen. Here you can set only {', '.join(_PROTECTION)}, how "
+            "long to wait, and how files are read."
         )
     base = as_scored(origin.values(recipe))
     settings = resolve(recipe.settings, base=base, assignments=assignments).model_dump(mode="json")
@@ -62,7 +62,9 @@ def scoring_job(recipe: Recipe[Any], settings: RunSettings, model: StoredModel, 
     """What sites are told of a validation."""
     job = recipe.job(settings, run=run)
     job.settings[SCORE_ALL] = list(model.features)
-    return job.model_copy(update={"classes": model.classes, "features": model.features}) if job.private else job
+    return (
+        job.model_copy(update={"classes": model.classes, "features": model.features}) if job.private else job
+    )
 
 
 def validate(run: Run, grid: Grid, origin: Origin, *, needed: int, invited: Collection[str]) -> Results:
@@ -80,15 +82,21 @@ def validate(run: Run, grid: Grid, origin: Origin, *, needed: int, invited: Coll
     outcome = run.conduct(grid, settings, wait_for=needed, min_sites=needed, invited=invited, work=work)
     trained = [site for site in outcome.sites if site in origin.sites]
     seen = (
-        f"{listed(trained)} trained this model, and {'its' if len(trained) == 1 else 'their'} training records "
-        "are among those scored, so these figures flatter it. For an external validation, choose other sites "
-        "with --sites."
+        f"{listed(trained)} trained this model, and {'its' if len(trained) == 1 else 'their'} training "
+        "records are among those scored, so these figures flatter it. For an external validation, choose "
+        "other sites with --sites."
     )
     outside = [site for site in outcome.sites if site not in trained] if origin.is_deployed else []
-    facts = {"Model": str(origin.folder.path)} | ({"Trained at": listed(origin.sites)} if origin.sites else {})
-    notes = [f"{site} scored the model of its own cluster, {clusters[site]}." for site in trained if site in own]
+    facts = {"Model": str(origin.folder.path)} | (
+        {"Trained at": listed(origin.sites)} if origin.sites else {}
+    )
+    notes = [
+        f"{site} scored the model of its own cluster, {clusters[site]}." for site in trained if site in own
+    ]
     if model.arrays is not stored.arrays and len(notes) < len(outcome.sites):
-        notes.append("A site with no cluster's model of its own, or in a secure sum, scored the global model.")
+        notes.append(
+            "A site with no cluster's model of its own, or in a secure sum, scored the global model."
+        )
     if stored.synthetic:
         notes.append("This model was trained on synthetic data.")
     return run.finish(
@@ -101,4 +109,5 @@ def validate(run: Run, grid: Grid, origin: Origin, *, needed: int, invited: Coll
         notes=notes,
         titles=recipe.predictors(settings, simulated=False) | {TEST: "Frozen model"},
         calibrator=stored.calibrator,
+        trained=dict.fromkeys(trained, True) | dict.fromkeys(outside, False),
     )
