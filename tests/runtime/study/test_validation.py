@@ -91,7 +91,7 @@ def test_what_cannot_be_right_is_refused(clinics):
     with pytest.raises(InputError, match="d has the labels sick"):
         clinics.validate("run", "out", sites=("d",))
     assert not (clinics.folder / "out").exists()
-    with pytest.raises(InputError, match=r"d\.csv: has the labels sick"):
+    with pytest.raises(InputError, match=r"d\.csv: has the labels .sick."):
         evaluate(get_recipe, clinics.folder / "run", [clinics.file("d")])
 
 
