@@ -72,6 +72,7 @@ def finish_early(method: Method, coordinator: Coordinator, grid: Grid) -> Outcom
         stopped=dict(cohort.attendance.spent),
         dropped=cohort.attendance.dropped,
         notes=notes,
+        warnings=roster.warnings,
     )
 
 

@@ -1,7 +1,7 @@
 """Whether the sites' data fits a model that was trained earlier."""
 
-from ..common.errors import InputError
-from ..datasets.records import LEVEL_MARK
+from ..common.errors import DisagreementError
+from ..datasets.records import LEVEL_MARK, spelled_as
 from ..protocol.general import Description
 from ..strategies.cohort.quorum import listed
 from .run_folder import StoredModel
@@ -11,7 +11,7 @@ def check_fit(model: StoredModel, sites: dict[str, Description]) -> list[str]:
     """Notes on what the model cannot use.
 
     Raises:
-        InputError: A site has a label that the model lacks, or lacks one of its features.
+        DisagreementError: A site has a label that the model lacks, or lacks one of its features.
     """
     problems, notes = [], []
     for site, data in sites.items():
@@ -20,14 +20,15 @@ def check_fit(model: StoredModel, sites: dict[str, Description]) -> list[str]:
                 f"{site} has the labels {listed(unknown)}, and the model knows only {listed(model.classes)}. "
                 "The site must write its labels as the model does."
             )
-        own = {name.partition(LEVEL_MARK)[0] for name in data.features}
+        features = spelled_as(data.features, model.features)
+        own = {name.partition(LEVEL_MARK)[0] for name in features}
         needed = dict.fromkeys(name.partition(LEVEL_MARK)[0] for name in model.features)
         if absent := [name for name in needed if name not in own]:
             problems.append(
                 f"{site} lacks the model's features {listed(absent)}. There, see `vitalfed data check`."
             )
-        elif extra := [name for name in data.features if name not in model.features]:
+        elif extra := [name for name in features if name not in model.features]:
             notes.append(f"The model has no place for {listed(extra)} at {site}.")
     if problems:
-        raise InputError("\n".join(problems))
+        raise DisagreementError("\n".join(problems))
     return notes

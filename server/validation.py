@@ -30,6 +30,7 @@ def validate_at(
     Args:
         own: The arrays that some sites get in place of the model's. Not for a secure sum.
     """
+    coordinator.compares = False
     cohort, roster = coordinator.convene(grid, partial(_roster, model))
     coordinator.progress.stage("Sites are scoring the model")
     test: dict[str, dict[str, Tally]] = {}
