@@ -28,11 +28,9 @@ def findings(
     names, later = feature_names(job), model.weights.shape[1]
     change = np.kron(to_own_units(model), np.eye(later))
     values = (change @ model.weights.ravel()).reshape(-1, later)
-    errors, intercepts = np.full_like(values, np.nan), []
-    if fit.ending in (Ending.SETTLED, Ending.PARTLY_SEPARATED):
-        covariance = _covariance(fit, settings)
-        errors = np.sqrt(np.diag(change @ covariance @ change.T).clip(0)).reshape(-1, later)
-        intercepts = _site_intercepts(model, fit, settings, covariance, sites)
+    covariance = _covariance(fit, settings)
+    errors = np.sqrt(np.diag(change @ covariance @ change.T).clip(0)).reshape(-1, later)
+    intercepts = _site_intercepts(model, fit, settings, covariance, sites)
     unknown = _unbounded(model, fit) | np.append(False, ~fit.free)[:, None]
     values[unknown] = errors[unknown] = np.nan
     if settings.site_intercepts:
@@ -69,6 +67,8 @@ def _inverse(fit: Fit) -> np.ndarray:
 
 def _covariance(fit: Fit, settings: LogisticSettings) -> np.ndarray:
     inverse = _inverse(fit)
+    if fit.ending in (Ending.NONE, Ending.SEPARATED):
+        return np.full_like(inverse, np.nan)
     if not _is_robust(fit, settings):
         return inverse
     if fit.counts[1] < 2:

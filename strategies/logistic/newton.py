@@ -13,6 +13,7 @@ from ...models.logistic.model import PREFIX, Logistic
 from ...models.logistic.terms import LONGEST_INTERCEPT_STEP
 from ...models.scaling import Scaling
 from ...protocol.general import Description, Part
+from ...protocol.logistic import Terms
 from ...protocol.settings.logistic import LogisticSettings
 from ..cohort.averaging import loss_figures
 from ..cohort.cohort import Cohort
@@ -142,8 +143,9 @@ class Newton(Method):
 
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         model, fit = Logistic.of(state), Fit.of(state)
-        own = {}
-        if self._settings.site_intercepts and not cohort.job.masked and fit.ending == Ending.SETTLED:
+        own: dict[str, Terms] = {}
+        finite = fit.ending in (Ending.NONE, Ending.SETTLED)
+        if self._settings.site_intercepts and not cohort.job.masked and finite:
             own = cohort.try_ask(fit.request(model, tell_intercept=True))[0]
         return findings(cohort.job, self._settings, model, fit, own)
 
