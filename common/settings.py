@@ -45,6 +45,24 @@ def later(default: Any, *, before: Any = None, **bounds: Any) -> Any:
     return Field(default, json_schema_extra={"later": True, "before": before}, **bounds)
 
 
+def as_entries(value: Any, *, between: str | None = None) -> Any:
+    """A TOML table as the list that `--set` gives: `{"a": [1, 2]}` is `a=1,a=2`, `{"a": {"b": 1}}` `a:b=1`.
+
+    Args:
+        between: Joins a key's list into one entry.
+    """
+    if not isinstance(value, Mapping):
+        return value
+    entries = []
+    for key, own in value.items():
+        if isinstance(own, Mapping):
+            entries += [f"{key}:{entry}" for entry in as_entries(own)]
+        else:
+            items = list(map(str, own if isinstance(own, list | tuple) else [own]))
+            entries += [f"{key}={item}" for item in ([between.join(items)] if between else items)]
+    return entries
+
+
 def first_values(kind: type[Settings]) -> dict[str, Any]:
     """What a stored run or a job means by lacking a setting whose default is new behaviour."""
     extras = {name: field.json_schema_extra for name, field in kind.model_fields.items()}

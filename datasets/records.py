@@ -80,6 +80,7 @@ class Records:
         min_people: The smallest group among them that their site lets a reply describe.
         warnings: Why they may have been read wrongly.
         read_as: What the reader took each file for.
+        units: As `COLUMN=UNIT`, the features' units that their files state and their names do not.
         measures: (n, k) further numbers about each record. A join keeps them if all its parts have them.
     """
 
@@ -98,6 +99,7 @@ class Records:
     warnings: tuple[Doubt, ...] = ()
     read_as: tuple[ReadAs, ...] = ()
     measures: np.ndarray | None = None
+    units: tuple[str, ...] = ()
 
     @classmethod
     def of(

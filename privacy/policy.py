@@ -1,19 +1,21 @@
 """What a site demands of any run, whatever the coordinator asks for."""
 
+import re
 import shlex
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from ..common.errors import InputError, RefusalError
 from ..common.files import write_atomic
-from ..common.settings import Settings, resolve, write_settings
+from ..common.settings import resolve, write_settings
 from ..protocol.link import pins
 from ..protocol.run_settings import LEAST_EPSILON, RunSettings, TrainingSettings, Unit
 from .secure_sum import LEAST_COHORT
+from .site_map import SiteMap, pairs
 
 _FILE = "policy.toml"
 # Stands beside a policy, so that a policy that was lost is not taken for one that was never set.
@@ -32,7 +34,7 @@ class Terms:
     unit: Unit
 
 
-class Policy(Settings):
+class Policy(SiteMap):
     """The site's own settings. No run can loosen them."""
 
     recipes: tuple[str, ...] | None = None
@@ -80,6 +82,15 @@ class Policy(Settings):
     peers: Annotated[tuple[str, ...], AfterValidator(pins.checked)] = ()
     """The pins of other sites, all of which must be in every secure sum. It demands masking."""
 
+    @model_validator(mode="after")
+    def _renames_only_what_may_be_used(self) -> Self:
+        for own, new in pairs(self.rename):
+            if self.person_column and _key(self.person_column) in (_key(own), _key(new)):
+                raise ValueError(f"rename: '{self.person_column}' is the person_column, which keeps its name")
+            if self.columns is not None and not {_key(own), _key(new)} <= set(map(_key, self.columns)):
+                raise ValueError(f"rename: to use '{own}' as '{new}', list both names in columns")
+        return self
+
     @classmethod
     def load(cls, state: Path | None) -> "Policy":
         """The policy in a state folder; if it never had one, a policy that demands nothing."""
@@ -97,7 +108,8 @@ class Policy(Settings):
     def with_preset(self, name: str) -> "Policy":
         """`strict` loosens nothing. `open` keeps only how the site reads its files and which apps it has."""
         if name == "open":
-            return Policy(person_column=self.person_column, flower_apps=self.flower_apps)
+            kept = self.site_map().model_dump()
+            return Policy(person_column=self.person_column, flower_apps=self.flower_apps, **kept)
         return self.changed(
             approve=True,
             min_people=max(self.min_people, 10),
@@ -132,6 +144,7 @@ class Policy(Settings):
             f"It demands {text}."
             + " This site joins runs without differential privacy." * (not self.demands_dp)
             + f" It runs the Flower apps in {apps}." * bool(apps)
+            + " It reads its tables through its own map." * (self.site_map() != SiteMap())
         )
 
     @property
@@ -220,6 +233,10 @@ def expect_policy(state: Path) -> None:
     """From now on it is an error if this folder has no policy."""
     if not _stamp(state / _MARK):
         write_atomic(state / _MARK, f"This site stops if {_FILE} is missing.\n".encode())
+
+
+def _key(column: str) -> str:
+    return re.sub(r"[\W_]+", "", column.casefold())
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:

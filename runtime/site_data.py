@@ -3,7 +3,10 @@
 import logging
 import stat
 import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +14,16 @@ import numpy as np
 
 from ..clients.agent.gate.groups import places
 from ..clients.agent.gate.text import is_own
-from ..common.errors import RefusalError
+from ..clients.agent.known_states import recall
+from ..common.errors import InputError, RefusalError
 from ..common.progress import Progress
 from ..common.settings import parse_assignments
+from ..datasets.columns.site_maps import chosen_maps, through
 from ..datasets.columns.site_rules import SiteRules, check_settings
 from ..datasets.reading_report import warning_lines
 from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Records
-from ..privacy.policy import Policy, Terms
+from ..privacy.policy import Policy, Terms, has_policy
+from ..privacy.site_map import SiteMap
 from ..protocol.run_settings import RunSettings
 from .recipe import Recipe
 
@@ -69,6 +75,7 @@ class SiteFiles:
             policy.person_column or own, policy.columns, keep_person=True, by_name_only=bool(terms)
         )
         check_settings(settings, rules)
+        load = partial(_through, {None: policy}, self._path, partial(recipe.load, self._path, settings))
         with rules.applied():
             records = known = load()
         self.vouched = not rules.unvouched
@@ -106,6 +113,50 @@ class SiteFiles:
             self._looked = time.monotonic()
         now = _sizes(names)
         return any(now.get(name, -1) < self._sizes[name] for name in names)
+
+
+@contextmanager
+def map_from(state: Path | str | None) -> Iterator[None]:
+    """Read all tables inside through the map in this state folder's policy. None changes nothing."""
+    if state is not None and not has_policy(Path(state)):
+        raise InputError(f"{state}: there is no policy here. Give the folder that `vitalfed policy` prints.")
+    with nullcontext() if state is None else through({None: Policy.load(Path(state))}):
+        yield
+
+
+def read_mapped(path: Path, read: Callable[[], Records]) -> Records:
+    """What `read` gives for a path, through the map that was chosen or else those of the path's policies."""
+    return _through(chosen_maps() or _maps_of(path), path, read)
+
+
+def _through(maps: Mapping[Path | None, SiteMap], path: Path, read: Callable[[], Records]) -> Records:
+    with through(maps) as in_use:
+        records = read()
+    doubts = [doubt for own in in_use for doubt in own.doubts(path)]
+    return replace(records, warnings=(*records.warnings, *doubts)) if doubts else records
+
+
+def _maps_of(path: Path) -> dict[Path | None, SiteMap]:
+    """The maps of the policies that were set for parts of a path, and under None for it or a folder above."""
+    real, found = path.resolve(), dict[Path, tuple[Path, SiteMap]]()
+    for state in recall(None):
+        places = [own for own in state.data if own.is_relative_to(real) or real.is_relative_to(own)]
+        for place in places if state.holds_policy else ():
+            own = Policy.load(state.folder).site_map()
+            other, theirs = found.setdefault(place, (state.folder, own))
+            if theirs != own:
+                raise InputError(
+                    f"{place}: the policies in {other} and {state.folder} map it differently. Make them "
+                    "agree, or choose one with --state."
+                )
+    above = next((place for place in (real, *real.parents) if place in found), None)
+    maps = {
+        None if at == above else at: own for at, own in found.items() if at == above or real in at.parents
+    }
+    for state_folder, own in maps.values():
+        if own != SiteMap():
+            log.warning("%s: read through the site's map in %s.", path, state_folder / "policy.toml")
+    return {place: own for place, (_, own) in maps.items()}
 
 
 def _sizes(names: list[str]) -> dict[str, int]:

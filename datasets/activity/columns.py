@@ -1,11 +1,13 @@
 """An activity file as a table, and which of its columns hold the times and the counts."""
 
 import re
+from itertools import groupby
 
 import numpy as np
 
 from ...common.errors import InputError
 from .. import remarks
+from ..columns.behaviour import may_name_people
 from ..columns.measurements import is_measurement
 from ..columns.names import column_at, lacks, listed, set_column
 from ..columns.ownership import kept_column
@@ -109,6 +111,24 @@ def _check(table: Table, count: int, time: int | None) -> None:
             raise InputError(
                 f"{table.path}: holds several people ({listed(people, 3)}). Save one file a person."
             )
+    for column, name in enumerate(table.header or () if person is None else ()):
+        if (
+            column not in (count, time)
+            and may_name_people(name)
+            and (people := _one_after_another(table, column))
+        ):
+            remarks.warn(
+                table.path,
+                f"'{name[:40]}' changes within the file ({listed(people, 3)}), yet all its rows count as one "
+                "person's. If these are several people, save one file a person.",
+            )
+
+
+def _one_after_another(table: Table, column: int) -> list[str]:
+    """A column's values, if there are several and each fills one long stretch of rows."""
+    runs = [cell for cell, _ in groupby(filter(None, table.cells(column)))]
+    runs = [cell for cell, _ in groupby(cell for cell in runs if not is_missing(cell))]
+    return runs if 1 < len(runs) == len(set(runs)) < len(table) / 10 else []
 
 
 def _sample(table: Table) -> tuple[list[list[str]], list[int]]:

@@ -102,6 +102,14 @@ def _named_like_id(name: str) -> bool:
     return identifies(name) or (bool(parts) and _ID_WORDS.fullmatch(parts[-1]) is not None) or "id" in parts
 
 
+def may_name_people(name: str) -> bool:
+    """Whether a column's name allows it to tell people apart, as `name`, `mesaid` and `idno` do."""
+    key = name_key(name)
+    joined = re.fullmatch(r".*(?<!val)(?<!gr)id|id(no|nr|num|number)", key) is not None
+    other = any(map(_OTHER_WORDS.fullmatch, words(name))) or key in map(name_key, VISIT_NAMES)
+    return identifies(name) or ((joined or _named_like_id(name)) and not other)
+
+
 def _candidates(table: Table, besides: Collection[int | None]) -> list[int]:
     """The columns whose names and first cells allow them to be ids."""
     top = [table.row(index) for index in range(min(len(table), _FIRST_ROWS))]

@@ -1,10 +1,12 @@
 """The settings that say what a table's columns mean."""
 
-from typing import Literal, Self
+import math
+from typing import Any, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
-from ...common.settings import later
+from ...common.settings import as_entries, later
+from ...privacy.site_map import pairs
 from ..formats.text.dates import DateOrder
 from ..formats.text.options import TextOptions
 from .classes import BANDS, class_name, order_classes
@@ -47,6 +49,12 @@ class TableOptions(TextOptions):
     levels: tuple[str, ...] = later(())
     """The values of categories that the study expects, each as COLUMN=VALUE, such as sex=f,sex=m."""
 
+    units: tuple[str, ...] = later(())
+    """The units that the study wants, each as COLUMN=UNIT, such as age=years,chol=mg/dL."""
+
+    ranges: tuple[str, ...] = later(())
+    """Plausible values, each as COLUMN=LOW..HIGH, such as age=18..110. Any other counts as missing."""
+
     ill_class: str = later("")
     """Which of two classes counts as ill, and so is the one scored; by default their names decide."""
 
@@ -58,6 +66,24 @@ class TableOptions(TextOptions):
 
     recognise: Literal["all", "basic"] = later("all", before="basic")
     """basic knows people and ill classes only by the usual names, and takes <5 and 55% for text."""
+
+    @field_validator("levels", "missing", "units", "ranges", mode="before")
+    @classmethod
+    def _from_a_table(cls, value: Any, info: ValidationInfo) -> Any:
+        return as_entries(value, between=".." if info.field_name == "ranges" else None)
+
+    @field_validator("units", "ranges")
+    @classmethod
+    def _one_for_each_column(cls, entries: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        said: dict[str, str] = {}
+        for column, value in pairs(entries):
+            if info.field_name == "ranges" and not (column and _ends(value)):
+                raise ValueError("write each as COLUMN=LOW..HIGH with the lower first, such as age=18..110")
+            if not (column and value):
+                raise ValueError("write each as COLUMN=UNIT, such as age=years,chol=mg/dL")
+            if said.setdefault(column.casefold(), value) != value:
+                raise ValueError(f"'{column}' is given twice. Keep one")
+        return entries
 
     @field_validator("missing")
     @classmethod
@@ -92,9 +118,13 @@ class TableOptions(TextOptions):
 
     def missing_in(self, *names: str) -> set[str]:
         """The codes for no value in the column that has these names, as `class_name` spells them."""
-        pairs = (code.rpartition("=") for code in self.missing)
-        own = (code for of, _, code in pairs if not of or any(find_name([n], of) is not None for n in names))
+        codes = pairs(self.missing)
+        own = (code for of, code in codes if not of or any(find_name([n], of) is not None for n in names))
         return set(map(class_name, own))
+
+    def known_ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest plausible value of each column in `ranges`."""
+        return {column: ends for column, text in pairs(self.ranges) if (ends := _ends(text))}
 
     def category_columns(self) -> tuple[str, ...]:
         """The columns that `categories` or `levels` name."""
@@ -111,3 +141,13 @@ class TableOptions(TextOptions):
             (name.strip(), class_name(value))
             for name, _, value in (own.partition("=") for own in self.levels)
         ]
+
+
+def _ends(text: str) -> tuple[float, float] | None:
+    """Both ends of `LOW..HIGH`, of which one may be left out; None if it is no range."""
+    low, dots, high = (part.strip() for part in text.partition(".."))
+    try:
+        ends = float(low or -math.inf), float(high or math.inf)
+    except ValueError:
+        return None
+    return ends if dots and (low or high) and "..." not in text and ends[0] < ends[1] else None

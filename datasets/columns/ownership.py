@@ -13,7 +13,7 @@ from ..formats.text.table import Table
 from ..records import Records, Skipped
 from .classes import class_name, is_usual_class
 from .names import find_name, lacks, listed
-from .person import find_sure_person, person_in
+from .person import find_names, find_sure_person, person_in
 from .site_rules import EACH_FILE, EACH_FOLDER, EACH_ROW, in_force
 
 
@@ -91,6 +91,23 @@ def by_folder(records: Records, root: Path, declared: Collection[str]) -> tuple[
         subjects = np.array([name if name in people else subject for name, subject in own])
         records = replace(records, subjects=subjects, skipped=(*records.skipped, Skipped(str(root), reason)))
     return records, ["" if names[file] in people else names[file] for file in sources]
+
+
+def naming_columns(table: Table, subject: int | None, usual: int | None) -> tuple[int, ...]:
+    """At a site, the columns of names that tell its people apart where neither its word nor an id does.
+
+    Args:
+        subject: What `choose_person` gave.
+        usual: The column that the reader finds by itself.
+    """
+    rules = in_force()
+    if rules is None or not rules.keep_person or rules.each or rules.person_column:
+        return ()
+    if subject is not None and subject == usual:
+        only_numbers_rows = len(set(table.cells(subject))) == len(table) and find_sure_person(table) is None
+        if not only_numbers_rows:
+            return ()
+    return find_names(table)
 
 
 def choose_person(

@@ -55,6 +55,25 @@ _IDENTIFYING = re.compile(
 )
 
 
+_OWN_NUMBER = re.compile(
+    rf"({_WHO})?((ssn|nhs|nino|bsn|cpr|pesel|personnummer|pseudonym|passport|mrn|email(address)?){_NUMBER}?"
+    r"|(medicalrecord|hospital|chart|socialsecurity|nationalinsurance|national|personal)(no|nr|num|number)"
+    r"|(national|personal)id)"
+)
+_OWN_NAME = re.compile(
+    rf"({_WHO})?((first|last|full|sur|fore|given|family|legal|f|l|vor|nach)?name|initials|nom|prenom|nombre"
+    r"|apellidos?)"
+)
+
+
+def find_names(table: Table) -> tuple[int, ...]:
+    """The columns that together give a person's name; or else one such as `NHS number` or `email`."""
+    keys = [name_key(unicodedata.normalize("NFKD", name)) for name in table.header or ()]
+    names = sorted((key, c) for c, key in enumerate(keys) if _OWN_NAME.fullmatch(key))
+    numbers = [c for c, key in enumerate(keys) if _OWN_NUMBER.fullmatch(key)]
+    return tuple([c for _, c in names] or numbers[:1])
+
+
 def identifies(name: str) -> bool:
     """Whether a column of this name tells who a person is: an id, a name, a birth date or an address."""
     key = name_key(unicodedata.normalize("NFKD", name))

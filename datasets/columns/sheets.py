@@ -11,6 +11,7 @@ import numpy as np
 
 from ...common.cells import cell_text
 from ...common.errors import InputError
+from ...privacy.site_map import pairs
 from ..formats.text.dates import DAY_SECONDS, SPREADSHEET_DAY_OF_1970, read_dates
 from ..formats.text.headers import name_key
 from ..formats.text.lines import TextFile
@@ -22,8 +23,9 @@ from .behaviour import repeating_code
 from .label import LABEL_NAMES, find_label, scale_of
 from .names import find_role, words
 from .options import TableOptions
-from .ownership import choose_person, kept_column, site_column
+from .ownership import choose_person, kept_column, naming_columns, site_column
 from .person import PERSON_NAMES, SUBJECT_NAMES, find_other_person, find_person, find_sure_person
+from .site_maps import map_of
 from .site_rules import check_usable, in_force, site_names, usable
 from .time import find_date_and_visit
 
@@ -54,6 +56,8 @@ class Sheet:
         person: The column of people, where `subject` only numbers the rows and serves to join tables.
         guessed: Whether the people are known by a column's values rather than by its name.
         numbering: Columns that number the rows or the people, and so are no features unasked.
+        settled: Columns whose unit the study or the site's map has settled.
+        named: Columns such as `first name` that together tell the person, at a site where no id does.
     """
 
     table: Table
@@ -67,6 +71,8 @@ class Sheet:
     guessed: bool = False
     numbering: tuple[int, ...] = ()
     converted: Mapping[int, Conversion] = field(default_factory=dict)
+    settled: tuple[int, ...] = ()
+    named: tuple[int, ...] = ()
 
     @property
     def path(self) -> Path:
@@ -81,6 +87,11 @@ class Sheet:
     def subjects(self) -> list[str]:
         """Each row's person; empty where the row names none."""
         return ["" if is_missing(cell) else cell for cell in self.text(self.subject)]
+
+    def people_by_name(self) -> list[str]:
+        """Each row's person by the columns `named`; empty where they are."""
+        rows = zip(*map(self.table.cells, self.named), strict=True)
+        return [" ".join(" ".join(c for c in row if not is_missing(c)).casefold().split()) for row in rows]
 
     def codes(self, column: int, options: TableOptions) -> set[str]:
         """What stands for no value in a column, under its name in the file or the one that it is given."""
@@ -119,6 +130,8 @@ def parse_headed(file: TextFile, options: TableOptions) -> Table:
     """Make a table, knowing its header by the names of the columns that have a role."""
     named = {options.subject_column, options.label_column, options.date_column} - {"auto", "none"}
     named |= set(site_names())
+    if site := map_of(file.path):
+        named |= {own for own, _ in pairs(site.entries.rename)}
     delimiter = "," if file.lines[0].startswith(",".join(PREPARED_NAMES)) else None
     return parse_table(
         file, names=(*SUBJECT_NAMES, *LABEL_NAMES, *filter(name_key, named)), delimiter=delimiter
@@ -180,7 +193,10 @@ def as_sheet(
         label = usable_label(table, label)
     dated = options.date_column.lower() == "auto"
     date, visit = find_date_and_visit(table, names) if dated else (given(options.date_column), None)
-    return Sheet(table, names, subject, label, date, visit, owner, person, guessed, kept)
+    named = (
+        () if listing or owner is not None or person is not None else naming_columns(table, subject, usual)
+    )
+    return Sheet(table, names, subject, label, date, visit, owner, person, guessed, kept, named=named)
 
 
 def _people(table: Table, spared: set[int | None], *, listing: bool) -> tuple[int | None, int | None, bool]:

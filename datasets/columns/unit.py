@@ -56,6 +56,15 @@ _QUANTITIES: dict[str, dict[str, tuple[float, str]]] = {
         "rpm": (math.pi / 30, r"rpm"),
     },
 }
+_YEAR = 365.25 * 86_400
+# In a column's name these are likelier a date's part, so they count only where a unit is expected.
+_LONG_TIMES = {
+    "weeks": (7 * 86_400, r"wks?|weeks?"),
+    "months": (_YEAR / 12, r"mos?|months?"),
+    "years": (_YEAR, r"y|yrs?|years?"),
+    "d": (86_400, r"d"),
+}
+_SCALES = {"C": r"(\u00b0|deg(rees?)?)?c(elsius)?", "F": r"(\u00b0|deg(rees?)?)?f(ahrenheit)?"}
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[]\s*(?:in )?([^()\[\]]+)[)\]]\s*")
 # Outside brackets these are likelier a word or an index: `hr_min`, `resting_hr`, `lead_v`, `sex_m`.
 _ONLY_IN_BRACKETS = re.compile(r"[a-z]|in|min|hrs?|us|gs|ns")
@@ -82,6 +91,25 @@ def parse_unit(text: str, *quantities: str) -> Unit | None:
             if re.fullmatch(spelt, key):
                 return Unit(name, quantity, size)
     return None
+
+
+def stated_units(text: str) -> list[Unit]:
+    """Each unit that `text` may spell, where it is known to be a unit. Temperatures differ by name alone."""
+    key = _spelling(text)
+    return [
+        *filter(None, (parse_unit(text, quantity) for quantity in _QUANTITIES)),
+        *(
+            Unit(name, "time", size)
+            for name, (size, spelt) in _LONG_TIMES.items()
+            if re.fullmatch(spelt, key)
+        ),
+        *(Unit(name, "temperature", 1) for name, spelt in _SCALES.items() if re.fullmatch(spelt, key)),
+    ]
+
+
+def spelled_alike(a: str, b: str) -> bool:
+    """Whether two units differ at most in case and spacing."""
+    return _spelling(a) == _spelling(b)
 
 
 def split_unit(name: str, *quantities: str) -> tuple[str, Unit | None]:

@@ -29,7 +29,9 @@ from ..formats.text.lines import TextFile, open_text
 from ..formats.text.table import Table
 from ..records import Records, Skipped
 from ..remarks import Trace, chose, reader, trace
+from ..tables.dictionary import in_study_units, with_study_units, within_ranges
 from ..tables.features import check_choice, chosen, pick
+from ..tables.mapping import mapped
 from ..tables.prepared import is_prepared
 from ..tables.reader import visits_of
 from ..tables.rows import with_joined
@@ -41,6 +43,9 @@ from .log_columns import check_not_samples
 __all__ = ["FEATURES", "HrvOptions", "read_hrv"]
 
 _SHOWN_WINDOWS = 3
+_UNITS = {"sdnn": "ms", "rmssd": "ms", "heart_rate": "bpm"} | dict.fromkeys(
+    ("vlf", "lf", "hf", "total_power"), "ms^2"
+)
 
 
 class HrvOptions(TableOptions):
@@ -90,7 +95,7 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
     parts = [replace(p, subjects=np.full(len(p), name)) for p, name in zip(parts, names, strict=True)]
     for part in parts:
         chose(Path(part.sources[0]), person="the file's name")
-    records = Records.join(parts, skipped)
+    records = with_study_units(Records.join(parts, skipped), _UNITS, options)
     labels, notes = _label_table(path, tables, options)
     records = replace(records, skipped=(*records.skipped, *notes))
     lenient = features is not None
@@ -105,7 +110,8 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
         check_usable(path, [name for name in features or () if name in FEATURES])
         kept = [name for name in records.features if name not in FEATURES or usable(name)]
         records = records.aligned(records.classes, kept)
-    return chosen(records, options, path) if features is None else pick(records, features, path)
+    records = chosen(records, options, path) if features is None else pick(records, features, path)
+    return within_ranges(records, options, path, lenient=lenient)
 
 
 def _read(file: Path, root: Path, options: HrvOptions) -> Records | Table:
@@ -197,7 +203,7 @@ def _label_table(
 ) -> tuple[Sheet | None, list[Skipped]]:
     """The table that labels the recordings, and a note for each other table."""
     sheets = [
-        as_sheet(table, options, lenient=True, listing=True)
+        in_study_units(as_sheet(mapped(table, options), options, lenient=True, listing=True), options)
         for table in tables
         if table.header and not is_prepared(table)
     ]
@@ -212,7 +218,7 @@ def _label_table(
     reason = (
         "is neither RR intervals nor a label table. If it has labels, set subject_column and label_column."
     )
-    notes = [Skipped(str(table.path), reason) for table in tables if not labels or table is not labels.table]
+    notes = [Skipped(str(table.path), reason) for table in tables if not labels or table.path != labels.path]
     return labels, notes + (skipped_lines(labels.path, labels.table.left_out) if labels else [])
 
 

@@ -21,8 +21,10 @@ from ..formats.text.table import Table
 from ..records import LEVEL_MARK, Records, Skipped
 from ..remarks import chose, reader, warn
 from ..splits import unit_count
+from .dictionary import in_study_units, unnamed_units, with_study_units, within_ranges
 from .doubts import far_off, look_repeated
 from .features import check_choice, chosen, is_indicator, pick, usual_columns
+from .mapping import mapped
 from .prepared import is_prepared, read_prepared, with_classes, write_visits
 from .rows import in_order_of_time, read_rows, say_person
 from .units import conversions, in_same_units
@@ -61,8 +63,15 @@ def visits_of(
     keyed: bool = False,
 ) -> Records:
     """Put together the tables that were found under `path`."""
+    tables = [mapped(table, options) for table in tables]
     parts = [
-        read_prepared(table, options, whole=features is not None) for table in tables if is_prepared(table)
+        with_study_units(
+            read_prepared(table, options, whole=features is not None),
+            dict(zip(table.header or (), table.units, strict=False)),
+            options,
+        )
+        for table in tables
+        if is_prepared(table)
     ]
     if others := [table for table in tables if not is_prepared(table)]:
         if parts:
@@ -77,6 +86,7 @@ def visits_of(
         parts = _aligned([_converted(part, wanted) for part in parts], options, features)
         records = Records.join([with_classes(part, classes) for part in parts])
         records = with_ill_class(records, options, path, lenient=features is not None)
+    records = within_ranges(records, options, path, lenient=features is not None)
     for doubt in far_off(records):
         warn(Path(doubt.path), doubt.reason)
     if features is None:
@@ -128,8 +138,13 @@ def _with_people(
         sheets = [
             replace(s, numbering=(*s.numbering, s.person)) if s.person is not None else s for s in sheets
         ]
-        sheets = [replace(sheet, person=None, guessed=False) for sheet in sheets]
+        sheets = [replace(sheet, person=None, guessed=False, named=()) for sheet in sheets]
     rules, found = in_force(), []
+    if rules and (people := [name for sheet in sheets for name in sheet.people_by_name()]):
+        if rules.by_name_only or len(set(people) - {""}) < len(people) - people.count(""):
+            rules.overruled |= options.subject_column.lower() != "auto"
+        else:
+            sheets = [replace(sheet, named=()) for sheet in sheets]
     guessed = [s.names[s.subject] for s in sheets if s.guessed and s.person is None and s.subject is not None]
     numbering = set()
     for sheet in sheets if features is None and not (options.columns or options.is_basic) else ():
@@ -161,7 +176,8 @@ def _read_tables(
         expected="table",
     )
     fixed = options.columns if features is None else features
-    found = in_same_units(_with_people(found, options, features, keyed=keyed), fixed, loosely=False)
+    found = [in_study_units(sheet, options) for sheet in _with_people(found, options, features, keyed=keyed)]
+    found = in_same_units(found, fixed, loosely=False)
     if not lenient:
         skipped += _check_names(path, found, options)
     labels = _label_table(path, found, options)
@@ -179,6 +195,7 @@ def _read_tables(
     records = Records.join(_aligned([part.records for part in parts], options, features), skipped + unread)
     if labels and features is None and not options.columns:
         records = _without_copied_columns(records, labels)
+    records = replace(records, units=unnamed_units([*measured, *filter(None, [labels])], records.features))
     if source := labels or next((sheet for sheet in found if sheet.label is not None), None):
         cells = np.concatenate([part.labels for part in parts]).tolist()
         column = source.names[source.label or 0]

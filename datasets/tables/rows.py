@@ -73,8 +73,9 @@ def read_rows(
         notes += records.skipped
 
     _say_roles(sheet, records)
-    if sheet.person is not None:
-        people = np.array(replace(sheet, subject=sheet.person).subjects())
+    if sheet.person is not None or sheet.named:
+        own = sheet.people_by_name() if sheet.named else replace(sheet, subject=sheet.person).subjects()
+        people = np.array(own)
         subjects = np.where(people == "", subjects, people)
     joined_by = subjects
     if sheet.owner is not None:
@@ -124,6 +125,8 @@ def say_person(sheet: Sheet) -> None:
     column = sheet.subject if sheet.person is None else sheet.person
     if sheet.owner is not None:
         person = "the file, its folder or each row, by the site's rules"
+    elif sheet.named:
+        person = f"by {listed([sheet.names[own] for own in sheet.named])}, as no id names the people"
     elif column is None:
         person = "not known"
     else:
@@ -136,7 +139,7 @@ def _say_roles(sheet: Sheet, records: Records) -> None:
     say_person(sheet)
     roles = {"label": sheet.label, "date": sheet.date, "visit": sheet.visit}
     used = set(records.features)
-    columns = (column for column, name in enumerate(sheet.names) if name in used)
+    columns = (c for c, name in enumerate(sheet.names) if name in used and c not in sheet.settled)
     names = [sheet.table.name_with_unit(c) if sheet.table.units else sheet.names[c] for c in columns]
     stated = [f"{stem} in {unit.name}" for stem, unit in map(split_unit, names) if unit]
     chose(

@@ -26,6 +26,7 @@ _MOLAR_MASSES = {
 _DEGREES = re.compile(
     r"(.*temp.*?)[\s_(\[]+(?:\u00b0|deg(?:rees)?)?[\s_]*(c|f|celsius|fahrenheit)[)\]]?", re.I
 )
+_SCALES = {"CF": (1.8, 32.0), "FC": (1 / 1.8, -32 / 1.8)}
 # Quantities whose units may be one letter, which alone does not show that it is a unit.
 _SHORT = ("time", "length", "mass")
 
@@ -54,7 +55,7 @@ def in_same_units(sheets: Sequence[Sheet], fixed: Sequence[str], *, loosely: boo
 
 def _in_units_of(sheet: Sheet, wanted: Sequence[str], *, loosely: bool) -> Sheet:
     """The sheet with its columns named, and so to be converted, as those of `wanted` that it lacks."""
-    roles = {sheet.subject, sheet.person, sheet.label, sheet.date, sheet.visit}
+    roles = {sheet.subject, sheet.person, sheet.label, sheet.date, sheet.visit, *sheet.settled}
     stated = [*map(sheet.table.name_with_unit, range(len(sheet.names)))] if sheet.table.units else []
     found = conversions(sheet.path, sheet.names, wanted, besides=roles, loosely=loosely, stated=stated)
     names = tuple(found[c].name if c in found else name for c, name in enumerate(sheet.names))
@@ -116,16 +117,24 @@ def _stems(name: str) -> set[str]:
 
 def _conversion(name: str, wanted: str) -> Conversion | None:
     if (ours := _DEGREES.fullmatch(name)) and (theirs := _DEGREES.fullmatch(wanted)):
-        scales = (ours[2][0] + theirs[2][0]).lower()
-        return Conversion(wanted, *{"cf": (1.8, 32), "fc": (1 / 1.8, -32 / 1.8)}.get(scales, (1, 0)))
+        return Conversion(wanted, *_SCALES.get((ours[2][0] + theirs[2][0]).upper(), (1, 0)))
     for stem, unit in _readings(name):
         for other in (own for own_stem, own in _readings(wanted) if own_stem == stem):
-            if factor := unit.factor_to(other):
-                return Conversion(wanted, factor)
-            mass = next((m for pattern, m in _MOLAR_MASSES.items() if re.fullmatch(pattern, stem)), None)
-            if mass and {unit.quantity, other.quantity} == {"mass concentration", "molar concentration"}:
-                per_gram = 1000 / mass if unit.quantity == "mass concentration" else mass / 1000
-                return Conversion(wanted, unit.size * per_gram / other.size)
+            if way := between(unit, other, stem):
+                return Conversion(wanted, *way)
+    return None
+
+
+def between(unit: Unit, other: Unit, stem: str) -> tuple[float, float] | None:
+    """The factor and the offset from one unit to another, for the measurement with this `name_key`."""
+    if unit.quantity == other.quantity == "temperature":
+        return _SCALES.get(unit.name + other.name, (1, 0))
+    if factor := unit.factor_to(other):
+        return factor, 0
+    mass = next((m for pattern, m in _MOLAR_MASSES.items() if re.fullmatch(pattern, stem)), None)
+    if mass and {unit.quantity, other.quantity} == {"mass concentration", "molar concentration"}:
+        per_gram = 1000 / mass if unit.quantity == "mass concentration" else mass / 1000
+        return unit.size * per_gram / other.size, 0
     return None
 
 

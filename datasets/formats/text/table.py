@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -88,6 +88,14 @@ class Table:
         lines = np.append(self.lines[0] - 1, self.lines)
         return replace(self, header=None, lines=lines, _rows=[_JOINT.join(self.header), *self._rows])
 
+    def with_cells(self, changes: Mapping[int, Callable[[str], str]]) -> "Table":
+        """The same table with the cells of some columns passed through a function each."""
+        rows = [row.split(_JOINT) for row in self._rows]
+        for column, change in changes.items():
+            for cells in rows:
+                cells[column] = change(cells[column])
+        return replace(self, _rows=[_JOINT.join(cells) for cells in rows])
+
     def places(self) -> np.ndarray:
         """(rows,) each row's place in the file, from 0. A row that was left out keeps its place."""
         return np.arange(len(self)) + np.searchsorted([line for line, _ in self.left_out], self.lines)
@@ -96,9 +104,13 @@ class Table:
         """The cells of one row."""
         return self._rows[index].split(_JOINT)[: self.width]
 
+    def cells(self, column: int) -> list[str]:
+        """The cells of one column, for a caller that only compares them."""
+        return [row.split(_JOINT, column + 1)[column] for row in self._rows]
+
     def text(self, column: int) -> list[str]:
         """The cells of one column. Letters whose code page is unknown are refused, not guessed."""
-        cells = [row.split(_JOINT, column + 1)[column] for row in self._rows]
+        cells = self.cells(column)
         if self.legacy:
             for line, cell in zip(self.lines, cells, strict=True):
                 if not cell.isascii():
