@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from .options import Assignments, Config, RecipeName, Seed, recipe_and_settings
+from .options import Assignments, Config, MapState, RecipeName, Seed, recipe_and_settings
 
 DataPath = Annotated[Path, typer.Argument(metavar="PATH", help="A data file or folder.")]
 
@@ -51,18 +51,20 @@ def check(
         Path | None,
         typer.Option(metavar="FILE", help="Draw a few recordings as they were read: .png, .svg or .pdf."),
     ] = None,
+    state: MapState = None,
 ) -> None:
     """Say what a recipe reads from a path and how, what it doubts, and what it skips and why."""
     from ..datasets import reading_report as reading
     from ..datasets.remarks import tracing
+    from ..runtime.site_data import load_mapped, map_from
 
     chosen, settings = recipe_and_settings(recipe, config, assignments)
     if plot:
         from ..reports.drawing import picture_format, save_sheet
 
         picture_format(plot)
-    with tracing(_RECORDINGS_DRAWN if plot else 0) as traces:
-        records = chosen.load(path, settings)
+    with tracing(_RECORDINGS_DRAWN if plot else 0) as traces, map_from(state):
+        records = load_mapped(chosen, path, settings)
     if plot:
         if not (charts := reading.pictures(traces.values(), records)):
             raise InputError(f"{path}: holds nothing that --plot can draw.")
@@ -121,10 +123,11 @@ def split(
     from ..common.files import cache_folder, make_empty_folder
     from ..datasets.reading_report import warning_lines
     from ..runtime.bases.vertical import VerticalRecipe
+    from ..runtime.site_data import load_mapped
     from .terminal import LogProgress
 
     chosen, settings = recipe_and_settings(recipe, config, assignments, seed=seed)
-    records = chosen.load(path, settings)
+    records = load_mapped(chosen, path, settings)
     if isinstance(chosen, VerticalRecipe):
         records = chosen.prepare(records, settings, cache=cache_folder(), progress=LogProgress())
     for item in records.skipped:

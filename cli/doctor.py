@@ -50,8 +50,10 @@ def doctor(
 def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading: list[str]) -> "Finding":
     from ..clients.agent.checks import Finding
     from ..common.errors import RefusalError
+    from ..datasets.columns.site_maps import through
     from ..datasets.reading_report import warning_lines
     from ..recipes.catalogue import RECIPES
+    from ..runtime.site_data import load_mapped
 
     if data is None:
         return Finding("data", "skipped", "Give --data to check it.")
@@ -59,7 +61,8 @@ def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading
     for name in [wanted] if wanted else RECIPES:
         try:
             policy.allow(name)
-            records = RECIPES[name].load(data, RECIPES[name].with_reading({}, reading))
+            with through({None: policy}):
+                records = load_mapped(RECIPES[name], data, RECIPES[name].with_reading({}, reading))
         except RefusalError as error:
             causes += [f"The site would refuse {name}: {error}. See `vitalfed policy`."] * bool(wanted)
         except InputError as error:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ..common.cells import text_cell
-from .options import Listen, ReadingAssignments, RunPath
+from .options import Listen, MapState, ReadingAssignments, RunPath
 
 Inputs = Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Data files or folders.")]
 Client = Annotated[
@@ -32,12 +32,14 @@ def predict(
     plot_limit: Annotated[int, typer.Option(metavar="N", min=1, max=120, help="How many to draw.")] = 12,
     assignments: ReadingAssignments = None,
     summary: Annotated[bool, typer.Option("--summary", help="For ECG: one row a recording.")] = False,
+    state: MapState = None,
 ) -> None:
     """Apply a run's model to data, and print CSV."""
     from .. import recipes
+    from ..runtime.site_data import map_from
     from .terminal import errors, live_progress
 
-    with live_progress() as progress:
+    with live_progress() as progress, map_from(state):
         answers = recipes.predict(
             run,
             inputs,
@@ -71,13 +73,15 @@ def evaluate(
     federation: Hosts = None,
     listen: Listen = None,
     assignments: ReadingAssignments = None,
+    state: MapState = None,
 ) -> None:
     """Score a run's model on labelled files on this machine."""
     from ..recipes.catalogue import get_recipe
     from ..runtime.evaluation import evaluate as score
+    from ..runtime.site_data import map_from
     from .terminal import live_progress, print_summary
 
-    with live_progress() as progress:
+    with live_progress() as progress, map_from(state):
         results = score(
             get_recipe,
             run,

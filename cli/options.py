@@ -20,6 +20,14 @@ State = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="The site's policy, ledger and caches.  [default: the one it has used]"),
 ]
+MapState = Annotated[
+    Path | None,
+    typer.Option(
+        "--state",
+        metavar="DIR",
+        help="Read tables through this site's map.  [default: the data's own]",
+    ),
+]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's folder.")]
 Server = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Dial this address in place of the kit's.")

@@ -26,6 +26,7 @@ from ..server.run_folder import RunFolder, StoredModel
 from .apps import local_grid
 from .deployment import listening
 from .recipe import FindRecipe, Recipe, Row
+from .site_data import load_mapped
 from .vertical import HOSTS, model_hosts, predict_jointly
 
 
@@ -140,7 +141,8 @@ class Predictor:
                 grid: AbstractContextManager[Grid] = listening(Federation(Path(federation)), listen)
             elif (folder.path / HOSTS).is_dir():
                 read = [
-                    own if isinstance(own, Records) else recipe.read(Path(own), settings) for own in inputs
+                    own if isinstance(own, Records) else load_mapped(recipe, Path(own), settings)
+                    for own in inputs
                 ]
                 whole = Records.join(
                     [
@@ -216,7 +218,7 @@ class Predictor:
         parts, features = [], recipe.input_features(model.features)
         for own in inputs:
             path = "The records" if isinstance(own, Records) else own
-            read = own if isinstance(own, Records) else recipe.read(Path(own), settings, features)
+            read = own if isinstance(own, Records) else load_mapped(recipe, Path(own), settings, features)
             parts.append(
                 recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress())
             )

@@ -24,6 +24,7 @@ from .apps import Responder
 from .bases.vertical import VerticalRecipe
 from .recipe import Recipe
 from .site import Site
+from .site_data import load_mapped
 
 # These say how often a request comes, and not what a reply holds.
 _ONCE = ("rounds", "cluster_rounds", "epochs", "probe_epochs", "dp_steps", "trees")
@@ -135,7 +136,7 @@ def _rehearse(recipe: Recipe[Any], settings: RunSettings, site: Site, data: Path
         return
     from ..server.guest import Guest
 
-    ids = recipe.load(data, settings).ids
+    ids = load_mapped(recipe, data, settings).ids
     labels = np.arange(len(ids)) % 2
     guest = Records.of(np.zeros((len(ids), 1)), labels, classes=_STAND_INS, ids=ids, features=["none"])
     Guest(guest, cast(BoostSettings, settings), simulated=True).conduct(coordinator, grid)

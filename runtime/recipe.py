@@ -218,6 +218,11 @@ class Recipe(ABC, Generic[S]):
                 f"--set {fixed[0]}: the run has fixed this setting. Here you can set only how files are "
                 f"read: {', '.join(self.reading.model_fields)}."
             )
+        if values and "units" in overrides.keys() - self.own_settings():
+            raise InputError(
+                "--set units: the run has fixed the units that it wants. Give those of your files to the "
+                "site's map: `vitalfed policy --data PATH --set column_units=COLUMN=UNIT`."
+            )
         return validate(self.settings, {**values, **overrides}, origins=dict.fromkeys(overrides, "--set"))
 
 

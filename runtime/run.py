@@ -20,6 +20,7 @@ from ..common.metrics import POOLED, STANDALONE, TEST, Tally
 from ..common.progress import Progress
 from ..common.registration import Registration
 from ..common.settings import first_values
+from ..datasets.columns.options import with_units
 from ..datasets.records import Skipped
 from ..datasets.scoring import add_tallies
 from ..models.logistic.model import is_logistic
@@ -44,6 +45,7 @@ class Run:
 
     Attributes:
         people: For each simulated site that is one person, that person's id.
+        units: As `COLUMN=UNIT`, what the files said of units that the settings leave open.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Run:
         self.progress = progress
         self.runtime = runtime
         self.people: dict[str, str] = {}
+        self.units: tuple[str, ...] = ()
         self.simulated = simulated
         self._resume, self._scope = resume, scope
         self._traffic: dict[str, Traffic] = {}
@@ -167,7 +170,7 @@ class Run:
         self.progress.stage("Writing the report")
         findings, simulated = outcome.findings, self.simulated
         synthetic = any(site.synthetic for site in outcome.sites.values())
-        as_run = self.recipe.as_run(self.settings, outcome.model)
+        as_run = with_units(self.recipe.as_run(self.settings, outcome.model), self.units)
         settings = as_run.model_dump(mode="json")
         calibrator = calibrator or _calibrator(outcome)
         model = StoredModel(

@@ -34,6 +34,7 @@ from .run import Run
 from .simulation.loopback_agents import loopback_grid
 from .simulation.plan import Plan, carry_out
 from .simulation.trials import local_sites
+from .site_data import load_alike, load_mapped
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +105,8 @@ def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) 
         records, homes = _read_folders(run, plan, data)
         plan.homes = homes.tolist()
     else:
-        records = data if isinstance(data, Records) else recipe.load(Path(data), settings)
+        records = data if isinstance(data, Records) else load_mapped(recipe, Path(data), settings)
+    plan.units = list(records.units)
     if not isinstance(data, Records) and recipe.sends_names:
         records = _without_rare_names(run, records, Path(data))
     if len(records.classes) < 2:
@@ -159,7 +161,7 @@ def _read_folders(run: Run, plan: Plan, data: Path | str | Records) -> tuple[Rec
     found = [] if isinstance(data, Records) else sorted(Path(data).glob("[!._]*"))
     if not (folders := [path for path in found if path.is_dir()]):
         raise InputError("--sites folders: --data must be a folder with one sub-folder for each site.")
-    parts = [run.recipe.load(folder, run.settings) for folder in folders]
+    parts = load_alike(run.recipe, folders, run.settings)
     sites = _described(run, dict(zip((folder.name for folder in folders), parts, strict=True)))
     if found := conflicts(sites):
         raise DisagreementError("\n".join(map(str, found)))

@@ -3,10 +3,9 @@
 import logging
 import stat
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from ..clients.agent.known_states import recall
 from ..common.errors import InputError, RefusalError
 from ..common.progress import Progress
 from ..common.settings import parse_assignments
+from ..datasets.columns.options import with_units
 from ..datasets.columns.site_maps import chosen_maps, through
 from ..datasets.columns.site_rules import SiteRules, check_settings
 from ..datasets.reading_report import warning_lines
@@ -64,18 +64,17 @@ class SiteFiles:
         Args:
             features: Those of a finished model, which are then read as `predict` reads them.
         """
+        wanted = None if features is None or self.is_prepared else recipe.input_features(features)
 
         def load() -> Records:
-            if features is None or self.is_prepared:
-                return recipe.load(self._path, settings)
-            return recipe.read(self._path, settings, recipe.input_features(features))
+            with through({None: policy}):
+                return load_mapped(recipe, self._path, settings, wanted)
 
         own = parse_assignments(recipe.reading, self._assignments).get("subject_column")
         rules = SiteRules(
             policy.person_column or own, policy.columns, keep_person=True, by_name_only=bool(terms)
         )
         check_settings(settings, rules)
-        load = partial(_through, {None: policy}, self._path, partial(recipe.load, self._path, settings))
         with rules.applied():
             records = known = load()
         self.vouched = not rules.unvouched
@@ -124,16 +123,27 @@ def map_from(state: Path | str | None) -> Iterator[None]:
         yield
 
 
-def read_mapped(path: Path, read: Callable[[], Records]) -> Records:
-    """What `read` gives for a path, through the map that was chosen or else those of the path's policies."""
-    return _through(chosen_maps() or _maps_of(path), path, read)
+def load_mapped(
+    recipe: Recipe[Any], path: Path, settings: RunSettings, features: Sequence[str] | None = None
+) -> Records:
+    """Read a path through the map that was chosen, or else through those of the path's policies.
 
-
-def _through(maps: Mapping[Path | None, SiteMap], path: Path, read: Callable[[], Records]) -> Records:
-    with through(maps) as in_use:
-        records = read()
+    Args:
+        features: A trained model's, as for `Recipe.read`.
+    """
+    with through(chosen_maps() or _maps_of(path)) as in_use:
+        records = recipe.load(path, settings) if features is None else recipe.read(path, settings, features)
     doubts = [doubt for own in in_use for doubt in own.doubts(path)]
     return replace(records, warnings=(*records.warnings, *doubts)) if doubts else records
+
+
+def load_alike(recipe: Recipe[Any], folders: Sequence[Path], settings: RunSettings) -> list[Records]:
+    """Each site's folder through its own map. The first row of units to name a column holds for the rest."""
+    parts, units = [], list[str]()
+    for folder in folders:
+        parts.append(load_mapped(recipe, folder, with_units(settings, units)))
+        units += parts[-1].units
+    return [replace(part, units=tuple(units)) for part in parts]
 
 
 def _maps_of(path: Path) -> dict[Path | None, SiteMap]:

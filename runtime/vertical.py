@@ -25,6 +25,7 @@ from .apps import Sites
 from .bases.vertical import GUEST, require_gmpy2
 from .recipe import Recipe
 from .run import Run
+from .site_data import load_mapped
 
 # In a simulation's run folder, the hosts' state folders.
 HOSTS = "hosts"
@@ -53,7 +54,7 @@ def guest_records(run: Run, data: Path | None) -> Records:
         )
     run.progress.stage("Reading the data")
     return run.recipe.prepare(
-        run.recipe.load(data, settings), settings, cache=cache_folder(), progress=run.progress
+        load_mapped(run.recipe, data, settings), settings, cache=cache_folder(), progress=run.progress
     )
 
 

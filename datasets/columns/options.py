@@ -1,11 +1,12 @@
 """The settings that say what a table's columns mean."""
 
 import math
-from typing import Any, Literal, Self
+from collections.abc import Sequence
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
-from ...common.settings import as_entries, later
+from ...common.settings import Settings, as_entries, later
 from ...privacy.site_map import pairs
 from ..formats.text.dates import DateOrder
 from ..formats.text.options import TextOptions
@@ -14,6 +15,8 @@ from .names import find_name
 
 # The level into which a site folds the values of a category that too few of its people hold.
 OTHER_LEVEL = "(other)"
+
+S = TypeVar("S", bound=Settings)
 
 
 class TableOptions(TextOptions):
@@ -141,6 +144,13 @@ class TableOptions(TextOptions):
             (name.strip(), class_name(value))
             for name, _, value in (own.partition("=") for own in self.levels)
         ]
+
+
+def with_units(settings: S, units: Sequence[str]) -> S:
+    """The settings with further `units`, if they are for tables."""
+    if not units or not isinstance(settings, TableOptions):
+        return settings
+    return settings.model_copy(update={"units": (*settings.units, *units)})
 
 
 def _ends(text: str) -> tuple[float, float] | None:

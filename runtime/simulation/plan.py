@@ -33,6 +33,7 @@ class Plan(BaseModel):
     compare: bool
     policies: dict[str, Policy]
     homes: list[str] | None = None
+    units: list[str] = []
     warnings: list[Doubt] = []
     site_warnings: list[SiteWarning] = []
 
@@ -53,6 +54,7 @@ class Plan(BaseModel):
 def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
     """Train and test on prepared records, and write the run folder."""
     records = replace(records, warnings=records.warnings or tuple(plan.warnings))
+    run.units = tuple(plan.units)
     if isinstance(run.recipe, VerticalRecipe):
         return simulate_vertical(run, records, 1 if plan.sites is None else plan.sites, sites)
     layout, trials = plan.layout(run.recipe, records), Trials(run, sites, plan.policies, plan.compare)
