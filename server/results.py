@@ -135,15 +135,7 @@ class Results(BaseModel):
 
     def privacy(self) -> dict[str, Any] | None:
         """The weakest guarantee that any site has, and each site's own; None without one."""
-        sites = {site.name: site.privacy for site in self.sites if site.privacy}
-        if not sites:
-            return None
-        return {
-            "epsilon": max(spent.epsilon for spent in sites.values()),
-            "delta": max(spent.delta for spent in sites.values()),
-            "unit": "person" if all(spent.unit == "person" for spent in sites.values()) else "record",
-            "sites": {name: spent.model_dump() for name, spent in sites.items()},
-        }
+        return weakest_guarantee({site.name: site.privacy for site in self.sites if site.privacy})
 
     def interval_note(self) -> str:
         """What the test's intervals rest on, or why there are none."""
@@ -171,3 +163,15 @@ class Results(BaseModel):
         if any(own["people"] == 1 for own in figures["classes"]):
             note += " A figure that rests on a class with one person has none."
         return note
+
+
+def weakest_guarantee(sites: dict[str, Spending]) -> dict[str, Any] | None:
+    """The largest epsilon and delta that any site has spent, and each site's own; None without any."""
+    if not sites:
+        return None
+    return {
+        "epsilon": max(spent.epsilon for spent in sites.values()),
+        "delta": max(spent.delta for spent in sites.values()),
+        "unit": "person" if all(spent.unit == "person" for spent in sites.values()) else "record",
+        "sites": {name: spent.model_dump() for name, spent in sites.items()},
+    }

@@ -30,8 +30,7 @@ class Describer(SiteHalf):
         return {Describe: self.describe}
 
     def align(self, classes: tuple[str, ...], features: tuple[str, ...]) -> None:
-        add_lacking_columns(self, features)
-        super().align(classes, features)
+        super().align(classes, add_lacking_columns(self, features))
 
     def describe(self, request: Describe) -> Description:
         """Say how much data there is."""
@@ -52,12 +51,18 @@ class Describer(SiteHalf):
         )
 
 
-def add_lacking_columns(half: SiteHalf, features: tuple[str, ...]) -> None:
-    """Give a site's records the columns that only other sites have, as missing values."""
+def add_lacking_columns(half: SiteHalf, features: tuple[str, ...]) -> tuple[str, ...]:
+    """Give a site's table the columns that only other sites have, as missing values.
+
+    Returns:
+        The features to align to. Records that are no table keep their own.
+    """
     own = half.training.features
+    if half.training.x.shape[1:] != (len(own),):
+        return own
     lacking = [name for name in spelled_as(features, own) if name not in own and LEVEL_MARK not in name]
-    if not lacking or half.training.x.shape[1:] != (len(own),):
-        return
+    if not lacking:
+        return features
     half.training, half.validation, half.test = (
         replace(
             part,
@@ -66,6 +71,7 @@ def add_lacking_columns(half: SiteHalf, features: tuple[str, ...]) -> None:
         )
         for part in (half.training, half.validation, half.test)
     )
+    return features
 
 
 def profile(records: Records, kind: SummaryKind, request: SumUp, *, min_count: int) -> Profile:

@@ -128,7 +128,15 @@ def _labels(sites: Mapping[str, Description]) -> Conflict | None:
     pairs = len(whole) > 1 and all(len(own) == 2 for own in sets)
     if not (_fall_apart(sets) or pairs or _are_recounts([own for own in sets if own in groups], sets)):
         return None
-    return Conflict(_minority(sets), f"The sites' labels conflict: {_who_has(sets)}.", mends.LABELS)
+    who = _who_has(sets)
+    if len(sets) == 2:
+        usual, odd = sorted(sets, key=lambda own: -len(sets[own]))
+        ours, theirs = (listed([_plain(name) for name in order_classes(own)]) for own in (odd, usual))
+        who = (
+            f"{listed(sets[odd])} {'have' if sets[odd][1:] else 'has'} the labels {ours}, and the other sites "
+            f"{theirs} ({listed(sets[usual])})"
+        )
+    return Conflict(_minority(sets), f"The sites' labels conflict: {who}.", mends.LABELS)
 
 
 def _levels(column: str, sets: Sets) -> Conflict | None:

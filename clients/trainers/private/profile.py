@@ -36,8 +36,7 @@ class PrivateDescriber(PrivateTrainer):
         return {Describe: self.describe, Measure: self.measure, Account: self.account}
 
     def align(self, classes: tuple[str, ...], features: tuple[str, ...]) -> None:
-        add_lacking_columns(self, features)
-        super().align(classes, features)
+        super().align(classes, add_lacking_columns(self, features))
 
     def statistics(self) -> Statistics:
         return {

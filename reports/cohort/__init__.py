@@ -1,0 +1,1 @@
+"""The cohort table of a paper, as a page and as CSV."""

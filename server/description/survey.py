@@ -1,0 +1,92 @@
+"""Ask the sites for their summaries. Disagreements are noted, and stop nothing."""
+
+import numpy as np
+from flwr.serverapp import Grid
+
+from ...datasets.summaries import summary_names
+from ...protocol.general import Description
+from ...protocol.private import Account
+from ...protocol.run_settings import Job
+from ...protocol.study.profile import SumUp
+from ...strategies.cohort.quorum import ShortfallError
+from ...strategies.cohort.sums import total
+from ..agreement import joint_terms, name_notes
+from ..comparison import check, names, values
+from ..coordinator import Coordinator
+from ..journal import Roster
+from . import noisy
+from .cohort import CohortDescription, Summary
+
+_UNITS = {"beats": "a beat", "days": "a day", "windows": "a window of movement"}
+_EXACT = (
+    "A site sends no sums of a column of which it has under 3 values. A site whose policy sets min_people "
+    "leaves out smaller classes, and counts a rare value or level as the commonest."
+)
+_MASKED = "Masking hides all but the size of each site, so the table has only the sums over all of them."
+_NOISY = (
+    "Every number has noise, so counts do not add up exactly. Values far from most others are clipped, which "
+    "draws means and spreads inwards. A dash is a figure that the noise drowns."
+)
+_UNSEEN_IN_NOISE = (
+    "Under differential privacy, only names and fivefold differences in scale were compared. A smaller "
+    "difference in units, a constant column or an inverted label at a site would go unnoticed."
+)
+
+
+def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
+    """Describe the sites that come to a coordinator whose job `describes`."""
+    too_old: dict[str, str] = {}
+
+    def settle(job: Job, sites: dict[str, Description]) -> Roster:
+        too_old.update({site: check.OLD_AGENT for site, data in sites.items() if not data.summary})
+        if not (sites := names.in_one_spelling({site: sites[site] for site in sites if site not in too_old})):
+            raise ShortfallError("No site can be described.", too_old)
+        job = job.model_copy(update=joint_terms(sites, str(job.settings.get("ill_class", ""))))
+        return Roster(job=job, sites=sites, notes=name_notes(sites, job))
+
+    cohort, roster = coordinator.convene(grid, settle)
+    job, sites, kind = roster.job, roster.sites, check.kind_of(roster.sites)
+    coordinator.progress.stage("Sites are summing up their data")
+    columns, warnings = summary_names(kind, job.features), names.doubts(sites)
+    notes = [f"A record is {_UNITS[kind]}."] if kind in _UNITS else []
+    request = SumUp(columns=len(columns), classes=len(job.classes))
+    by_site: dict[str, Summary] = {}
+    if job.private:
+        overall, by_site = noisy.noisy_summaries(cohort, columns)
+        warnings += noisy.doubts(by_site, columns)
+    elif job.masked:
+        overall = Summary.of(**{name: np.asarray(own) for name, own in total(cohort, request).items()})
+    else:
+        compared = sum(map(names.is_group, sites.values())) > 1
+        profiles = cohort.ask(request.model_copy(update={"traits": compared}))
+        by_site = {site: Summary.of(own.labels, own.moments) for site, own in profiles.items()}
+        overall = Summary.of(
+            np.sum([own.labels for own in profiles.values()], axis=0),
+            np.sum([own.moments for own in profiles.values()], axis=0),
+        )
+        warnings += values.doubts(profiles, columns, kind)
+    absent = cohort.attendance.absent | cohort.attendance.spent
+    notes.append(_NOISY if job.private else _EXACT)
+    if job.masked:
+        notes.append(_MASKED)
+        unchecked = [check.hidden_note(job)]
+    else:
+        unchecked = [_UNSEEN_IN_NOISE] if job.private else check.small_note(sites)
+    return CohortDescription(
+        recipe=job.recipe,
+        classes=job.classes,
+        columns=columns,
+        sites={site: data for site, data in sites.items() if site in by_site or site not in absent},
+        overall=overall,
+        by_site=by_site,
+        conflicts=names.conflicts(sites),
+        warnings=warnings,
+        unchecked=unchecked,
+        notes=notes + roster.notes,
+        left_out=roster.left_out
+        | too_old
+        | {site: why for site, why in absent.items() if site not in by_site},
+        spending=cohort.try_ask(Account())[0] if job.private else {},
+        masked=job.masked,
+        noisy=job.private,
+    )
