@@ -19,6 +19,7 @@ from .options import (
     Listen,
     Out,
     ReadingAssignments,
+    RecipeName,
     Seed,
     Server,
     State,
@@ -154,6 +155,42 @@ def validate(
         get_recipe, model, out, given, sites=_site_names(sites), min_sites=min_sites, resume=resume
     )
     _serve(order, federation, listen, live)
+
+
+def describe(
+    folder: Folder,
+    recipe: RecipeName,
+    out: Out,
+    sites: Sites = None,
+    listen: Listen = None,
+    min_sites: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Make do with this many.  [default: all]")
+    ] = None,
+    live: Live = None,
+    epsilon: Epsilon = None,
+    config: Config = None,
+    assignments: Assignments = None,
+) -> None:
+    """Make the cohort table, and show where the sites disagree. Nothing is trained."""
+    from ..recipes.catalogue import get_recipe
+    from ..runtime.deployment import serve
+    from ..runtime.study.orders import DescribeOrder
+    from ..server.federation.enrolment import Federation
+    from .terminal import live_page, live_progress, print_cohort, show_log
+
+    federation = Federation(folder)
+    show_log()
+    chosen, settings = recipe_and_settings(recipe, config, assignments, epsilon=epsilon)
+    order = DescribeOrder(
+        recipe=chosen.name,
+        settings=settings.model_dump(mode="json"),
+        out=out.absolute(),
+        sites=_site_names(sites),
+        min_sites=min_sites,
+    )
+    with live_progress() as shown, live_page(shown, live, order.recipe, settings) as progress:
+        cohort = serve(order, federation, get_recipe, listen=listen, progress=progress)
+    print_cohort(cohort, order.out)
 
 
 def _site_names(text: str | None) -> tuple[str, ...]:

@@ -32,6 +32,7 @@ for command in (
     members.renew,
     members.sites,
     members.pin,
+    federation.describe,
     federation.server,
     federation.validate,
     federation.agent,

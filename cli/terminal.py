@@ -11,8 +11,10 @@ from rich.console import Console
 from rich.table import Table
 
 from ..common.progress import TRAINING, Progress
+from ..reports.cohort import table as cohort_table
 from ..reports.standard_charts import curve_title
 from ..reports.tables import FIGURE_TITLES, figure, headlines, score_rows, tested_on
+from ..server.description.cohort import CohortDescription
 from ..server.results import Results
 
 # Markup is off, so a site or a file named "[red]" is shown as it is.
@@ -20,6 +22,7 @@ output = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 _WARNINGS_SHOWN = 5
+_SITES_SHOWN = 4
 _SECONDS_BETWEEN_LINES = 1.0
 
 
@@ -174,3 +177,31 @@ def print_summary(results: Results, run: Path | None) -> None:
     if results.skipped:
         output.print("Some input was skipped; the report says what and why.")
     output.print(f"Report: {(run / 'report.html').resolve()}")
+
+
+def print_cohort(cohort: CohortDescription, run: Path) -> None:
+    """The head of the cohort table, the sites' disagreements, and where the rest is."""
+    kind, count = " of SYNTHETIC data" if cohort.synthetic else "", len(cohort.sites)
+    output.print(f"\nThe cohort{kind} for {cohort.recipe}: {count:,} site{'s' * (count != 1)}")
+    headings = cohort_table.headings(cohort)[: 1 + count * (count <= _SITES_SHOWN)]
+    table = Table("", box=None, pad_edge=False)
+    for title in headings:
+        table.add_column(title, justify="right", overflow="fold")
+    for row in cohort_table.shown(cohort_table.counts(cohort)):
+        title = f"{row.variable} {row.level}, {row.form}" if row.level else row.variable
+        table.add_row("".join(filter(str.isprintable, title)), *row.cells()[: len(headings)])
+    output.print(table, soft_wrap=False)
+    if privacy := cohort.privacy():
+        output.print(
+            f"All numbers are noisy: epsilon {privacy['epsilon']:.2f} at delta {privacy['delta']:g} for a "
+            f"{privacy['unit']}, at the site that spent most."
+        )
+    for conflict in cohort.conflicts:
+        output.print(f"Stops training: {conflict}")
+    for warning in cohort.warnings:
+        output.print(f"Warning: {warning.reason}")
+    if count > 1 and not (cohort.conflicts or cohort.warnings):
+        output.print("No disagreement was found.")
+    for note in cohort.unchecked:
+        output.print(note)
+    output.print(f"Table: {(run / cohort_table.FILE).resolve()}\nReport: {(run / 'report.html').resolve()}")

@@ -16,6 +16,8 @@ JOB_KEY = "vitalfed-job"
 # Among a job's settings: the features of a finished model, which the site is to score on all its records.
 # Being a setting, it is shown for approval and logged, and an agent that does not know it refuses.
 SCORE_ALL = "score_all_records_with"
+# Likewise: the run trains nothing, and asks only for a profile of all the records.
+DESCRIBE_ALL = "describe_all_records"
 LEAST_EPSILON = 0.05
 
 Unit = Literal["record", "person"]
@@ -138,7 +140,6 @@ class Job(BaseModel):
         largest: The most records that one site has, which bounds a secure sum.
         new_defaults: The settings that are at a default which the first release lacks. Its agents, which
             refuse an unknown setting, pass over this.
-        describes: The run trains nothing, and asks only for a profile of all the records.
     """
 
     recipe: str
@@ -150,7 +151,6 @@ class Job(BaseModel):
     width: int = 0
     largest: int = 0
     new_defaults: tuple[str, ...] = ()
-    describes: bool = False
 
     @staticmethod
     def of(message: "Message") -> "Job":
@@ -173,6 +173,11 @@ class Job(BaseModel):
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise PayloadError("the model's features are not a list of names")
         return tuple(names)
+
+    @property
+    def describes(self) -> bool:
+        """Whether the run only describes the sites' records."""
+        return bool(self.settings.get(DESCRIBE_ALL)) and SCORE_ALL not in self.settings
 
     @property
     def compressed(self) -> bool:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 from flwr.serverapp import Grid
 
@@ -14,6 +14,7 @@ from ..common.settings import nearest, validate
 from ..privacy.secure_sum import LEAST_COHORT
 from ..protocol.link.framing import is_loopback, join_address, split_address
 from ..protocol.run_settings import RunSettings
+from ..server.description.cohort import CohortDescription
 from ..server.federation.enrolment import Federation
 from ..server.journal import Scope
 from ..server.results import Results
@@ -22,13 +23,14 @@ from ..server.transport.grpc_grid import GrpcGrid
 from .bases.vertical import VerticalRecipe
 from .recipe import FindRecipe, Recipe
 from .run import Run
-from .study import training, validation
-from .study.orders import TrainOrder, ValidateOrder
+from .study import description, training, validation
+from .study.orders import DescribeOrder, TrainOrder, ValidateOrder
 from .study.origin import Origin
 from .vertical import conduct_guest, guest_records
 
 log = logging.getLogger(__name__)
 
+AnyOrder = TrainOrder | ValidateOrder | DescribeOrder
 OpenGrid = Callable[[], AbstractContextManager[Grid]]
 
 _FLAGS = {"sites": "--sites", "origin": "model", "compare": "--compare", "site_folds": "--folds"}
@@ -59,6 +61,7 @@ def coordinate(
     return serve(order, federation, lambda name: recipe, listen=listen, progress=progress)
 
 
+@overload
 def serve(
     order: TrainOrder | ValidateOrder,
     federation: Federation,
@@ -66,7 +69,28 @@ def serve(
     *,
     listen: str | None,
     progress: Progress,
-) -> Results:
+) -> Results: ...
+
+
+@overload
+def serve(
+    order: DescribeOrder,
+    federation: Federation,
+    get_recipe: FindRecipe,
+    *,
+    listen: str | None,
+    progress: Progress,
+) -> CohortDescription: ...
+
+
+def serve(
+    order: AnyOrder,
+    federation: Federation,
+    get_recipe: FindRecipe,
+    *,
+    listen: str | None,
+    progress: Progress,
+) -> Results | CohortDescription:
     """Listen for a federation's agents for as long as one order takes."""
     sites_needed(federation, order.min_sites or int(isinstance(order, TrainOrder) and order.finish))
     return carry_out(
@@ -78,6 +102,7 @@ def serve(
     )
 
 
+@overload
 def carry_out(
     order: TrainOrder | ValidateOrder,
     grid: Grid | OpenGrid,
@@ -85,7 +110,28 @@ def carry_out(
     *,
     invited: Collection[str],
     progress: Progress,
-) -> Results:
+) -> Results: ...
+
+
+@overload
+def carry_out(
+    order: DescribeOrder,
+    grid: Grid | OpenGrid,
+    get_recipe: FindRecipe,
+    *,
+    invited: Collection[str],
+    progress: Progress,
+) -> CohortDescription: ...
+
+
+def carry_out(
+    order: AnyOrder,
+    grid: Grid | OpenGrid,
+    get_recipe: FindRecipe,
+    *,
+    invited: Collection[str],
+    progress: Progress,
+) -> Results | CohortDescription:
     """Conduct an order's run, and write its folder.
 
     Args:
@@ -127,13 +173,17 @@ def carry_out(
         settings = settings.changed(test_fraction=0)
     run = Run(recipe, settings, order.out, runtime="grpc", progress=progress, resume=resume, scope=scope)
     open_grid = (lambda: nullcontext(grid)) if isinstance(grid, Grid) else grid
+    if isinstance(order, DescribeOrder):
+        return description.describe(run, open_grid, needed=needed, invited=scope.sites or invited)
     data = order.data if isinstance(order, TrainOrder) else None
     return deploy(run, open_grid, needed, scope.sites or invited, data, finish=finish)
 
 
-def _scope(order: TrainOrder | ValidateOrder, folder: RunFolder) -> Scope:
+def _scope(order: AnyOrder, folder: RunFolder) -> Scope:
     """The order's or, for a run that goes on, the stored one, which cannot change."""
     sites = tuple(sorted(set(order.sites)))
+    if isinstance(order, DescribeOrder):
+        return Scope(sites=sites)
     if isinstance(order, ValidateOrder):
         scope, resume = Scope(sites=sites, origin=order.model, validates=True), order.resume
     else:

@@ -31,7 +31,7 @@ from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Doubt, Records
 from ..datasets.summaries import SummaryKind
 from ..privacy.guard import Guard
 from ..protocol.payloads import Request
-from ..protocol.run_settings import SCORE_ALL, Job, RunSettings, Waiting
+from ..protocol.run_settings import DESCRIBE_ALL, SCORE_ALL, Job, RunSettings, Waiting
 from ..strategies.method import Method
 
 S = TypeVar("S", bound=RunSettings)
@@ -185,7 +185,7 @@ class Recipe(ABC, Generic[S]):
     def job_values(self, job: Job) -> dict[str, Any]:
         """The settings that a job stands for, whichever release sent it."""
         fields, first = self.settings.model_fields, first_values(self.settings)
-        given = {name: value for name, value in job.settings.items() if name != SCORE_ALL}
+        given = {name: value for name, value in job.settings.items() if name not in (SCORE_ALL, DESCRIBE_ALL)}
         return first | {name: fields[name].default for name in job.new_defaults if name in first} | given
 
     def declared(self, settings: S, records: Records) -> Declared:

@@ -115,7 +115,7 @@ class Site:
         The files are read afresh for each run, and when the policy changes or some of them are withdrawn.
         """
         policy, names = self.policy(), Names(job.classes, job.features)
-        run = f"{job.run} describes" if job.describes else job.run, job.recipe, job.settings, policy
+        run = job.run, job.recipe, job.settings, policy
         agreed = bool(job.classes or (job.describes and job.width))
         if (
             self._trainer is None
@@ -163,7 +163,7 @@ class Site:
 
     def keep_model(self, recipe: Recipe[Any], job: Job, request: KeepModel) -> Receipt:
         """Store the final model of the current run."""
-        if self._state is None or self._settings is None or not job.classes:
+        if self._state is None or self._settings is None or not job.classes or job.describes:
             raise RefusalError("it has no state folder, or is in no run")
         with _private_cause("it cannot store the model; its own log says why"):
             keep(self._state, recipe, self._settings, job, request, name=self._name)

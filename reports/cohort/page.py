@@ -11,7 +11,6 @@ from ..templates import render
 from . import table
 from .charts import charts
 
-TABLE_FILE = "cohort.csv"
 # With more sites, the page has only the column of them all.
 MOST_SITES_SHOWN = 20
 
@@ -19,7 +18,7 @@ MOST_SITES_SHOWN = 20
 def write_cohort(cohort: CohortDescription, folder: Path) -> None:
     """Write `cohort.csv`, `report.html` and last `metrics.json`, which marks the run as finished."""
     rows, headings = table.rows(cohort), table.headings(cohort)
-    write_atomic(folder / TABLE_FILE, table.as_csv(cohort))
+    write_atomic(folder / table.FILE, table.as_csv(cohort))
     page = render(
         "cohort/page.html",
         cohort=cohort,

@@ -13,6 +13,7 @@ from ...datasets.columns.options import OTHER_LEVEL
 from ...datasets.records import LEVEL_MARK
 from ...server.description.cohort import CohortDescription
 
+FILE = "cohort.csv"
 OVERALL = "all sites"
 UNLABELLED = "(no label)"
 
@@ -75,11 +76,9 @@ def gathered(cohort: CohortDescription, name: str) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def rows(cohort: CohortDescription) -> list[Row]:
-    """The people and records, the classes, and each variable with its missing share."""
-    labels, holders, known, summed, mean, spread, noise = (
-        gathered(cohort, name) for name in ("labels", "holders", "known", "summed", "mean", "spread", "noise")
-    )
+def counts(cohort: CohortDescription) -> list[Row]:
+    """The people, the records and the classes."""
+    labels, holders = gathered(cohort, "labels"), gathered(cohort, "holders")
     records = labels.sum(axis=1)
     found = list(_sizes(cohort, records))
     people = found[0].statistics["n"]
@@ -91,6 +90,16 @@ def rows(cohort: CohortDescription) -> list[Row]:
             Row("People with the label", name, _share(holders[:, place] + 0 * people, people))
             for place, name in enumerate(cohort.classes)
         ]
+    return found
+
+
+@np.errstate(all="ignore")
+def rows(cohort: CohortDescription) -> list[Row]:
+    """The counts, and then each variable with its missing share."""
+    known, summed, mean, spread, noise = (
+        gathered(cohort, name) for name in ("known", "summed", "mean", "spread", "noise")
+    )
+    found, records = counts(cohort), gathered(cohort, "labels").sum(axis=1)
     for (name, is_category), places in variables(cohort).items():
         for place in places:
             level = cohort.columns[place].partition(LEVEL_MARK)[2]

@@ -54,3 +54,10 @@ class ValidateOrder(Order):
 
     kind: Literal["validate"] = "validate"
     model: Path
+
+
+class DescribeOrder(Order):
+    """`vitalfed describe`. It keeps nothing to resume from."""
+
+    kind: Literal["describe"] = "describe"
+    resume: Literal[False] = False

@@ -133,8 +133,8 @@ def _labels(sites: Mapping[str, Description]) -> Conflict | None:
         usual, odd = sorted(sets, key=lambda own: -len(sets[own]))
         ours, theirs = (listed([_plain(name) for name in order_classes(own)]) for own in (odd, usual))
         who = (
-            f"{listed(sets[odd])} {'have' if sets[odd][1:] else 'has'} the labels {ours}, and the other sites "
-            f"{theirs} ({listed(sets[usual])})"
+            f"{listed(sets[odd])} {'have' if sets[odd][1:] else 'has'} the labels {ours}, "
+            f"and the other sites {theirs} ({listed(sets[usual])})"
         )
     return Conflict(_minority(sets), f"The sites' labels conflict: {who}.", mends.LABELS)
 

@@ -73,8 +73,9 @@ def doubts(by_site: Mapping[str, Summary], columns: Sequence[str]) -> list[SiteW
         if odd.any():
             sites = np.array(list(known))
             reason = (
-                f"'{name}' is about {number(np.median(mean[odd]))} at {listed(sites[odd].tolist())}, but about "
-                f"{number(np.median(mean[~odd]))} at {listed(sites[~odd].tolist())}. {mends.unit(name)}"
+                f"'{name}' is about {number(np.median(mean[odd]))} at {listed(sites[odd].tolist())}, "
+                f"but about {number(np.median(mean[~odd]))} at {listed(sites[~odd].tolist())}. "
+                + mends.unit(name)
             )
             warnings.append(
                 SiteWarning(sites=sites[odd | (2 * odd.sum() >= len(odd))].tolist(), reason=reason)

@@ -8,7 +8,6 @@ from ...protocol.general import Description
 from ...protocol.private import Account
 from ...protocol.run_settings import Job
 from ...protocol.study.profile import SumUp
-from ...strategies.cohort.quorum import ShortfallError
 from ...strategies.cohort.sums import total
 from ..agreement import joint_terms, name_notes
 from ..comparison import check, names, values
@@ -35,16 +34,7 @@ _UNSEEN_IN_NOISE = (
 
 def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
     """Describe the sites that come to a coordinator whose job `describes`."""
-    too_old: dict[str, str] = {}
-
-    def settle(job: Job, sites: dict[str, Description]) -> Roster:
-        too_old.update({site: check.OLD_AGENT for site, data in sites.items() if not data.summary})
-        if not (sites := names.in_one_spelling({site: sites[site] for site in sites if site not in too_old})):
-            raise ShortfallError("No site can be described.", too_old)
-        job = job.model_copy(update=joint_terms(sites, str(job.settings.get("ill_class", ""))))
-        return Roster(job=job, sites=sites, notes=name_notes(sites, job))
-
-    cohort, roster = coordinator.convene(grid, settle)
+    cohort, roster = coordinator.convene(grid, _roster)
     job, sites, kind = roster.job, roster.sites, check.kind_of(roster.sites)
     coordinator.progress.stage("Sites are summing up their data")
     columns, warnings = summary_names(kind, job.features), names.doubts(sites)
@@ -83,10 +73,14 @@ def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
         warnings=warnings,
         unchecked=unchecked,
         notes=notes + roster.notes,
-        left_out=roster.left_out
-        | too_old
-        | {site: why for site, why in absent.items() if site not in by_site},
+        left_out=roster.left_out | {site: why for site, why in absent.items() if site not in by_site},
         spending=cohort.try_ask(Account())[0] if job.private else {},
         masked=job.masked,
         noisy=job.private,
     )
+
+
+def _roster(job: Job, sites: dict[str, Description]) -> Roster:
+    sites = names.in_one_spelling(sites)
+    job = job.model_copy(update=joint_terms(sites, str(job.settings.get("ill_class", ""))))
+    return Roster(job=job, sites=sites, notes=name_notes(sites, job))

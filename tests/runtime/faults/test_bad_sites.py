@@ -42,11 +42,11 @@ def test_what_does_not_match_is_named_before_round_1(hospitals, tmp_path):
     table = tmp_path / "south" / "visits.csv"
     header, *rows = table.read_text().splitlines()
     table.write_text("\n".join([header.replace("z", "zeta"), *rows]))
-    assert "has the features 'z', 'zeta'" in hospitals.server("run", **TREES).finish(1)
+    assert "has the features 'z', 'zeta'" in hospitals.server("run", **TREES).finish(2)
     table.write_text("\n".join([header, *(row.replace("a", "yes").replace("b", "no") for row in rows)]))
     assert "south has the labels no, yes, and the other sites a, b" in hospitals.server(
         "run", **TREES
-    ).finish(1)
+    ).finish(2)
     assert not (tmp_path / "run").exists()
 
 
