@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from ..common.errors import InputError
 from . import remarks
+from .in_memory import held
 from .records import Skipped
 
 T = TypeVar("T")
@@ -38,6 +39,8 @@ def find_files(path: Path) -> list[Path]:
     Links are followed, each folder once. A folder that cannot be listed is returned like a file, so that
     reading it reports why.
     """
+    if held(path):
+        return [path]
     if not os.path.isdir(path):  # noqa: PTH112 (unlike `Path.is_dir`, it never raises)
         try:
             path.stat()

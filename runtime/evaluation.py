@@ -1,7 +1,6 @@
 """A finished model's figures on labelled data at hand."""
 
 import tempfile
-from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +10,7 @@ from ..common.errors import InputError
 from ..common.metrics import TEST
 from ..common.progress import Progress
 from ..datasets.columns.names import listed
+from ..datasets.formats.frames import Inputs
 from ..datasets.reading_report import warning_lines
 from ..datasets.records import Records
 from ..datasets.scoring import tally
@@ -31,7 +31,7 @@ _HERE = "this machine"
 def evaluate(
     get_recipe: FindRecipe,
     run: Path | str,
-    inputs: Sequence[Path | str | Records],
+    inputs: Inputs,
     *,
     out: Path | str | None = None,
     progress: Progress | None = None,

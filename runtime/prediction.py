@@ -17,6 +17,8 @@ from ..common.metrics import Prediction
 from ..common.progress import Progress
 from ..common.registration import Registration
 from ..common.settings import first_values
+from ..datasets.formats.frames import Inputs, readable
+from ..datasets.in_memory import holding
 from ..datasets.reading_report import warning_lines
 from ..datasets.records import UNLABELLED, Records
 from ..protocol.run_settings import RunSettings
@@ -113,10 +115,11 @@ class Predictor:
 
     get_recipe: FindRecipe
 
+    @holding()
     def predict(
         self,
         run: Path | str,
-        inputs: Sequence[Path | str | Records],
+        inputs: Inputs,
         *,
         client: str | None = None,
         assignments: Sequence[str] = (),
@@ -131,18 +134,19 @@ class Predictor:
         A vertical model needs its hosts. Their agents dial in to the `federation`, at `listen`; or, for a
         simulated run, `inputs` have the hosts' columns too.
         """
-        folder = RunFolder(Path(run))
-        model, recipe, settings, records = self._open(folder, inputs, assignments, progress)
+        folder, given = RunFolder(Path(run)), readable(inputs)
+        model, recipe, settings, records = self._open(folder, given, assignments, progress)
         if isinstance(settings, BoostSettings):
             hosts = model_hosts(model.arrays)
             if len(set(records.ids.tolist())) < len(records):
-                raise InputError(f"{inputs[-1]}: repeats an id of another input. Give each record once.")
+                raise InputError(
+                    f"{_name(given[-1])}: repeats an id of another input. Give each record once."
+                )
             if federation:
                 grid: AbstractContextManager[Grid] = listening(Federation(Path(federation)), listen)
             elif (folder.path / HOSTS).is_dir():
                 read = [
-                    own if isinstance(own, Records) else load_mapped(recipe, Path(own), settings)
-                    for own in inputs
+                    own if isinstance(own, Records) else load_mapped(recipe, own, settings) for own in given
                 ]
                 whole = Records.join(
                     [
@@ -168,10 +172,11 @@ class Predictor:
         prediction = recipe.predict_registered(model.arrays, records, settings, clusters)
         return Predictions(records, prediction, model, recipe, settings)
 
+    @holding()
     def register(
         self,
         run: Path | str,
-        inputs: Sequence[Path | str],
+        inputs: Inputs,
         *,
         client: str | None = None,
         use_labels: bool = True,
@@ -182,13 +187,13 @@ class Predictor:
 
         Labels are used where there are any, unless `use_labels` is false. Nothing is sent anywhere.
         """
-        folder = RunFolder(Path(run))
-        model, recipe, settings, records = self._open(folder, inputs, assignments, progress)
+        folder, given = RunFolder(Path(run)), readable(inputs)
+        model, recipe, settings, records = self._open(folder, given, assignments, progress)
         if not use_labels:
             records = replace(records, y=np.full(len(records), UNLABELLED))
         if unknown := sorted({records.classes[label] for label in records.labelled().y} - set(model.classes)):
             raise InputError(
-                f"{inputs[0]}: the model has no class '{unknown[0]}', only {', '.join(model.classes)}. "
+                f"{_name(given[0])}: the model has no class '{unknown[0]}', only {', '.join(model.classes)}. "
                 "Correct the label, or use --no-labels."
             )
         records = records.aligned(
@@ -201,14 +206,16 @@ class Predictor:
             for name in dict.fromkeys(names.tolist())
         }
         if "" in found:
-            raise InputError(f"{inputs[0]}: not every record has a subject. Name the client with --client.")
+            raise InputError(
+                f"{_name(given[0])}: not every record has a subject. Name the client with --client."
+            )
         folder.add_registrations(found)
         return found
 
     def _open(
         self,
         folder: RunFolder,
-        inputs: Sequence[Path | str | Records],
+        inputs: Sequence[Path | Records],
         assignments: Sequence[str],
         progress: Progress | None,
     ) -> tuple[StoredModel, Recipe[Any], RunSettings, Records]:
@@ -217,15 +224,18 @@ class Predictor:
         settings = recipe.with_reading(first_values(recipe.settings) | model.settings, list(assignments))
         parts, features = [], recipe.input_features(model.features)
         for own in inputs:
-            path = "The records" if isinstance(own, Records) else own
-            read = own if isinstance(own, Records) else load_mapped(recipe, Path(own), settings, features)
+            read = own if isinstance(own, Records) else load_mapped(recipe, own, settings, features)
             parts.append(
                 recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress())
             )
             if not set(parts[-1].features) >= set(features):
                 raise InputError(
-                    f"{path}: gives the features {', '.join(parts[-1].features[:5])}, but the model was "
-                    f"trained on {', '.join(model.features[:5])}. Use the same settings and weights."
+                    f"{_name(own)}: gives the features {', '.join(parts[-1].features[:5])}, but the model "
+                    f"was trained on {', '.join(model.features[:5])}. Use the same settings and weights."
                 )
         classes = list(dict.fromkeys(name for part in parts for name in part.classes))
         return model, recipe, settings, Records.join([part.aligned(classes, features) for part in parts])
+
+
+def _name(given: Path | Records) -> str:
+    return "The records" if isinstance(given, Records) else str(given)

@@ -18,6 +18,8 @@ from ..common.settings import validate
 from ..datasets.columns.classes import order_classes, with_ill_second
 from ..datasets.columns.names import listed
 from ..datasets.columns.options import OTHER_LEVEL
+from ..datasets.formats.frames import Input, readable
+from ..datasets.in_memory import holding
 from ..datasets.records import LEVEL_MARK, Records, Skipped, spelled_as
 from ..datasets.splits import unit_count
 from ..datasets.tables.doubts import far_off
@@ -41,9 +43,10 @@ log = logging.getLogger(__name__)
 Runtime = Literal["local", "grpc", "flower"]
 
 
+@holding()
 def simulate(
     recipe: Recipe[Any],
-    data: Path | str | Records,
+    data: Input,
     *,
     out: Path | str,
     settings: RunSettings | None = None,
@@ -57,7 +60,7 @@ def simulate(
     """Simulate a run and write its folder. The test records never reach a site.
 
     Args:
-        data: A file or folder for the recipe to read, or records.
+        data: A file, a folder or a pandas DataFrame for the recipe to read, or records.
         out: A folder that does not exist yet, or is empty.
         sites: How many sites share the training records; by default the recipe chooses. With
             `folders`, each sub-folder of `data` is a site.
@@ -67,6 +70,7 @@ def simulate(
         site_epsilons: By site name, an epsilon below the run's that the site insists on.
     """
     settings = settings or recipe.settings()
+    data = readable([data])[0]
     if runtime not in get_args(Runtime):
         raise InputError(f"--runtime {runtime}: choose local, grpc or flower.")
     if site_epsilons and getattr(settings, "epsilon", None) is None:

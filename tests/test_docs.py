@@ -81,8 +81,8 @@ def test_the_readme_from_ones_own_data_to_a_federation(desk, start):
 def test_the_python_examples(desk):
     program = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL))
     lines = subprocess.check_output([sys.executable, "-c", program], cwd=desk, text=True).splitlines()
-    assert len(lines) == 1 + 40 + 1
-    assert float(lines[-1]) > 0.95
+    assert len(lines) == 1 + 40 + 2
+    assert float(lines[-2]) > 0.95 and float(lines[-1]) > 0.9
 
 
 def test_the_names_for_a_recipe_from_scratch_are_defined_where_the_page_says():

@@ -31,7 +31,7 @@ C = TypeVar("C", bound=LearnerSettings)
 _BASELINES = {FEDAVG: "FedAvg", LOCAL_ONLY: "Local-only training", COMMONEST: "Commonest known label"}
 _OF_ALL_CLUSTERS = ("anchor", "directions", "clusters", "gate")
 # In a site's copy of a model: the cluster to which `weights` belong, or 0.
-_OWN_CLUSTER = "own_cluster"
+OWN_CLUSTER = "own_cluster"
 
 
 class ClassifierRecipe(Recipe[C]):
@@ -88,9 +88,9 @@ class ClassifierRecipe(Recipe[C]):
     ) -> Prediction:
         if settings.strategy != "clusters":
             return super().predict_registered(model, records, settings, clusters)
-        if _OWN_CLUSTER in model:
+        if OWN_CLUSTER in model:
             own_scores = self.predict(model, records, settings)[TEST].scores
-            names = [model_name(int(model[_OWN_CLUSTER]))] * len(records)
+            names = [model_name(int(model[OWN_CLUSTER]))] * len(records)
             return Prediction(own_scores.argmax(axis=1), own_scores, {"model": names})
         if clusters.max() > len(model.get("clusters", ())) or clusters.min() < 0:
             raise InputError("registrations.json: it belongs to another model. Delete it and register again.")
@@ -106,7 +106,7 @@ class ClassifierRecipe(Recipe[C]):
             raise InputError(
                 f"This run used strategy = {settings.strategy}, so it has no clusters to register in."
             )
-        if _OWN_CLUSTER in model:
+        if OWN_CLUSTER in model:
             raise InputError("This is one site's copy, with no other cluster. Register in the run's folder.")
         return _personal(model, records, settings).register(model, records, use_labels=use_labels)
 
@@ -115,7 +115,7 @@ class ClassifierRecipe(Recipe[C]):
             return model
         weights = model["clusters"][cluster - 1] if cluster else model["weights"]
         shared = {name: value for name, value in model.items() if name not in _OF_ALL_CLUSTERS}
-        return shared | {"weights": weights, _OWN_CLUSTER: np.array(cluster)}
+        return shared | {"weights": weights, OWN_CLUSTER: np.array(cluster)}
 
     def assess(self, model: Arrays, held_out: Records, settings: C) -> tuple[Records, dict[str, Prediction]]:
         if settings.strategy != "clusters" or not len(held_out):

@@ -8,6 +8,7 @@ from ...common.errors import InputError
 from ...common.files import make_folder, write_atomic
 from ...common.settings import first_values
 from ...server.run_folder import RunFolder
+from ..bases.classifier import OWN_CLUSTER
 from ..recipe import FindRecipe
 
 
@@ -39,18 +40,20 @@ class Exporter:
         recipe = self.get_recipe(model.recipe)
         settings = recipe.with_reading(first_values(recipe.settings) | model.settings, [])
         clusters = len(model.arrays.get("clusters", ()))
-        if not 0 <= cluster <= clusters:
-            has = f"the clusters 1 to {clusters}" if clusters else "one model, and no clusters"
+        # A site is handed one model of a run with clusters.
+        own = int(model.arrays.get(OWN_CLUSTER, 0))
+        if not 0 <= cluster <= clusters and cluster != own:
+            has = f"the clusters 1 to {clusters}" if clusters else "one model, and no clusters to choose from"
             raise InputError(f"--cluster {cluster}: {run} has {has}.")
         if not (find_spec("onnx") and find_spec("onnxruntime")):
             raise InputError("Exporting needs the export extra: pip install '.[export]'.")
         from ...reports.card.page import model_card
         from .onnx_file import Source, onnx_file
 
-        content, sheet = onnx_file(Source(folder.path, model, recipe, settings, cluster))
+        content, sheet = onnx_file(Source(folder.path, model, recipe, settings, 0 if own else cluster, own))
         results = folder.load_results() if (folder.path / "results.json").exists() else None
         local = {*recipe.reading.model_fields, *recipe.own_settings()}
-        card = model_card(content, sheet, model, results, cluster=cluster, local=local)
+        card = model_card(content, sheet, model, results, cluster=cluster or own, local=local)
         done = Exported(
             out,
             out.with_suffix(".card.html"),

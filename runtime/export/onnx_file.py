@@ -31,13 +31,18 @@ _MOST_DIFFERENCE = 1e-4
 
 @dataclass(frozen=True)
 class Source:
-    """A stored model, and which of its clusters is wanted; 0 for the global model."""
+    """A stored model, and which of its clusters is wanted; 0 for its main model.
+
+    Attributes:
+        own_cluster: The cluster whose model is the main one, as at a site; 0 if that is the global one.
+    """
 
     run: Path
     model: StoredModel
     recipe: Recipe[Any]
     settings: RunSettings
     cluster: int
+    own_cluster: int
 
 
 def onnx_file(source: Source) -> tuple[bytes, Sheet]:
@@ -72,7 +77,7 @@ def onnx_file(source: Source) -> tuple[bytes, Sheet]:
             "feature_names": json.dumps(names),
             "class_names": json.dumps(model.classes),
             "recipe": recipe.name,
-            "model": model_name(source.cluster),
+            "model": model_name(source.cluster or source.own_cluster),
             "preprocessing": f"{kind.steps} {note}".strip(),
             "synthetic": json.dumps(model.synthetic),
         },

@@ -9,6 +9,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from ....common.errors import InputError
+from ...in_memory import held
 from ..limits import MAX_LINES as MAX_LINES
 from ..limits import check_lines, checked_blocks
 from ..statistics import STATISTICS, statistics_lines
@@ -56,6 +57,9 @@ class TextFile:
 
 def read_text(path: Path, options: TextOptions = AUTO) -> TextFile:
     """Read a plain or gzipped file, a workbook or a statistics package's file, within the limits."""
+    if table := held(path):
+        units = ("",) * table.named_columns
+        return TextFile(path, table.lines, delimiter="\t", format="DataFrame", units=units)
     if known := STATISTICS.get(path.suffix.lower()):
         if path.is_file():
             _check_size(path, path.stat().st_size)

@@ -160,6 +160,11 @@ def test_each_clusters_model(tmp_path):
         assert ("not tested alone" in done.card.read_text()) == bool(cluster) != bool(done.warnings)
         seen.append(answers(done.model, x)["score"].tobytes())
     assert len(set(seen)) == 3
+    model = RunFolder(run).load_model()
+    RunFolder(tmp_path).save_model(replace(model, arrays=TABULAR.model_for(model.arrays, 2)))
+    handed = export(tmp_path, tmp_path / "m.onnx")
+    assert answers(handed.model, x)["score"].tobytes() == seen[2]
+    assert "cluster 2" in handed.card.read_text()
     with pytest.raises(InputError, match="has the clusters 1 to 2"):
         export(run, tmp_path / "m.onnx", cluster=3)
 
