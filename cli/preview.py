@@ -73,4 +73,9 @@ def _paragraphs(found: "Preview") -> list[str]:
             f"{terms.epsilon:g} for a {terms.unit}. A name that the study did not declare must pass a noisy "
             "threshold, so a real run may give others."
         )
+        if terms.colluders is not None:
+            parts.append(
+                "The noise is shared, and this rehearsal adds it locally. In the real run the site gives no "
+                "sizes, and its sums leave only masked, with just its share of the noise."
+            )
     return [*parts, "Where other sites have further classes or levels, the arrays grow to hold them."]

@@ -137,7 +137,7 @@ def _set_policy(
 
 def _account(state: Path, policy: "Policy") -> dict[str, Any]:
     from ..privacy.accounting import epsilon_of
-    from ..privacy.ledger import Entry, charges_of, read_entries
+    from ..privacy.ledger import Entry, charges_of, read_entries, sharing_of
 
     entries = read_entries(state)
     runs: dict[str, list[Entry]] = {}
@@ -164,8 +164,11 @@ def _account(state: Path, policy: "Policy") -> dict[str, Any]:
                 "recipe": first.recipe,
                 "unit": first.charge and first.charge.unit,
                 "epsilon": first.charge and epsilon([first, *rest], first.charge.unit),
+                "noise": first.charge and ("shared" if sharing else "local"),
+                "shared": sharing and sharing.model_dump(),
             }
             for first, *rest in runs.values()
+            for sharing in [sharing_of([first, *rest])]
         ],
     }
 
@@ -180,15 +183,24 @@ def _in_words(account: dict[str, Any]) -> str:
         f"Policy: differential privacy is {'demanded' if policy.demands_dp else 'not demanded'}{each}",
         f"Sums:   masking is {'demanded' if policy.demands_masking else 'not demanded'}; "
         f"a masked sum needs {policy.min_cohort} sites",
+        f"Noise:  local{f', or {policy.sharing_in_words()}' if policy.shared_noise else ' only'}",
         *_balance(account),
     ]
     for run in account["runs"]:
         cost = (
             f"epsilon {run['epsilon']:.3f} for a {run['unit']}" if run["unit"] else "NO differential privacy"
         )
+        if shared := run["shared"]:
+            cost += (
+                f", noise shared among {shared['sites']} sites, of which {shared['colluders']} may collude"
+            )
+        elif run["unit"]:
+            cost += ", local noise"
         lines.append(f"  {run['started']}  {run['recipe']}  {cost}")
     if any(not run["unit"] for run in account["runs"]):
         lines.append("Runs without differential privacy are not in the total, and no bound holds for them.")
+    if any(run["shared"] for run in account["runs"]):
+        lines.append("The total holds only if the other sites did add their shares of the noise.")
     return "\n".join(lines)
 
 
@@ -200,6 +212,13 @@ def _balance(account: dict[str, Any]) -> list[str]:
         else "Spent:  no bound for a person, since earlier runs protected only records",
         f"Left:   {account['left']:.3f} of {budget:g}" if budget else "Left:   no budget is set",
     ]
+
+
+def _noise_in_words(colluders: int | None, policy: "Policy") -> str:
+    if colluders is None:
+        return "local; this site adds all of it"
+    trust = "only its pinned peers count" if policy.peers else "the coordinator must not invent sites"
+    return f"SHARED among at least {policy.min_cohort} sites, of which {colluders} may collude; {trust}"
 
 
 def _run_in_words(run: "AskedRun", state: Path, policy: "Policy") -> str:
@@ -220,6 +239,7 @@ def _run_in_words(run: "AskedRun", state: Path, policy: "Policy") -> str:
         f"Run:    {run.id}, asked at {run.time:%Y-%m-%d %H:%M} UTC",
         f"Recipe: {run.recipe}",
         f"Cost:   {cost}",
+        *([f"Noise:  {_noise_in_words(terms.colluders, policy)}"] if terms else []),
         *_balance(_account(state, policy)),
         "Settings (* is not the default):" if run.settings else "Settings: the defaults",
         *(

@@ -162,7 +162,8 @@ def print_summary(results: Results, run: Path | None) -> None:
     if privacy := results.privacy():
         output.print(
             f"Privacy: epsilon {privacy['epsilon']:.2f} at delta {privacy['delta']:g} for a "
-            f"{privacy['unit']}, at the site that spent most. The report says what it covers."
+            f"{privacy['unit']}, at the site that spent most, with {privacy['noise']} noise. "
+            "The report says what it covers."
         )
     for warning in results.warnings[:_WARNINGS_SHOWN]:
         output.print(f"Warning: {warning.reason}")

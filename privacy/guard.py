@@ -1,27 +1,42 @@
 """The one door through which a site's data leaves under differential privacy."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ..common.errors import BudgetError, RefusalError
-from ..protocol.private import SIZES, TEST_COUNTS, TRAINING, check_ranges
+from ..protocol.private import SIZES, TEST_COUNTS, TRAINING, NoisySum, check_ranges
 from .accounting import Charge, calibrate, epsilon_of, noise_for_share
 from .clipping import Piece, clip_and_add
-from .ledger import Entry, Ledger, charges_of
+from .ledger import Entry, Ledger, charges_of, sharing_of
+from .noise_shares import NoiseShare, Sharing
 from .policy import Policy, Terms
 from .randomness import SecretRandom
 
 NAMES = "names"
 _NAMES_SHARE = 0.1
 _NAMES_SHARE_OF_DELTA = 0.001
+SENDS_WEIGHTS = (
+    "this method sends trained weights, for which a site must add all the noise itself; run with "
+    "--set noise=local, or choose a method made of sums, such as model=logistic"
+)
 
 _BLOCK = 128
 # Given the positions of some records, it makes their dense rows. For rows too wide to hold all at once.
 RowMaker = Callable[[np.ndarray], np.ndarray]
 Rows: TypeAlias = np.ndarray | sparse.sparray | RowMaker
+
+
+@dataclass
+class _Drawing:
+    """A share that is being asked for, and the zeros that the trainer got in its place."""
+
+    sharing: Sharing
+    share: NoiseShare | None = None
+    blank: np.ndarray | None = None
 
 
 class Guard:
@@ -44,7 +59,13 @@ class Guard:
         self._policy = policy
         self._run = run
         self._recipe = recipe
+        self._drawing: _Drawing | None = None
         ledger.open()
+
+    @property
+    def shares_noise(self) -> bool:
+        """Whether the site adds only its share of the noise."""
+        return self.terms.colluders is not None
 
     @property
     def rows_are_people(self) -> bool:
@@ -136,8 +157,12 @@ class Guard:
             keep: Store the result, and give it again free of charge if asked again.
 
         Returns:
-            The noisy sum and the standard deviation of its noise.
+            The noisy sum and the standard deviation of its noise. With shared noise it works only within
+            `share`, and returns zeros in place of the sum.
         """
+        drawing = self._drawing
+        if self.shares_noise and (drawing is None or drawing.share or keep):
+            raise RefusalError("with shared noise it releases a statistic only into a secure sum")
         is_round = purpose == TRAINING and self.round.sample_rate == self.round.steps == 1
         if purpose not in self._statistics and not is_round:
             raise RefusalError("that statistic is not in the run's privacy plan")
@@ -152,9 +177,37 @@ class Guard:
             return np.array(earlier[0].released), deviation
         self._afford([charge])
         total = clipped_sum(rows, units, bound)
+        if drawing:
+            share = NoiseShare.draw(total, drawing.sharing, self.random, noise=charge.noise, bound=bound)
+            self._charge(purpose, charge, shared=drawing.sharing)
+            drawing.share, drawing.blank = share, np.zeros(len(total))
+            return drawing.blank, deviation
         total += deviation * self.random.normal(len(total))
         self._charge(purpose, charge, released=total.tolist() if keep else None)
         return total, deviation
+
+    def share(self, measure: Callable[[], NoisySum], *, sites: int) -> NoiseShare:
+        """The one `noisy_sum` that `measure` makes, with only this site's share of the noise.
+
+        Args:
+            sites: How many sites, with this one, the caller makes sure are in the sum.
+        """
+        if (colluders := self.terms.colluders) is None:
+            raise RefusalError("this run has no shared noise")
+        if sites <= colluders:
+            raise RefusalError(f"it assumes {colluders} colluding sites, and can count on only {sites} sites")
+        self._drawing = drawing = _Drawing(Sharing(sites=sites, colluders=colluders))
+        try:
+            total = measure().total
+        finally:
+            self._drawing = None
+        if drawing.share is None or total is not drawing.blank or total.any():
+            raise RefusalError("that statistic is not one plain sum, so its noise cannot be shared")
+        return drawing.share
+
+    def sharing(self) -> Sharing | None:
+        """What this run's shares of the noise have counted on."""
+        return sharing_of(entry for entry in self._ledger.current() if entry.run == self._run)
 
     def check_round(self) -> None:
         """Raise `BudgetError` unless one more round of training can be paid for."""
@@ -164,6 +217,8 @@ class Guard:
 
     def charge_round(self) -> None:
         """Pay for a round of training before it starts."""
+        if self.shares_noise:
+            raise RefusalError(SENDS_WEIGHTS)
         self.check_round()
         self._charge(TRAINING, self.round)
 

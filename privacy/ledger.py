@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field, ValidationError
 from ..common.errors import InputError
 from ..common.files import append_line, check_format, make_folder, read_bytes, take_lock
 from .accounting import Charge
+from .noise_shares import Sharing
 
 _FORMAT = 1
 _FILE = "ledger.jsonl"
@@ -26,6 +27,7 @@ class Entry(BaseModel):
     Attributes:
         released: The noisy values, where the site needs them again after a restart.
         names: The names that passed a noisy threshold, kept for the same reason.
+        shared: What the site counted on, if it added only its share of the noise.
     """
 
     format: int = _FORMAT
@@ -36,6 +38,7 @@ class Entry(BaseModel):
     charge: Charge | None = None
     released: list[float] | None = None
     names: list[str] | None = None
+    shared: Sharing | None = None
 
 
 class Ledger:
@@ -113,6 +116,13 @@ def charges_of(entries: Iterable[Entry]) -> list[Charge]:
         )
         for (unit, noise, rate, delta), count in steps.items()
     ]
+
+
+def sharing_of(entries: Iterable[Entry]) -> Sharing | None:
+    """The most that any of the entries has counted on; None if all their noise was the site's own."""
+    if not (shared := [entry.shared for entry in entries if entry.shared]):
+        return None
+    return Sharing(sites=max(own.sites for own in shared), colluders=min(own.colluders for own in shared))
 
 
 def _read(path: Path) -> list[Entry]:

@@ -27,11 +27,16 @@ PRESETS = ("strict", "open")
 
 @dataclass(frozen=True)
 class Terms:
-    """The guarantee that a site gives itself in one run."""
+    """The guarantee that a site gives itself in one run.
+
+    Attributes:
+        colluders: With shared noise, how many other sites may give their share away; None with local noise.
+    """
 
     epsilon: float
     delta: float
     unit: Unit
+    colluders: int | None = None
 
 
 class Policy(SiteMap):
@@ -82,6 +87,12 @@ class Policy(SiteMap):
     peers: Annotated[tuple[str, ...], AfterValidator(pins.checked)] = ()
     """The pins of other sites, all of which must be in every secure sum. It demands masking."""
 
+    shared_noise: bool = False
+    """Allow runs in which this site adds only its share of the noise, and relies on others for the rest."""
+
+    colluders: int = Field(default=1, ge=0)
+    """With shared_noise: how many of the other sites may give their share of the noise away."""
+
     @model_validator(mode="after")
     def _renames_only_what_may_be_used(self) -> Self:
         for own, new in pairs(self.rename):
@@ -114,6 +125,7 @@ class Policy(SiteMap):
             approve=True,
             min_people=max(self.min_people, 10),
             require_dp=True,
+            shared_noise=False,
             unit="person",
             epsilon_per_run=min(self.epsilon_per_run or 3, 3),
             budget=min(self.budget or 10, 10),
@@ -143,9 +155,14 @@ class Policy(SiteMap):
         return (
             f"It demands {text}."
             + " This site joins runs without differential privacy." * (not self.demands_dp)
+            + f" It allows {self.sharing_in_words()}." * self.shared_noise
             + f" It runs the Flower apps in {apps}." * bool(apps)
             + " It reads its tables through its own map." * (self.site_map() != SiteMap())
         )
+
+    def sharing_in_words(self) -> str:
+        """What it assumes where it allows shared noise."""
+        return f"shared noise among at least {self.min_cohort} sites, of which {self.colluders} may collude"
 
     @property
     def demands_dp(self) -> bool:
@@ -176,10 +193,16 @@ class Policy(SiteMap):
             if self.demands_dp:
                 raise RefusalError("its policy demands differential privacy; run with --epsilon")
             return None
+        if settings.noise == "shared" and not self.shared_noise:
+            raise RefusalError(
+                "its policy does not allow shared noise; run with --set noise=local, or have the site set "
+                "shared_noise=true"
+            )
         return Terms(
             epsilon=min(settings.epsilon, self.most_epsilon or settings.epsilon),
             delta=min(settings.delta, self.delta) if self.demands_dp or self.most_epsilon else settings.delta,
             unit="person" if "person" in (self.unit, settings.privacy_unit) else "record",
+            colluders=max(settings.noise_colluders, self.colluders) if settings.noise == "shared" else None,
         )
 
 

@@ -62,6 +62,18 @@ class Graph:
         gaps = np.diff([*order, order[0] + self.sites])
         return 2 * self.reach + 1 >= self.sites or int((gaps > self.reach).sum()) <= 1
 
+    def withstands(self, colluders: int, places: Collection[int]) -> bool:
+        """Whether any `colluders` of these sites can neither recover a secret nor cut the rest in two.
+
+        A cut takes two stretches of `reach` places that hold nobody else.
+        """
+        if colluders >= self.threshold:
+            return False
+        if not colluders or 2 * self.reach + 1 >= self.sites:
+            return True
+        present = np.isin(np.arange(self.sites + self.reach - 1) % self.sites, list(places))
+        return 2 * int(np.convolve(present, np.ones(self.reach, int), "valid").min()) > colluders
+
 
 @dataclass(frozen=True)
 class PublicKeys:

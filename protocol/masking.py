@@ -17,6 +17,7 @@ from .run_settings import Job
 
 START_KEY = "vitalfed-masking"
 KEY_BYTES = 32
+TAG_BYTES = 16
 # What a site says that has been restarted in the middle of a sum.
 RESTARTED = "it is no longer in that sum"
 
@@ -36,7 +37,11 @@ class Start(BaseModel):
 def topic_of(start: Start, job: Job, request: Request[Any]) -> bytes:
     """A hash that is the same at two sites only if they answer one question in one sum of one run."""
     run = job.run, job.recipe, job.settings, job.classes, job.features, job.width, job.largest
-    whole = [start.sum_id, start.sites, run, request.message_type, request]
+    return digest_of([start.sum_id, start.sites, run, request.message_type, request])
+
+
+def digest_of(whole: list[Any]) -> bytes:
+    """A hash of plain values and requests."""
     return hashlib.sha256(json.dumps(whole, sort_keys=True, default=_outline).encode()).digest()
 
 
@@ -53,12 +58,18 @@ class Keys(Reply):
     Attributes:
         proof: Its certificate, and its signature of the keys and the sum's topic.
         pin: Its own pin. With `peers`, its policy's, it tells the coordinator which sites are tied.
+        tag: With shared noise, the random name of this draw. It is signed with the keys.
+        scale: With shared noise, what the site has multiplied its sum by. It does not depend on the data.
+        members: The tags of the sum that this draw has already been in, if any.
     """
 
     keys: bytes = Field(min_length=3 * KEY_BYTES, max_length=3 * KEY_BYTES)
     proof: bytes | None = Field(default=None, max_length=4096)
     pin: bytes | None = None
     peers: tuple[bytes, ...] | None = None
+    tag: bytes | None = Field(default=None, min_length=TAG_BYTES, max_length=TAG_BYTES)
+    scale: float | None = Field(default=None, gt=0)
+    members: tuple[bytes, ...] | None = None
 
 
 class Seat(NamedTuple):
@@ -87,6 +98,7 @@ class Share(Request[Parcels]):
         others: With `other_keys`, the rest of the sites, in a sum where some site has pinned peers.
         names: With `proofs`, one for each of `places` and then of `others`, if any site has signed.
         ties: The places of the sites that have pinned this one, or that it has pinned.
+        tags: With shared noise, that of every place.
     """
 
     message_type = "query.share"
@@ -102,6 +114,7 @@ class Share(Request[Parcels]):
     names: tuple[str, ...] | None = None
     proofs: tuple[bytes, ...] | None = None
     ties: tuple[int, ...] | None = None
+    tags: tuple[bytes, ...] | None = None
 
     def seats(self) -> dict[int, Seat]:
         """The sites by place."""

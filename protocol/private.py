@@ -13,6 +13,10 @@ TRAINING = "training"
 TEST_COUNTS = "test counts"
 # Each bin gets noise of its own, so there are few.
 NOISY_SCORE_BINS = 10
+# With shared noise, in the ring's integers: what every site adds, and the most that it puts in.
+# Each site's guarantee rests on the others' using this very deviation.
+SHARE_DEVIATION = 1 << 22
+SHARE_BOUND = 1 << 50
 # A plain Flower app has no job, so these settings travel as JSON under this key of its config.
 TERMS_KEY = "vitalfed-privacy"
 TERMS = ("epsilon", "delta", "privacy_unit", "rounds", "dp_steps", "dp_sample_rate", "dp_clip")
@@ -99,14 +103,55 @@ class Measure(Summable[NoisySum]):
         return 1e12 * max(largest, 1)
 
 
+class SharedSum(Reply):
+    """A site's scaled sum with its share of the noise, in integers. It is never sent unmasked."""
+
+    total: np.ndarray
+
+
+class MeasureShared(Summable[SharedSum]):
+    """The same as `Measure`, in a run with shared noise.
+
+    Attributes:
+        least: The fewest sites with which the sum may be unmasked.
+        attempt: Tells a step of training from an earlier one at the same model, whose sum was lost.
+    """
+
+    message_type = "query.measure_shared"
+    reply = SharedSum
+    resolution = 1
+
+    name: str
+    model: Arrays = Field(default_factory=dict)
+    size: int
+    least: int = Field(ge=1, le=1_000_000)
+    attempt: int = 0
+
+    def shapes(self) -> Shapes:
+        return {"total": (self.size,)}
+
+    def summand(self, reply: SharedSum) -> Arrays:
+        return {"total": reply.total}
+
+    def bound(self, largest: int) -> float:
+        return SHARE_BOUND
+
+
 class Spending(Reply):
-    """What this run has cost a site, by its ledger. It does not depend on the data."""
+    """What this run has cost a site, by its ledger. It does not depend on the data.
+
+    Attributes:
+        noise_sites: With shared noise, the most sites that it has counted on to be in a sum.
+        colluders: With shared noise, the fewest of those that it has assumed to collude.
+    """
 
     epsilon: float = Field(ge=0)
     delta: float = Field(gt=0)
     unit: Unit
     noise_multiplier: float
     steps: int
+    noise_sites: int | None = None
+    colluders: int | None = None
 
 
 class Account(Request[Spending]):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 from pydantic import BaseModel, Field, model_validator
 
 from ..common.errors import PayloadError
-from ..common.settings import Settings
+from ..common.settings import Settings, later
 from ..common.version import VERSION
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ SCORE_ALL = "score_all_records_with"
 # Likewise: the run trains nothing, and asks only for a profile of all the records.
 DESCRIBE_ALL = "describe_all_records"
 LEAST_EPSILON = 0.05
+NOISE_DROPOUTS = 0.1
 
 Unit = Literal["record", "person"]
 
@@ -104,6 +105,15 @@ class TrainingSettings(RunSettings):
     privacy_unit: Unit = "record"
     """With epsilon: what is protected, one record or all of one person's."""
 
+    noise: Literal["local", "shared"] = later("local")
+    """With epsilon: each site adds all the noise, or with secure_aggregation only its share of it."""
+
+    noise_dropouts: float = later(NOISE_DROPOUTS, ge=0, le=0.5)
+    """With shared noise: the share of the sites, rounded down, that a sum can do without."""
+
+    noise_colluders: int = later(1, ge=0, le=100)
+    """With shared noise: how many sites may give their share away. A site's policy can assume more."""
+
     dp_sample_rate: float = Field(0.1, gt=0, le=1)
     """With epsilon, in place of batch_size: each unit's chance of being in a step."""
 
@@ -126,6 +136,8 @@ class TrainingSettings(RunSettings):
             )
         if self.secure_aggregation and self.compress:
             raise ValueError("masked updates cannot be compressed. Turn off compress or secure_aggregation")
+        if self.noise == "shared" and (self.epsilon is None or not self.secure_aggregation):
+            raise ValueError("noise = 'shared' needs epsilon and secure_aggregation = true")
         return self
 
 
@@ -188,6 +200,11 @@ class Job(BaseModel):
     def masked(self) -> bool:
         """Whether the run has secure aggregation."""
         return bool(self.settings.get("secure_aggregation"))
+
+    @property
+    def shares_noise(self) -> bool:
+        """Whether each site adds only its share of the noise."""
+        return self.settings.get("noise") == "shared"
 
 
 _parse_job = lru_cache(maxsize=4)(Job.model_validate_json)

@@ -61,7 +61,7 @@ class EcgAnomaly(Recipe[EcgSettings]):
     def rivals(self, settings: EcgSettings) -> dict[str, tuple[EcgSettings, int | None]]:
         if settings.method != "relative" or settings.beside == "none":
             return {}
-        rival = settings.changed(method=ANOFED, epsilon=None, secure_aggregation=False)
+        rival = settings.changed(method=ANOFED, epsilon=None, secure_aggregation=False, noise="local")
         return {ANOFED: (rival, _RIVAL_SAMPLE if settings.beside == "sample" else None)}
 
     def predictors(self, settings: EcgSettings, *, simulated: bool) -> dict[str, str]:

@@ -22,7 +22,7 @@ from ..protocol.flower_project import APP_PREFIX
 from ..protocol.general import Describe, Evaluate, Train
 from ..protocol.masking import START_KEY, Start
 from ..protocol.payloads import Request, Summable
-from ..protocol.private import Account, Measure
+from ..protocol.private import Account, Measure, MeasureShared
 from ..protocol.run_settings import Job
 from ..protocol.study.handover import KeepModel
 from ..protocol.study.profile import SumUp
@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 Sites = Callable[[Mapping[str, Records], Mapping[str, Policy], Path | None], AbstractContextManager[Grid]]
 
 _FEWEST_TOGETHER = 16
-_IN_A_VALIDATION = (Describe, SumUp, Evaluate, Measure, Account)
+_IN_A_VALIDATION = (Describe, SumUp, Evaluate, Measure, MeasureShared, Account)
 _DECLINED = "Declined a request: %s."
 
 
@@ -64,16 +64,19 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
         if kind is KeepModel:
             receipt = site.keep_model(recipe, job, KeepModel.read(message.content))
             return Message(receipt.content(), reply_to=message)
-        if (handler := steps.get(kind) or site.handlers().get(kind)) is None:
+        handler = steps.get(kind) or site.handlers().get(Measure if kind is MeasureShared else kind)
+        if handler is None:
             raise RefusalError("it does not answer this request under the run's privacy settings")
         request = kind.read(message.content)
         if kind in steps:
             return Message(request.reply_content(handler(request)), reply_to=message)
-        if not job.masked or kind in (Describe, Account):
+        if (not job.masked and kind is not MeasureShared) or kind in (Describe, Account):
             return Message(request.reply_content(site.answer(request, message, handler)), reply_to=message)
         if not isinstance(request, Summable) or START_KEY not in message.content:
             raise RefusalError("in this run it answers only within a secure sum")
         start = Start.model_validate_json(str(message.content[START_KEY]["json"]))
+        if isinstance(request, MeasureShared):
+            return Message(site.share(start, request, job, handler).content(), reply_to=message)
         reply = site.answer(request, message, handler)
         keys = site.masker.begin(start, request, reply, largest=job.largest, job=job, policy=site.policy())
         return Message(keys.content(), reply_to=message)
@@ -83,6 +86,7 @@ def client_app(recipe: Recipe[Any], site: Site) -> ClientApp:
         Describe,
         Evaluate,
         Measure,
+        MeasureShared,
         Account,
         SumUp,
         KeepModel,

@@ -84,7 +84,8 @@ def preview(
     except RefusalError as error:
         return replace(found, refusal=str(error))
     brief = {name: 1 for name in _ONCE if name in type(settings).model_fields}
-    settings = settings.model_copy(update=brief | {"secure_aggregation": False})
+    local = {"noise": "local"} if found.terms else {}
+    settings = settings.model_copy(update={**brief, **local, "secure_aggregation": False})
     unmasked = {"require_masking": False, "min_cohort": LEAST_COHORT, "peers": ()}
     policy = policy.model_copy(update=unmasked | {"approve": False})
     with tempfile.TemporaryDirectory() as state:

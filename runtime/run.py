@@ -254,7 +254,9 @@ class Run:
                 ),
             ],
             masked=self.settings.secure_aggregation and len(outcome.sites) > 1,
-            privacy_notes=_privacy_notes(outcome, simulated=simulated, runtime=self.runtime),
+        )
+        results.privacy_notes = _privacy_notes(
+            outcome, simulated=simulated, runtime=self.runtime, shared=results.shares_noise()
         )
         self.folder.save_results(results)
         audit.append(self.folder.path, [audit.entry("finished", privacy=results.privacy())])
@@ -262,16 +264,34 @@ class Run:
         return results
 
 
-def _privacy_notes(outcome: Outcome, *, simulated: bool, runtime: str) -> list[str]:
+def _privacy_notes(outcome: Outcome, *, simulated: bool, runtime: str, shared: bool) -> list[str]:
     """What the guarantee covers in this run, and what it does not."""
     if not outcome.spending:
         return []
     notes = [f"{site} stopped early: {reason}." for site, reason in outcome.stopped.items()]
+    if shared:
+        said = [own for own in outcome.spending.values() if own.noise_sites]
+        enough = (
+            f"{max(own.noise_sites or 0 for own in said)} real sites, of which no more than "
+            f"{min(own.colluders or 0 for own in said)} gave their share away"
+            if said
+            else "enough real and honest sites"
+        )
+        notes += [
+            "Shared noise: each site added only its share, under a secure sum. The guarantee holds if each "
+            f"sum had {enough}. A coordinator that invents sites defeats it, unless the sites have pinned "
+            "their peers.",
+            "Noised and charged: every sum. Withheld: losses, validation figures, and the sites' sizes.",
+        ]
+    else:
+        notes += [
+            "Local noise: each site added all of its own, so its guarantee rests on nobody else.",
+            "Noised and charged: the updates, the sites' sizes, and every statistic behind the model. "
+            "Withheld: losses, validation figures and the sites' other counts."
+            if outcome.rounds
+            else "Noised and charged: the sites' sizes and their counts of right and wrong.",
+        ]
     notes += [
-        "Noised and charged: the updates, the sites' sizes, and every statistic behind the model. Withheld: "
-        "losses, validation figures and the sites' other counts."
-        if outcome.rounds
-        else "Noised and charged: the sites' sizes and their counts of right and wrong.",
         "Outside the guarantee: the names of a site's columns, whether it has more than one "
         "known person or any synthetic data, whether it fails, and how long it takes to answer.",
     ]

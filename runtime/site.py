@@ -34,7 +34,10 @@ from ..privacy.ledger import Ledger
 from ..privacy.policy import Policy, PolicyFile, Terms
 from ..privacy.randomness import SecretRandom
 from ..protocol.general import Describe, Description
+from ..protocol.link import pins
+from ..protocol.masking import Keys, Start, digest_of
 from ..protocol.payloads import Reply, Request, Summable
+from ..protocol.private import Measure, MeasureShared
 from ..protocol.run_settings import Job, RunSettings
 from ..protocol.settings.classifier import LEAST_COUNT
 from ..protocol.study.handover import KeepModel, Receipt
@@ -73,7 +76,7 @@ class Site:
         kit: Path | None = None,
     ) -> None:
         self.name = name
-        self.masker = Masker(kit)
+        self.masker = Masker(kit, state)
         self.min_cohort = 0
         self.ledger = Ledger(state)
         self._data = (
@@ -168,6 +171,28 @@ class Site:
         with _private_cause("it cannot store the model; its own log says why"):
             keep(self._state, recipe, self._settings, job, request, name=self._name)
         return Receipt()
+
+    def share(self, start: Start, request: MeasureShared, job: Job, measure: Callable[[Any], Any]) -> Keys:
+        """Start a secure sum with this site's share of the noise, which is drawn and paid for only once.
+
+        A site with pinned peers counts on no others, since the coordinator could have invented them.
+        """
+        policy, shares = self.policy(), self.masker.shares
+        if self._guard is None or self._gate is None or self._trainer is None:
+            raise RefusalError("this run has no shared noise")
+        if request.least < policy.min_cohort:
+            raise RefusalError(
+                f"its policy shares noise among {policy.min_cohort} sites or more, and this run counts on "
+                f"{request.least}; add sites, or lower noise_dropouts"
+            )
+        kept = digest_of([self._name, request]).hex()
+        if shares.get(kept) is None:
+            self._gate.align_to_own(self._trainer, private=True)
+            known = len({self.name, *map(pins.site_of, policy.peers)}) if policy.peers else request.least
+            asked = Measure(name=request.name, model=request.model, size=request.size)
+            with self._screened():
+                shares.put(kept, self._guard.share(lambda: measure(asked), sites=min(request.least, known)))
+        return self.masker.begin_shared(start, request, kept, job=job, policy=policy)
 
     def release(self, request: Request[Any], reply: Reply) -> Reply:
         """A trainer's reply as the gate lets it leave."""

@@ -135,7 +135,12 @@ class Results(BaseModel):
 
     def privacy(self) -> dict[str, Any] | None:
         """The weakest guarantee that any site has, and each site's own; None without one."""
-        return weakest_guarantee({site.name: site.privacy for site in self.sites if site.privacy})
+        spending = {site.name: site.privacy for site in self.sites if site.privacy}
+        return weakest_guarantee(spending, shared=self.shares_noise())
+
+    def shares_noise(self) -> bool:
+        """Whether the sites added only their shares of the noise, and so withheld their sizes."""
+        return self.masked and self.settings.get("noise") == "shared"
 
     def interval_note(self) -> str:
         """What the test's intervals rest on, or why there are none."""

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ...common.errors import InputError, RefusalError
+from ...common.errors import InputError, PayloadError, RefusalError
+from ...privacy.noise_shares import KeptShares
 from ...privacy.policy import Policy
 from ...privacy.ring import Ring
-from ...privacy.secure_sum import Participant, PublicKeys, SumError
+from ...privacy.secure_sum import Graph, Participant, PublicKeys, SumError
 from ...protocol.link import pins, signatures
 from ...protocol.link.kit import Kit
 from ...protocol.masking import RESTARTED, Keys, Mask, Masked, Parcels, Share, Start, Unmask, topic_of
 from ...protocol.payloads import Reply, Summable
+from ...protocol.private import MeasureShared, SharedSum
 from ...protocol.run_settings import Job
 from ..trainers.trainer import Handlers
 
@@ -26,7 +28,10 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Sum:
-    """`topic` is what the keys are signed for, in hexadecimal; it is empty if this site signed none."""
+    """`topic` is what the keys are signed for, in hexadecimal; it is empty if this site signed none.
+
+    With shared noise, `kept` names the share, `tag` is its tag and `tags` are those of all places.
+    """
 
     sum_id: str
     participant: Participant
@@ -34,6 +39,10 @@ class _Sum:
     authority: str = ""
     peers: tuple[str, ...] = ()
     pinned: tuple[tuple[int, str], ...] = ()
+    kept: str = ""
+    tag: str = ""
+    colluders: int = 0
+    tags: tuple[str, ...] = ()
 
 
 class Masker:
@@ -41,9 +50,11 @@ class Masker:
 
     Args:
         kit: The kit's file, which is read for each sum. With none, the site signs and checks nothing.
+        state: The folder in which `shares` outlast a restart.
     """
 
-    def __init__(self, kit: Path | None = None) -> None:
+    def __init__(self, kit: Path | None = None, state: Path | None = None) -> None:
+        self.shares = KeptShares(state)
         self._kit = kit
         self._current: _Sum | None = None
         self._warnings: set[str] = set()
@@ -62,8 +73,9 @@ class Masker:
         min_cohort: int = 0,
         job: Job | None = None,
         policy: Policy | None = None,
+        tag: bytes = b"",
     ) -> Keys:
-        """Keep a reply back, to be sent masked."""
+        """Keep a reply back, to be sent masked. `tag` is signed with the keys."""
         self._current, policy = None, policy or Policy()
         if policy.peers and not (self._kit and job):
             raise RefusalError("its policy has peers, whom only `vitalfed agent` with a kit can check")
@@ -85,13 +97,31 @@ class Masker:
         topic = topic_of(start, job, request)
         try:
             kit = Kit.load(self._kit)
-            proof, pin = signatures.prove(kit, topic + keys)
+            proof, pin = signatures.prove(kit, topic + keys + tag)
         except InputError as error:
             log.error("%s", error)
             raise RefusalError("it cannot sign its masking keys; its own log says why") from error
         self._current = _Sum(start.sum_id, participant, topic.hex(), kit.authority, policy.peers)
         peers = tuple(peer.encode() for peer in policy.peers)
         return Keys(keys=keys, proof=proof, pin=pin.encode() if pin else None, peers=peers or None)
+
+    def begin_shared(
+        self, start: Start, request: MeasureShared, kept: str, *, job: Job, policy: Policy
+    ) -> Keys:
+        """The same for the share of the noise that is kept under this name."""
+        self._current = None
+        if (share := self.shares.get(kept)) is None:
+            raise RefusalError(RESTARTED)
+        if len(share.values) != request.size:
+            raise PayloadError(f"that statistic has {len(share.values)} entries, not {request.size}")
+        reply, tag = SharedSum(total=np.array(share.values, np.int64)), bytes.fromhex(share.tag)
+        keys = self.begin(
+            start, request, reply, largest=0, min_cohort=request.least, job=job, policy=policy, tag=tag
+        )
+        own = self._sum(start.sum_id)
+        own.kept, own.tag, own.colluders = kept, share.tag, share.sharing.colluders
+        members = tuple(map(bytes.fromhex, sorted(share.members)))
+        return keys.model_copy(update={"tag": tag, "scale": share.scale, "members": members or None})
 
     def snapshot(self) -> str:
         """The sum that it is in, as text for `restore`. It is as secret as the site's own answer."""
@@ -114,15 +144,17 @@ class Masker:
 
     def _share(self, request: Share) -> Parcels:
         own, seats = self._sum(request.sum_id), request.seats()
-        if own.topic:
-            own.pinned = self._find_peers(own, request)
+        tags = _tags(own, request) if own.kept else ()
+        pinned = self._find_peers(own, request, tags) if own.topic else ()
         keys = {place: PublicKeys.of(seats[place].keys) for place in request.places}
         tied = {*(request.ties or ()), *(place for place, _ in own.pinned)} - {request.place}
         ties = {place: PublicKeys.of(seats[place].keys) for place in tied}
         with _refusing():
-            return _parcels(own.participant.share(request.sites, request.place, keys, ties))
+            sealed = own.participant.share(request.sites, request.place, keys, ties)
+        own.pinned, own.tags = pinned, tags
+        return _parcels(sealed)
 
-    def _find_peers(self, own: _Sum, request: Share) -> tuple[tuple[int, str], ...]:
+    def _find_peers(self, own: _Sum, request: Share, tags: tuple[str, ...]) -> tuple[tuple[int, str], ...]:
         """Check every signature, and return the place and name of each pinned peer."""
         signers: dict[int, signatures.Signer] = {}
         for place, seat in request.seats().items():
@@ -135,7 +167,7 @@ class Masker:
                 self._warn(f"The masking keys of {name} are unsigned. Its agent may be an older one.")
                 continue
             try:
-                signed = bytes.fromhex(own.topic) + seat.keys
+                signed = bytes.fromhex(own.topic) + seat.keys + bytes.fromhex(tags[place] if tags else "")
                 signers[place] = signatures.verify(seat.proof, signed, authority=own.authority)
             except signatures.SignatureError as error:
                 raise RefusalError(f"the masking keys of {name} {error}") from error
@@ -155,9 +187,14 @@ class Masker:
         return tuple((places[site], site) for site in map(pins.site_of, own.peers))
 
     def _mask(self, request: Mask) -> Masked:
+        own = self._sum(request.sum_id)
         with _refusing():
-            sealed = dict(zip(request.places, request.parcels, strict=False))
-            return Masked(octets=self._sum(request.sum_id).participant.mask(sealed))
+            octets = own.participant.mask(dict(zip(request.places, request.parcels, strict=False)))
+        if own.kept:
+            self._current = None
+            self.shares.send(own.kept, own.tag, own.tags)
+            self._current = own
+        return Masked(octets=octets)
 
     def _unmask(self, request: Unmask) -> Parcels:
         own = self._sum(request.sum_id)
@@ -166,12 +203,37 @@ class Masker:
                 self._current = None
                 raise RefusalError(_missing(site))
         with _refusing():
-            return _parcels(own.participant.unmask(request.survivors))
+            revealed = own.participant.unmask(request.survivors)
+        if own.kept:
+            survivors = set(request.survivors) & set(range(len(own.tags)))
+            _require_hidden(own, len(own.tags), survivors)
+            self.shares.open(own.kept, own.tag, [own.tags[place] for place in survivors])
+        return _parcels(revealed)
 
     def _warn(self, text: str) -> None:
         if text not in self._warnings:
             self._warnings.add(text)
             log.warning("%s", text)
+
+
+def _tags(own: _Sum, request: Share) -> tuple[str, ...]:
+    """Each place's tag, in hexadecimal."""
+    tags = tuple(tag.hex() for tag in request.tags or ())
+    if (
+        not len(tags) == len(set(tags)) == request.sites
+        or not all(0 <= place < len(tags) for place in request.seats())
+        or tags[request.place] != own.tag
+    ):
+        raise PayloadError("the tags of the sum do not fit its places")
+    _require_hidden(own, len(tags), range(len(tags)))
+    return tags
+
+
+def _require_hidden(own: _Sum, sites: int, present: Collection[int]) -> None:
+    if not Graph(sites).withstands(own.colluders, present):
+        raise RefusalError(
+            f"the masks of {len(present)} sites do not withstand the {own.colluders} colluders it assumes"
+        )
 
 
 def _missing(site: str) -> str:

@@ -21,6 +21,9 @@ def data_facts(results: Results, cluster: int) -> dict[str, str]:
         "Test records": f"{test['n']:,}" + (f", of {tested:,} people" if tested and tested > 1 else ""),
         "Finished": results.finished[:10],
     }
+    if results.shares_noise():
+        withheld = ("People known by an id at the sites", "Training records", "Validation records")
+        facts |= dict.fromkeys(withheld, "withheld")
     return {name: value for name, value in facts.items() if value}
 
 
@@ -34,6 +37,10 @@ def privacy(model: StoredModel, results: Results | None, cluster: int) -> list[s
             + " A person with several records is protected less."
             * (spent["unit"] == "record")
         )
+        if results.shares_noise():
+            said.append(
+                "The sites shared the noise, so this holds only if enough of them were real and honest."
+            )
         if results.runtime == "local":
             said.append("It was simulated with noise drawn from the seed, so this model is not protected.")
         said.append(

@@ -80,7 +80,7 @@ class Trials:
     def _compare(self, split: Split, part: str, settings: RunSettings) -> None:
         """Neither comparison sends anything anywhere, so neither has differential privacy."""
         if getattr(settings, "epsilon", None) is not None:
-            settings = settings.changed(epsilon=None)
+            settings = settings.changed(epsilon=None, noise="local")
             self.notes.append("Pooled and standalone training are without differential privacy.")
 
         def alone(name: str, records: Records, count: int = 1) -> Arrays:
@@ -126,8 +126,13 @@ class Trials:
         self, shares: Mapping[str, Records], settings: RunSettings, *, sites: Sites, final: bool
     ) -> Outcome:
         policies = self.policies if settings is self.run.settings else {}
+        # A lone site has no one to hide among.
+        masked = settings.secure_aggregation and len(shares) > 1
+        if isinstance(settings, TrainingSettings) and settings.noise == "shared":
+            settings = settings if masked else settings.changed(noise="local")
+            policies = {
+                site: policies.get(site, Policy()).changed(shared_noise=True, colluders=0) for site in shares
+            }
         with sites(shares, policies, None) as opened:
-            # A lone site has no one to hide among.
-            masked = settings.secure_aggregation and len(shares) > 1
             at_sites = settings.changed(test_fraction=0, secure_aggregation=masked)
             return self.run.conduct(opened, at_sites, wait_for=len(shares), min_sites=1, checkpoints=final)

@@ -23,7 +23,15 @@ from ..run import Run
 from .orders import ValidateOrder
 from .origin import Origin
 
-_PROTECTION = ("secure_aggregation", "epsilon", "delta", "privacy_unit")
+_PROTECTION = (
+    "secure_aggregation",
+    "epsilon",
+    "delta",
+    "privacy_unit",
+    "noise",
+    "noise_dropouts",
+    "noise_colluders",
+)
 # These say only how a model was trained, and would keep a site from masking or from scoring every record.
 _AS_SCORED = {"strategy": "fedavg", "compress": False, "complete_cases": False}
 

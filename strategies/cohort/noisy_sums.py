@@ -8,6 +8,7 @@ from ...common.metrics import TEST, Tally
 from ...protocol.general import Part
 from ...protocol.private import NOISY_SCORE_BINS, TEST_COUNTS, Measure
 from .cohort import ALL_SITES, Cohort
+from .shared_sums import shared_total
 from .sums import total
 
 
@@ -18,6 +19,10 @@ def noisy_total(
 
     Ratios of the sum's entries are means over the units, with less say for sites that add more noise.
     """
+    if cohort.job.shares_noise:
+        if found := shared_total(cohort, name, size, model or {}):
+            return found
+        raise RunError(f"Too few sites have the privacy budget left for the statistic '{name}'.")
     sums = total(cohort, Measure(name=name, size=size, model=model or {}))
     if not sums:
         raise RunError(f"No site has the privacy budget left for the statistic '{name}'.")
@@ -33,7 +38,9 @@ def noisy_tallies(cohort: Cohort, model: Arrays, part: Part) -> dict[str, dict[s
     classes = len(cohort.job.classes)
     size = classes**2 + 2 * classes * NOISY_SCORE_BINS
     request = Measure(name=TEST_COUNTS, size=size, model=model, by_precision=False)
-    if cohort.job.masked:
+    if cohort.job.shares_noise:
+        counts = {ALL_SITES: found[0]} if (found := shared_total(cohort, TEST_COUNTS, size, model)) else {}
+    elif cohort.job.masked:
         counts = {ALL_SITES: sums["total"]} if (sums := total(cohort, request)) else {}
     else:
         counts = {site: reply.total for site, reply in cohort.ask(request).items()}

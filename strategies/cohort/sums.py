@@ -34,20 +34,24 @@ def total(cohort: Cohort, request: Summable[Any]) -> Arrays:
     return sums
 
 
-class _BrokenTieError(Exception):
-    """One of two tied sites has dropped out, so nobody can remove the mask between them."""
+class StartAgainError(Exception):
+    """A site has dropped out without which this attempt cannot be unmasked, such as one of two tied ones."""
 
 
 def _secure_total(cohort: Cohort, request: Summable[Any]) -> Arrays:
     """Start again, without the sites that have failed, until no tie breaks."""
     faults: dict[str, str] = {}
     while True:
-        with suppress(_BrokenTieError):
-            return _SecureSum(cohort, request, faults).total()
+        with suppress(StartAgainError):
+            return SecureSum(cohort, request, faults).total()
 
 
-class _SecureSum:
-    """One attempt. It leaves out the sites in `faults`, and adds those that fail now."""
+class SecureSum:
+    """One attempt. It leaves out the sites in `faults`, and adds those that fail now.
+
+    Attributes:
+        counted: The sites whose numbers are in the total.
+    """
 
     def __init__(self, cohort: Cohort, request: Summable[Any], faults: dict[str, str]) -> None:
         self._cohort, self._request = cohort, request
@@ -55,8 +59,10 @@ class _SecureSum:
         self._faults = faults
         self._sites: list[str] = []
         self._ties: dict[int, set[int]] = {}
+        self.counted: list[str] = []
 
     def total(self) -> Arrays:
+        """The sum; empty if no site has a part in it."""
         cohort, request, sum_id = self._cohort, self._request, self._start.sum_id
         try:
             ring = Ring.holding(
@@ -88,12 +94,13 @@ class _SecureSum:
                 names=tuple(self._sites[p] for p in holders + others) if signed else None,
                 proofs=tuple(seated[p].proof or b"" for p in holders + others) if signed else None,
                 ties=tuple(self._ties.get(place, ())) or None,
+                tags=tuple(own.tag for own in seated if own.tag) or None,
             )
 
         sealed = {
             p: reply.by_place() for p, reply in self._step({p: share(p) for p in range(graph.sites)}).items()
         }
-        self._require_ties(sealed)
+        self._require_present(sealed)
 
         def mask(place: int) -> Mask:
             senders = tuple(other for other in graph.holders(place) if place in sealed.get(other, {}))
@@ -101,7 +108,7 @@ class _SecureSum:
             return Mask(sum_id=sum_id, places=senders, parcels=parcels, size=sum(sizes) * ring.bits // 8)
 
         vectors = {place: reply.octets for place, reply in self._step({p: mask(p) for p in sealed}).items()}
-        self._require_ties(vectors)
+        self._require_present(vectors)
         absent = self._require_quorum()
         answers = self._step(dict.fromkeys(vectors, Unmask(sum_id=sum_id, survivors=tuple(vectors))))
         try:
@@ -111,6 +118,7 @@ class _SecureSum:
         except SumError as error:
             raise ShortfallError(f"A secure sum failed: {error}.", self._faults) from error
         cohort.attendance.note(cohort.members.values(), absent)
+        self.counted = [self._sites[place] for place in vectors]
         parts = np.split(values, np.cumsum(sizes)[:-1])
         return {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
@@ -120,6 +128,7 @@ class _SecureSum:
         asked = self._cohort.only(set(self._cohort.members.values()) - self._faults.keys())
         replies, faults = asked.try_ask_for(self._request, Keys, start)
         self._faults |= faults
+        replies = self._admit(replies)
         self._sites = secrets.SystemRandom().sample(list(replies), len(replies))
         seated = [replies[site] for site in self._sites]
         places = {own.pin: place for place, own in enumerate(seated)}
@@ -129,14 +138,18 @@ class _SecureSum:
                 self._ties.setdefault(other, set()).add(place)
         return seated
 
-    def _require_ties(self, present: Collection[int]) -> None:
+    def _admit(self, replies: dict[str, Keys]) -> dict[str, Keys]:
+        """Those of the sites that are to be seated."""
+        return replies
+
+    def _require_present(self, present: Collection[int]) -> None:
         if broken := {
             other for place in present for other in self._ties.get(place, ()) if other not in present
         }:
             for place in broken:
                 self._faults.setdefault(self._sites[place], "it left the sum")
             self._require_quorum()
-            raise _BrokenTieError
+            raise StartAgainError
 
     def _step(self, requests: Mapping[int, Request[R]]) -> dict[int, R]:
         answers, faults = self._cohort.try_ask_each(

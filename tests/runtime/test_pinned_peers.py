@@ -23,7 +23,9 @@ from vitalfed.protocol.classifier import Summarise
 from vitalfed.protocol.link import certificates, pins, signatures
 from vitalfed.protocol.link.kit import Kit
 from vitalfed.protocol.masking import START_KEY, Start
+from vitalfed.protocol.private import Account
 from vitalfed.protocol.run_settings import JOB_KEY, Job
+from vitalfed.protocol.settings.classifier import LABELS
 from vitalfed.recipes import get_recipe
 from vitalfed.runtime.apps import Responder
 from vitalfed.runtime.site import Site
@@ -31,6 +33,7 @@ from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.transport.local_grid import LocalGrid
 from vitalfed.strategies.cohort.cohort import Cohort
+from vitalfed.strategies.cohort.noisy_sums import noisy_total
 from vitalfed.strategies.cohort.sums import total
 
 CANCER = load_breast_cancer()
@@ -69,7 +72,7 @@ class Study:
         """`change(site, request)` may alter a request on its way, or return an error in the reply's place."""
 
         def link(name):
-            policy = Policy(peers=self.peers.get(name, ()))
+            policy = Policy(peers=self.peers.get(name, ()), shared_noise=True)
             site = Site(name, self.shares[name], policy=policy, kit=self.kits[name], noise_seed=0)
             responder = Responder(site, {RECIPE.name: RECIPE})
 
@@ -297,3 +300,25 @@ def test_any_sites_pin_can_be_set_as_printed(name):
 def test_bad_pins(text, cause):
     with pytest.raises(InputError, match=cause):
         resolve(Policy, assignments=[f"peers={text}"])
+
+
+def test_shared_noise_counts_only_on_pinned_peers_whose_tags_are_signed(tmp_path):
+    study = Study(tmp_path)
+    study.peers = {"a": (study.pins["b"], study.pins["c"])}
+    settings = RECIPE.settings(model="logistic", epsilon=8, noise="shared", secure_aggregation=True)
+
+    def spending(change=None):
+        grid = study.grid(change=change)
+        members = {node.node_id: node.name for node in grid.get_nodes()}
+        cohort = Cohort(grid, RECIPE.job(settings), members, timeout=1)
+        noisy_total(cohort, LABELS, 2)
+        return cohort.ask(Account())
+
+    def other_tags(site, message):
+        if site == "a" and message.metadata.message_type == "query.share":
+            config = message.content["config"]
+            config["tags"] = [t if p == config["place"] else t[::-1] for p, t in enumerate(config["tags"])]
+
+    assert [own.noise_sites for own in spending().values()] == [3, 4, 4, 4]
+    with pytest.raises(RunError, match="a: the masking keys of"):
+        spending(other_tags)

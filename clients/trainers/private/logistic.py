@@ -28,6 +28,8 @@ class PrivateLogisticTrainer(PrivateTrainer):
         fixed_scales: Whether the features have public ranges, so that none need be paid for.
     """
 
+    only_sums = True
+
     def __init__(
         self, site: str, records: Records, settings: LogisticSettings, guard: Guard, *, fixed_scales: bool
     ) -> None:

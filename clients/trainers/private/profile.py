@@ -25,6 +25,8 @@ _NO_TRAINING = "this run only describes"
 class PrivateDescriber(PrivateTrainer):
     """A site in a run that only describes. It holds nothing out, and the run's epsilon goes to its sums."""
 
+    only_sums = True
+
     def __init__(
         self, site: str, records: Records, settings: TrainingSettings, guard: Guard, *, kind: SummaryKind
     ) -> None:

@@ -28,6 +28,8 @@ class PrivateRelativeTrainer(PrivateTrainer):
     that moves the sum by no more than the root of 2 times a row's length.
     """
 
+    only_sums = True
+
     def __init__(self, site: str, records: Records, settings: AnoFedSettings, guard: Guard) -> None:
         super().__init__(site, records, settings, guard, rounds=settings.rounds, validation=False)
         self._settings = settings

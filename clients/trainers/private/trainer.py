@@ -7,6 +7,7 @@ import logging
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ....common.metrics import Prediction
 from ....common.seeds import derive_seed
 from ....datasets.records import Records
 from ....datasets.splits import fixed_draws, unit_ids
-from ....privacy.guard import Guard, Rows, one_hot
+from ....privacy.guard import SENDS_WEIGHTS, Guard, Rows, one_hot
 from ....protocol.general import Describe, Description, Train, Update
 from ....protocol.private import (
     NOISY_SCORE_BINS,
@@ -71,7 +72,12 @@ class PrivateTrainer(SiteHalf):
     Args:
         rounds: How many times the site will be asked to train.
         validation: Whether the method has a use for validation records.
+
+    Attributes:
+        only_sums: Whether all that it releases is a `Guard.noisy_sum`, so that it can have shared noise.
     """
+
+    only_sums: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -84,6 +90,8 @@ class PrivateTrainer(SiteHalf):
         validation: bool,
     ) -> None:
         check_training(settings)
+        if guard.shares_noise and not self.only_sums:
+            raise RefusalError(SENDS_WEIGHTS)
         if guard.terms.unit == "person" and not guard.rows_are_people:
             records = _named(records)
         self.site, self.guard = site, guard
@@ -98,7 +106,8 @@ class PrivateTrainer(SiteHalf):
         self._statistics = self.statistics()
         if settings.test_fraction:
             self._statistics[TEST_COUNTS] = 0.05, self._test_counts
-        shares = {SIZES: 0.02} | {name: share for name, (share, _) in self._statistics.items()}
+        shares = {} if guard.shares_noise else {SIZES: 0.02}
+        shares |= {name: share for name, (share, _) in self._statistics.items()}
         guard.plan(shares, sample_rate=settings.dp_sample_rate, steps=settings.dp_steps, rounds=rounds)
 
     @abstractmethod
@@ -126,9 +135,10 @@ class PrivateTrainer(SiteHalf):
         return float(max(sizes[0], deviation, 1))
 
     def describe(self, request: Describe) -> Description:
-        """Noisy numbers of units. The other counts are withheld."""
+        """Noisy numbers of units. The other counts are withheld, and with shared noise these too."""
         self.guard.check_round()
-        train, validation, test = (max(round(size), 0) for size in self._sizes()[0])
+        sizes = np.zeros(3) if self.guard.shares_noise else self._sizes()[0]
+        train, validation, test = (max(round(size), 0) for size in sizes)
         return Description(
             train=train,
             validation=validation,
@@ -156,12 +166,15 @@ class PrivateTrainer(SiteHalf):
     def account(self, request: Account) -> Spending:
         """What the ledger has for this run."""
         (epsilon, steps), terms = self.guard.spent(), self.guard.terms
+        sharing = self.guard.sharing()
         return Spending(
             epsilon=epsilon,
             delta=terms.delta,
             unit=terms.unit,
             noise_multiplier=self.guard.round.noise,
             steps=steps,
+            noise_sites=sharing.sites if sharing else None,
+            colluders=sharing.colluders if sharing else None,
         )
 
     def _sizes(self) -> tuple[np.ndarray, float]:
