@@ -170,7 +170,7 @@ class Results(BaseModel):
         return note
 
 
-def weakest_guarantee(sites: dict[str, Spending]) -> dict[str, Any] | None:
+def weakest_guarantee(sites: dict[str, Spending], *, shared: bool = False) -> dict[str, Any] | None:
     """The largest epsilon and delta that any site has spent, and each site's own; None without any."""
     if not sites:
         return None
@@ -178,5 +178,6 @@ def weakest_guarantee(sites: dict[str, Spending]) -> dict[str, Any] | None:
         "epsilon": max(spent.epsilon for spent in sites.values()),
         "delta": max(spent.delta for spent in sites.values()),
         "unit": "person" if all(spent.unit == "person" for spent in sites.values()) else "record",
-        "sites": {name: spent.model_dump() for name, spent in sites.items()},
+        "noise": "shared" if shared else "local",
+        "sites": {name: spent.model_dump(exclude_none=True) for name, spent in sites.items()},
     }

@@ -74,6 +74,7 @@ class CohortDescription:
     spending: dict[str, Spending] = field(default_factory=dict)
     masked: bool = False
     noisy: bool = False
+    shares_noise: bool = False
 
     @property
     def synthetic(self) -> bool:
@@ -82,4 +83,4 @@ class CohortDescription:
 
     def privacy(self) -> dict[str, Any] | None:
         """The weakest guarantee that any site has, and each site's own; None without one."""
-        return weakest_guarantee(self.spending)
+        return weakest_guarantee(self.spending, shared=self.shares_noise)

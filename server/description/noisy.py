@@ -12,6 +12,7 @@ from ...protocol.private import Measure
 from ...protocol.study.profile import CLASS_COUNTS, VALUE_MOMENTS, VALUE_RANGES
 from ...strategies.cohort.cohort import ALL_SITES, Cohort
 from ...strategies.cohort.quorum import listed
+from ...strategies.cohort.shared_sums import shared_total
 from ...strategies.cohort.sums import total
 from ..comparison import mends
 from ..comparison.values import number
@@ -84,6 +85,8 @@ def doubts(by_site: Mapping[str, Summary], columns: Sequence[str]) -> list[SiteW
 
 
 def _measure(cohort: Cohort, name: str, size: int, models: Mapping[str, Arrays]) -> Noisy:
+    if cohort.job.shares_noise:
+        return {ALL_SITES: found} if (found := shared_total(cohort, name, size, models[ALL_SITES])) else {}
     requests = {
         site: Measure(name=name, size=size, model=own, by_precision=False) for site, own in models.items()
     }

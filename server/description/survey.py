@@ -77,6 +77,7 @@ def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
         spending=cohort.try_ask(Account())[0] if job.private else {},
         masked=job.masked,
         noisy=job.private,
+        shares_noise=job.shares_noise,
     )
 
 
