@@ -74,11 +74,16 @@ def doubts(sites: Mapping[str, Description]) -> list[SiteWarning]:
             found.append(
                 SiteWarning(sites=_holders(labels, odd), reason=f"{reason} If not meant: {mends.LABELS}")
             )
+    everywhere = _level_sets(sites)
     for column, sets in _level_sets(groups).items():
+        holders = set(_holders(sets, sets))
+        if lacking := [site for site in groups if site not in holders and column not in sites[site].features]:
+            reason = f"'{column}' has no value at {listed(lacking)}. {mends.empty(column)}"
+            found.append(SiteWarning(sites=lacking, reason=reason))
         named = _without_other(sets)
         usual = max(named, key=lambda own: (len(own) > 1, len(named[own])), default=frozenset())
         odd = [own for own in named if len(usual) > 1 and (not own & usual or _is_recount(own, usual))]
-        if odd and not _levels(column, _level_sets(sites)[column]):
+        if odd and not _levels(column, everywhere[column]):
             reason = f"'{column}' has the levels {_who_has({own: named[own] for own in (*odd, usual)})}."
             found.append(SiteWarning(sites=_holders(named, odd), reason=f"{reason} {mends.levels(column)}"))
     return found
@@ -89,14 +94,9 @@ def _columns(sites: Mapping[str, Description]) -> Conflict | None:
     kinds: dict[frozenset[tuple[str, str]], list[str]] = {}
     for site, data in sites.items():
         kinds.setdefault(frozenset(name.partition(LEVEL_MARK)[:2] for name in data.features), []).append(site)
-    # A category with no value at a site leaves no name there, so only a table of people must have it.
-    everywhere = frozenset.intersection(*kinds)
-    groups = [kind for kind, own in kinds.items() if any(is_group(sites[site]) for site in own)]
-    odd = {
-        column
-        for column, mark in frozenset.union(*kinds) - everywhere
-        if not mark or any((column, mark) not in kind for kind in groups)
-    }
+    # A category with no value at a site leaves no name there, so that alone is no conflict.
+    uneven = frozenset.union(*kinds) - frozenset.intersection(*kinds)
+    odd = {column for column, mark in uneven if not mark}
     if not odd:
         return None
     ordered = sorted(kinds, key=lambda kind: -len(kinds[kind]))

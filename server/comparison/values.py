@@ -193,7 +193,7 @@ class _Sites:
             reason = (
                 f"'{self.columns[column]}' {here} with the label at {self.at(odd)}, but {there} with it at "
                 f"{self.at(usual)}: the association has the opposite sign. "
-                + (mends.direction(name) if self.is_table else mends.INVERTED)
+                + (mends.direction(name) if self.is_table else mends.RECORDINGS_INVERTED)
             )
             warnings.append(self.warning(odd, usual, reason))
         return warnings
@@ -228,6 +228,7 @@ class _Sites:
             return nobody, []
         reason = (
             f"The label may be inverted at {self.at(odd)}: its associations with {quoted(names, 5)} have the "
-            f"opposite sign to those at {self.at(usual)}. {mends.INVERTED}"
+            f"opposite sign to those at {self.at(usual)}. "
+            + (mends.INVERTED if self.is_table else mends.RECORDINGS_INVERTED)
         )
         return odd, [self.warning(odd, usual, reason)]

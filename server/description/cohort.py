@@ -57,6 +57,7 @@ class CohortDescription:
         by_site: Empty under masking.
         unchecked: What could not be compared between the sites.
         left_out: Sites that could not take part, and why.
+        units: Those that the study has stated, by column.
         spending: Under differential privacy, what it has cost each site.
     """
 
@@ -75,6 +76,7 @@ class CohortDescription:
     masked: bool = False
     noisy: bool = False
     shares_noise: bool = False
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def synthetic(self) -> bool:

@@ -3,7 +3,9 @@
 import numpy as np
 from flwr.serverapp import Grid
 
+from ...datasets.columns.names import find_name
 from ...datasets.summaries import summary_names
+from ...privacy.site_map import pairs
 from ...protocol.general import Description
 from ...protocol.private import Account
 from ...protocol.run_settings import Job
@@ -78,6 +80,11 @@ def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
         masked=job.masked,
         noisy=job.private,
         shares_noise=job.shares_noise,
+        units={
+            columns[place]: unit
+            for name, unit in pairs(tuple(job.settings.get("units", ())))
+            if (place := find_name(columns, name)) is not None
+        },
     )
 
 

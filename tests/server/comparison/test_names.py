@@ -47,6 +47,7 @@ def test_labels(expected, labels):
         ("stop", ["0 1", "1 2"]),
         ("stop", ["f m", "f m", "female male (other)", "female male"]),
         ("warn", ["0 1", "0 1", "m (other)"]),
+        ("warn", ["0 1", "0 1", ""]),
         ("go", ["f m", "m", "f m x"]),
         ("go", ["1 2 3 4", "2 3 4 (other)", "1 2 3 (other)"]),
         ("go", ["north", "south", "east"]),

@@ -8,7 +8,9 @@ from harness import vitalfed
 from vitalfed.cli.preview import preview
 from vitalfed.common.errors import InputError
 from vitalfed.privacy.policy import Policy
-from watching import MARK, mark, visits, watch, write_intervals, write_table
+from vitalfed.recipes import get_recipe
+from vitalfed.runtime.site import Site
+from watching import MARK, Watch, mark, visits, watch, write_intervals, write_table
 
 
 @pytest.fixture
@@ -35,10 +37,16 @@ def test_the_command_prints_the_names_and_shapes(data):
 
 
 def test_it_shows_every_string_and_array_of_a_real_run(data, capsys):
-    found, seen = shown(capsys, data, "categories=icd"), watch("tabular", data, categories=("icd",))
+    found = shown(capsys, data, "categories=icd")
+    seen = Watch([Site(name, data) for name in "ab"], get_recipe("tabular")).run(categories=("icd",))
     assert found["replies"].keys() == {asked for asked, _ in seen.sent}
     own = seen.description
-    assert found["text"] == {"split": [own.split], "classes": [*own.classes], "features": [*own.features]}
+    assert found["text"] == {
+        "split": [own.split],
+        "summary": ["features"],
+        "classes": [*own.classes],
+        "features": [*own.features],
+    }
     for asked, fields in found["replies"].items():
         for name, value in seen.replies(asked)[0].items():
             arrays = (
