@@ -69,16 +69,20 @@ def _shares(name: str, rows: list[Row], headings: list[str]) -> Chart | None:
     commonest = sorted(rows, key=lambda row: -np.nan_to_num(row.statistics["percent"][0]))[:_MOST_LEVELS]
     shown = [row for row in rows if any(row is own for own in commonest)]
     places = _shown(rows[0].statistics["percent"])
+    if len(rows) == 1:
+        name = f"{name} = {rows[0].level}"
     chart = Chart(
         kind="bars",
         title=name,
-        caption="The share of each value."
+        caption="As a share of those that have a value."
         if len(shown) == len(rows)
         else "The share of the commonest values.",
         x_label="Site",
         y_label="%",
         series=[
-            Series.of(f" {row.level[:20]}", range(len(places)), row.statistics["percent"][places])
+            Series.of(
+                f" {row.level[:20]}" * (len(rows) > 1), range(len(places)), row.statistics["percent"][places]
+            )
             for row in shown
         ],
         ticks=[headings[place] for place in places],

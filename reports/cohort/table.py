@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.cells import text_cell
+from ...datasets.columns.classes import order_classes
 from ...datasets.columns.options import OTHER_LEVEL
 from ...datasets.records import LEVEL_MARK
 from ...server.description.cohort import CohortDescription
@@ -16,6 +17,7 @@ from ...server.description.cohort import CohortDescription
 FILE = "cohort.csv"
 OVERALL = "all sites"
 UNLABELLED = "(no label)"
+_UNKNOWN = "\u2013"
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,10 @@ class Row:
         """A dash is what is not known."""
         own = self.statistics
         if self._lead == "mean":
-            return list(map(_mean_cell, own["mean"], own["sd"]))
+            return _mean_cells(own["mean"], own["sd"])
         shares = own.get("percent", own["n"] * np.nan)
         return [
-            "\u2013" if math.isnan(n) else f"{n:,.0f}" + f" ({share:.1f})" * (not math.isnan(share))
+            _UNKNOWN if math.isnan(n) else f"{n:,.0f}" + f" ({share:.1f})" * (not math.isnan(share))
             for n, share in zip(own["n"], shares, strict=True)
         ]
 
@@ -60,11 +62,15 @@ def headings(cohort: CohortDescription) -> list[str]:
 
 def variables(cohort: CohortDescription) -> dict[tuple[str, bool], list[int]]:
     """The places among the columns of each variable, by its name and whether it is a category."""
-    found: dict[tuple[str, bool], list[int]] = {}
+    found: dict[tuple[str, bool], dict[str, int]] = {}
     for place, name in enumerate(cohort.columns):
-        column, mark, _ = name.partition(LEVEL_MARK)
-        found.setdefault((column, bool(mark)), []).append(place)
-    return found
+        column, mark, level = name.partition(LEVEL_MARK)
+        if cohort.is_table or cohort.overall.summed[place]:
+            found.setdefault((column, bool(mark)), {})[level] = place
+    return {
+        key: [levels[level] for level in sorted(order_classes(levels), key=OTHER_LEVEL.__eq__)]
+        for key, levels in found.items()
+    }
 
 
 def gathered(cohort: CohortDescription, name: str) -> np.ndarray:
@@ -113,9 +119,9 @@ def rows(cohort: CohortDescription) -> list[Row]:
                 found.append(Row(name, "1", _share(own * count, count) | numbers))
             elif not is_category:
                 found.append(Row(name, "", numbers))
-        found.append(
-            Row(name, "missing", _share(records - known[:, places].mean(axis=1), records), is_missing=True)
-        )
+        if cohort.is_table:
+            lacking = records - known[:, places].mean(axis=1)
+            found.append(Row(name, "missing", _share(lacking, records), is_missing=True))
     return found
 
 
@@ -126,7 +132,7 @@ def is_flag(mean: np.ndarray, spread: np.ndarray, count: np.ndarray) -> bool:
 
 
 def shown(table: list[Row]) -> list[Row]:
-    """The rows for a reader, who need not see that nothing is missing or that nobody is known."""
+    """The rows for a reader, who need not see that nothing is missing or that no person is known."""
     return [
         row
         for row in table
@@ -166,11 +172,15 @@ def _share(count: np.ndarray, whole: np.ndarray) -> dict[str, np.ndarray]:
     return {"n": count, "percent": 100 * count / whole}
 
 
-def _mean_cell(mean: float, spread: float) -> str:
-    """Both to the place of the spread's second or third figure."""
-    if math.isnan(mean):
-        return "\u2013"
-    size = spread if spread > 0 else abs(mean)
-    places = 0 if size >= 100 or not size else max(1, 1 - math.floor(math.log10(size)))
-    form = f",.{places}f" if places <= 6 and abs(mean) < 1e12 else ".3g"
-    return f"{mean + 0.0:{form}} (" + ("\u2013" if math.isnan(spread) else f"{spread:{form}}") + ")"
+def _mean_cells(means: np.ndarray, spreads: np.ndarray) -> list[str]:
+    """All to the place of the second or third figure of the usual spread."""
+    sizes = spreads[spreads > 0] if (spreads > 0).any() else np.abs(means[np.abs(means) > 0])
+    usual = float(np.median(sizes)) if len(sizes) else 1.0
+    cells = []
+    for mean, spread in zip(means, spreads, strict=True):
+        size = spread if spread > 0 and not 0.1 < spread / usual < 10 else usual
+        places = 0 if size >= 100 else max(1, 1 - math.floor(math.log10(size)))
+        form = f",.{places}f" if places <= 6 and abs(mean) < 1e12 else ".3g"
+        deviation = _UNKNOWN if math.isnan(spread) else f"{spread:{form}}"
+        cells.append(_UNKNOWN if math.isnan(mean) else f"{mean + 0.0:{form}} ({deviation})")
+    return cells

@@ -75,6 +75,7 @@ class CohortDescription:
     spending: dict[str, Spending] = field(default_factory=dict)
     masked: bool = False
     noisy: bool = False
+    is_table: bool = True
     shares_noise: bool = False
     units: dict[str, str] = field(default_factory=dict)
 

@@ -10,6 +10,7 @@ from ...protocol.general import Description
 from ...protocol.private import Account
 from ...protocol.run_settings import Job
 from ...protocol.study.profile import SumUp
+from ...strategies.cohort.quorum import listed
 from ...strategies.cohort.sums import total
 from ..agreement import joint_terms, name_notes
 from ..comparison import check, names, values
@@ -41,6 +42,8 @@ def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
     coordinator.progress.stage("Sites are summing up their data")
     columns, warnings = summary_names(kind, job.features), names.doubts(sites)
     notes = [f"A record is {_UNITS[kind]}."] if kind in _UNITS else []
+    if nameless := [site for site, data in sites.items() if not (data.subjects or job.private)]:
+        notes.append(f"The records at {listed(nameless)} name no people, so those cannot be counted.")
     request = SumUp(columns=len(columns), classes=len(job.classes))
     by_site: dict[str, Summary] = {}
     if job.private:
@@ -79,6 +82,7 @@ def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
         spending=cohort.try_ask(Account())[0] if job.private else {},
         masked=job.masked,
         noisy=job.private,
+        is_table=kind == "features",
         shares_noise=job.shares_noise,
         units={
             columns[place]: unit
