@@ -20,6 +20,7 @@ from ..common.settings import parse_assignments
 from ..datasets.columns.options import with_units
 from ..datasets.columns.site_maps import chosen_maps, through
 from ..datasets.columns.site_rules import SiteRules, check_settings
+from ..datasets.in_memory import held
 from ..datasets.reading_report import warning_lines
 from ..datasets.records import LEVEL_MARK, RECORDS_SUFFIX, Records
 from ..privacy.policy import Policy, Terms, has_policy
@@ -148,6 +149,8 @@ def load_alike(recipe: Recipe[Any], folders: Sequence[Path], settings: RunSettin
 
 def _maps_of(path: Path) -> dict[Path | None, SiteMap]:
     """The maps of the policies that were set for parts of a path, and under None for it or a folder above."""
+    if held(path):
+        return {}
     real, found = path.resolve(), dict[Path, tuple[Path, SiteMap]]()
     for state in recall(None):
         places = [own for own in state.data if own.is_relative_to(real) or real.is_relative_to(own)]

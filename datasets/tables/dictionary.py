@@ -20,6 +20,9 @@ from ..records import LEVEL_MARK, Records
 from ..remarks import chose, warn
 from .units import between
 
+# A converted value at a limit may be rounded past it by this share.
+SLACK = 1e-6
+
 
 def unit_in(name: str) -> str:
     """The unit with which a column's name ends; empty if it has none."""
@@ -159,6 +162,12 @@ def unnamed_units(sheets: Sequence[Sheet], features: Sequence[str]) -> tuple[str
     return tuple(found.values())
 
 
+def implausible(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Which float64 values lie outside a range."""
+    slack = SLACK * np.abs(values)
+    return (values + slack < low) | (values - slack > high)
+
+
 def within_ranges(records: Records, options: TableOptions, path: Path, *, lenient: bool) -> Records:
     """Implausible values as missing, each judged on its own. If `lenient`, a setting may name no feature."""
     for setting in () if lenient else ("units", "ranges"):
@@ -170,8 +179,7 @@ def within_ranges(records: Records, options: TableOptions, path: Path, *, lenien
         if (column := find_name(records.features, name)) is None or LEVEL_MARK in name:
             continue
         values = x[:, column].astype(float)
-        slack = 1e-6 * np.abs(values)  # a converted value at a limit may be rounded past it
-        outside = (values + slack < low) | (values - slack > high)
+        outside = implausible(values, low, high)
         for source in dict.fromkeys(records.sources[outside].tolist()):
             own = records.sources == source
             odd, known = values[outside & own], int(np.isfinite(values[own]).sum())

@@ -16,6 +16,14 @@ def measured(graph: Graph, features: str, codes: Sequence[Sequence[float]]) -> s
     return graph("Where", absent, np.nan, graph("Cast", features, to=DOUBLE))
 
 
+def within(graph: Graph, values: str, ranges: np.ndarray, *, slack: float) -> str:
+    """NaN for a value that lies outside its feature's (features, 2) range by more than a share of itself."""
+    room = graph("Mul", graph("Abs", values), slack)
+    below = graph("Less", graph("Add", values, room), ranges[:, 0])
+    above = graph("Greater", graph("Sub", values, room), ranges[:, 1])
+    return graph("Where", graph("Or", below, above), np.nan, values)
+
+
 def signed_log(graph: Graph, values: str) -> str:
     """sign(x) log(1 + |x|). ONNX has no log1p; Kahan's quotient keeps the digits of small values."""
     above_one = graph("Add", graph("Abs", values), 1.0)

@@ -21,7 +21,7 @@ from ..templates import render
 from .figures import tested
 from .statements import data_facts, limits, privacy
 
-_CHOICES = ("model", "strategy", "optimiser", "weighting", "privacy_unit", "day_features", "preset")
+_CHOICES = ("model", "strategy", "optimiser", "weighting", "privacy_unit", "noise", "day_features", "preset")
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,14 @@ class Feature:
 
     Attributes:
         typical: Its mean or median in training; NaN if the model does not use it.
-        codes: The numbers that count as missing.
+        codes: The numbers that count as missing, as do any outside `plausible`.
     """
 
     name: str
     typical: float
-    codes: tuple[float, ...]
+    unit: str = ""
+    codes: tuple[float, ...] = ()
+    plausible: tuple[float, float] = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,7 @@ def model_card(
         test=results and tested(results, FEDAVG if shared else TEST),
         privacy=privacy(model, results, cluster),
         limits=limits(model, results),
-        features=[
-            (own.name, n, _typical(own.typical), _codes(own.codes)) for n, own in enumerate(sheet.features)
-        ],
+        features=[(own.name, n, _typical(own), _missing(own)) for n, own in enumerate(sheet.features)],
         indicators=any(LEVEL_MARK in own.name for own in sheet.features),
         settings={name: value for name, value in model.settings.items() if _shown(name, value, local)},
     )
@@ -109,9 +109,11 @@ def _shown(name: str, value: Any, local: Collection[str]) -> bool:
     return name not in local and (name in _CHOICES or isinstance(value, int | float))
 
 
-def _typical(value: float) -> str:
-    return "not used" if math.isnan(value) else f"{value:.4g}"
+def _typical(feature: Feature) -> str:
+    return "not used" if math.isnan(feature.typical) else f"{feature.typical:.4g} {feature.unit}".strip()
 
 
-def _codes(codes: Sequence[float]) -> str:
-    return ", ".join(f"{code:.10g}" for code in codes)
+def _missing(feature: Feature) -> str:
+    ends = zip(("below", "above"), feature.plausible, strict=True)
+    beyond = (f"{side} {end:.10g}" for side, end in ends if math.isfinite(end))
+    return ", ".join((*(f"{code:.10g}" for code in feature.codes), *beyond))

@@ -5,6 +5,8 @@ from ...common.metrics import TEST
 from ...server.results import Results
 from ...server.run_folder import StoredModel
 
+_SIZES = ("People known by an id at the sites", "Training records", "Validation records")
+
 
 def data_facts(results: Results, cluster: int) -> dict[str, str]:
     """Totals over the sites, which are not named."""
@@ -15,7 +17,11 @@ def data_facts(results: Results, cluster: int) -> dict[str, str]:
     facts = {
         "Sites": f"{len(sites):,}" + f"; {len(results.left_out):,} more left out" * bool(results.left_out),
         "Sites in this cluster": f"{_members(results, cluster):,}" if cluster else "",
-        "People known by an id at the sites": f"{about}{people:,}" if people else "none",
+        "People known by an id at the sites": f"{about}{people:,}"
+        if people
+        else "withheld"
+        if about
+        else "none",
         "Training records": f"{about}{sum(site.train for site in sites):,}",
         "Validation records": f"{about}{sum(site.validation for site in sites):,}",
         "Test records": f"{test['n']:,}" + (f", of {tested:,} people" if tested and tested > 1 else ""),
@@ -24,6 +30,8 @@ def data_facts(results: Results, cluster: int) -> dict[str, str]:
     if results.shares_noise():
         withheld = ("People known by an id at the sites", "Training records", "Validation records")
         facts |= dict.fromkeys(withheld, "withheld")
+    if results.settings.get("noise") == "shared":
+        facts |= dict.fromkeys(_SIZES, "withheld")
     return {name: value for name, value in facts.items() if value}
 
 
@@ -40,6 +48,11 @@ def privacy(model: StoredModel, results: Results | None, cluster: int) -> list[s
         if results.shares_noise():
             said.append(
                 "The sites shared the noise, so this holds only if enough of them were real and honest."
+            )
+        if model.settings.get("noise") == "shared":
+            said.append(
+                "The sites shared the noise, so the guarantee holds only if each sum had as many real and "
+                "honest sites as the run assumed."
             )
         if results.runtime == "local":
             said.append("It was simulated with noise drawn from the seed, so this model is not protected.")

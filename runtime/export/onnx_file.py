@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,15 @@ import onnxruntime
 
 from ...common.errors import InputError
 from ...common.registration import model_name
+from ...datasets.columns.names import find_name
 from ...datasets.columns.options import TableOptions
 from ...datasets.formats.text.numerals import is_numeral, to_number
 from ...datasets.records import LEVEL_MARK, Records
+from ...datasets.tables.dictionary import SLACK, implausible
 from ...models.portable.answers import predicted_class, probability, shown_score
 from ...models.portable.graph import FLOAT, TEXT, Graph
-from ...models.portable.rows import measured
+from ...models.portable.rows import measured, within
+from ...privacy.site_map import pairs
 from ...protocol.run_settings import RunSettings
 from ...reports.card.page import Feature, Sheet
 from ...server.run_folder import StoredModel
@@ -55,12 +58,11 @@ def onnx_file(source: Source) -> tuple[bytes, Sheet]:
             "pass on the run folder for `vitalfed predict`."
         )
     names = model.features or tuple(f"feature {n + 1}" for n in range(len(kind.typical)))
-    features = [
-        Feature(name, typical, _codes(source, name))
-        for name, typical in zip(names, kind.typical.tolist(), strict=True)
-    ]
+    features = _features(source, names, kind.typical.tolist())
     graph, meanings = Graph(), _meanings(model, len(names))
     rows = measured(graph, graph.input(_INPUT, len(names), meanings[_INPUT]), [f.codes for f in features])
+    if np.isfinite(ranges := np.array([own.plausible for own in features])).any():
+        rows = within(graph, rows, ranges, slack=SLACK)
     scores = kind.write(graph, rows)
     score = shown_score(graph, scores, len(model.classes))
     graph.output("prediction", predicted_class(graph, scores, model.classes), meanings["prediction"], TEXT)
@@ -75,6 +77,7 @@ def onnx_file(source: Source) -> tuple[bytes, Sheet]:
         f"{kind.title}, of the vitalfed recipe {recipe.name}. Research software, not a medical device.",
         {
             "feature_names": json.dumps(names),
+            "feature_units": json.dumps([own.unit for own in features]),
             "class_names": json.dumps(model.classes),
             "recipe": recipe.name,
             "model": model_name(source.cluster or source.own_cluster),
@@ -91,13 +94,20 @@ def onnx_file(source: Source) -> tuple[bytes, Sheet]:
     return content, Sheet(kind.title, kind.steps, note, features, meanings, len(kind.trials), difference)
 
 
-def _codes(source: Source, feature: str) -> tuple[float, ...]:
-    """The numbers that stand for no value in this column of a table."""
-    settings = source.settings
-    if isinstance(source.recipe, TableRecipe) and isinstance(settings, TableOptions):
-        codes = () if LEVEL_MARK in feature else settings.missing_in(feature)
-        return tuple(sorted(to_number(code) for code in codes if is_numeral(code)))
-    return ()
+def _features(source: Source, names: Sequence[str], typical: Sequence[float]) -> list[Feature]:
+    """With what the study says of each column of a table."""
+    settings, features = source.settings, list(map(Feature, names, typical))
+    if not (isinstance(source.recipe, TableRecipe) and isinstance(settings, TableOptions)):
+        return features
+    units = {find_name(names, name): unit for name, unit in pairs(settings.units)}
+    ranges = {find_name(names, name): ends for name, ends in settings.known_ranges().items()}
+    for n, own in enumerate(features):
+        if LEVEL_MARK not in own.name:
+            codes = tuple(sorted(map(to_number, filter(is_numeral, settings.missing_in(own.name)))))
+            features[n] = replace(
+                own, unit=units.get(n, ""), codes=codes, plausible=ranges.get(n, own.plausible)
+            )
+    return features
 
 
 def _meanings(model: StoredModel, width: int) -> Mapping[str, str]:
@@ -105,7 +115,7 @@ def _meanings(model: StoredModel, width: int) -> Mapping[str, str]:
     two = len(model.classes) == 2
     shown = f"the class {json.dumps(model.classes[1], ensure_ascii=False)}" if two else "the predicted class"
     shown = shown.encode(errors="replace").decode()
-    calibrated = {"probability": f"float32 (rows): the probability of {shown}, as `predict` gives it."}
+    calibrated = {"probability": f"float32 (rows): the probability of {shown}, as vitalfed gives it."}
     return {
         _INPUT: f"float32 (rows, {width}): the features in the order of the metadata's feature_names, "
         "unscaled and in the units of the training data. NaN is a missing value.",
@@ -126,6 +136,7 @@ def _difference(content: bytes, source: Source, kind: Kind, features: Sequence[F
     model, recipe, x = source.model, source.recipe, kind.trials.copy()
     for column, feature in zip(x.T, features, strict=True):
         column[np.isin(column, np.array(feature.codes, np.float32))] = np.nan
+        column[implausible(column.astype(float), *feature.plausible)] = np.nan
     if recipe.row_note(source.settings):
         ours = kind.scores(x)
     else:

@@ -52,9 +52,9 @@ def table(path, x, y=None, visits=1):
     return path
 
 
-def trained(folder, classes=2, width=5, visits=1, **values):
+def trained(folder, classes=2, width=5, visits=1, sites=2, **values):
     data = table(folder / "train.csv", *sample(300, classes, 0, width), visits)
-    simulate(TABULAR, data, out=folder / "run", sites=2, settings=TABULAR.settings(**values))
+    simulate(TABULAR, data, out=folder / "run", sites=sites, settings=TABULAR.settings(**values))
     return folder / "run"
 
 
@@ -91,6 +91,7 @@ def run(tmp_path):
         (3, 5, {"model": "cnn", "rounds": 2}),
         (2, 27, {"model": "cnn", "rounds": 2}),
         (2, 5, {"model": "logistic", "missing": ("-99", "größe=0", "refused")}),
+        (2, 5, {"model": "logistic", "ranges": ("größe=-0.1..1.7", "HUGE=..0")}),
         (3, 5, {"model": "logistic", "log_features": True}),
         (3, 5, {"model": "extra_trees", "trees": 10}),
         (2, 5, {"model": "id3"}),
@@ -100,7 +101,7 @@ def test_onnx_runtime_matches_predict(tmp_path, classes, width, values):
     run = trained(tmp_path, classes, width, **values)
     x = sample(200, classes, 1, width)[0]
     x[:20] *= 50
-    x[20:26] = np.array([np.nan, 0, -99, np.inf, -np.inf, 1e30])[:, None]
+    x[20:28] = np.array([-0.1, 1.7, np.nan, 0, -99, np.inf, -np.inf, 1e30])[:, None]
     if (cuts := RunFolder(run).load_model().arrays.get("cuts")) is not None:
         x = np.vstack([x, cuts.T, np.nextafter(cuts.T, np.inf), np.nextafter(cuts.T, -np.inf)])
     done = export(run, tmp_path / "new/model.onnx")
@@ -175,7 +176,7 @@ def test_the_names_and_the_card(tmp_path):
         x, y = sample(150, 2, number)
         x[:9, 4] = 999
         table(tmp_path / "data" / site / "SECRETFILE.csv", x, y)
-    settings = TABULAR.settings(model="logistic", exclude=("PERSON0001",))
+    settings = TABULAR.settings(model="logistic", exclude=("PERSON0001",), units=("huge=mg/dL",))
     results = simulate(TABULAR, tmp_path / "data", out=tmp_path / "run", sites="folders", settings=settings)
     assert any("SECRETFILE" in warning.reason for warning in results.warnings)
     done = CliRunner().invoke(app, ["export", str(tmp_path / "run"), "--out", str(tmp_path / "a.b.onnx")])
@@ -185,6 +186,7 @@ def test_the_names_and_the_card(tmp_path):
     model = onnx.load_from_string(content)
     metadata = {entry.key: entry.value for entry in model.metadata_props}
     assert json.loads(metadata["feature_names"]) == NAMES
+    assert json.loads(metadata["feature_units"]) == ["", "", "mg/dL", "", ""]
     assert json.loads(metadata["class_names"]) == ["no", "yes <i>"]
     assert all(value.doc_string for value in (*model.graph.input, *model.graph.output))
     test = json.loads((tmp_path / "run/metrics.json").read_text())["test"]
@@ -196,9 +198,15 @@ def test_the_names_and_the_card(tmp_path):
         assert secret not in card and secret.encode() not in content
 
 
-def test_the_card_claims_no_privacy_for_seeded_noise(tmp_path):
-    done = export(trained(tmp_path, model="logistic", epsilon=5, rounds=2), tmp_path / "m.onnx")
-    assert "this model is not protected" in done.card.read_text()
+@pytest.mark.parametrize("noise", ["local", "shared"])
+def test_the_card_claims_no_more_privacy_than_there_is(tmp_path, noise):
+    run = trained(
+        tmp_path, model="logistic", epsilon=5, rounds=2, noise=noise, secure_aggregation=True, sites=4
+    )
+    card = export(run, tmp_path / "m.onnx").card.read_text()
+    assert "this model is not protected" in card
+    assert ("real and honest sites" in card) == (noise == "shared")
+    assert "<td>about 0</td>" not in card
 
 
 @pytest.mark.parametrize("name", ["ecg-anomaly", "heart-sound", "imu-balance"])
