@@ -251,7 +251,8 @@ class ScoringGuard(Guard):
     """The guard of a validation. Whatever a trainer plans, the budget goes on the sizes and the test."""
 
     def plan(self, shares: Mapping[str, float], *, sample_rate: float, steps: int, rounds: int) -> None:
-        super().plan({SIZES: 0.05, TEST_COUNTS: 0.94}, sample_rate=1, steps=1, rounds=1)
+        planned = {TEST_COUNTS: 0.99} if self.shares_noise else {SIZES: 0.05, TEST_COUNTS: 0.94}
+        super().plan(planned, sample_rate=1, steps=1, rounds=1)
         self.round = self._statistics[TEST_COUNTS]
 
     def check_round(self) -> None:

@@ -9,7 +9,15 @@ from ..run_settings import RunSettings
 from .anofed import AnoFedSettings
 
 ANOFED = "anofed"
-_SHARED = {*RunSettings.model_fields, "epsilon", "delta", "privacy_unit"}
+_SHARED = {
+    *RunSettings.model_fields,
+    "epsilon",
+    "delta",
+    "privacy_unit",
+    "noise",
+    "noise_dropouts",
+    "noise_colluders",
+}
 _ONLY_ANOFED = {*AnoFedSettings.model_fields, "beat_window"} - _SHARED
 
 

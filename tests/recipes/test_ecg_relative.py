@@ -179,6 +179,13 @@ def test_with_differential_privacy_few_people_leave_the_built_in_scales(beats, t
     assert any("built-in values" in note for note in results.notes)
 
 
+def test_its_histograms_can_have_shared_noise(beats, tmp_path):
+    settings = ALONE.changed(epsilon=3, noise="shared", secure_aggregation=True)
+    privacy = simulate(RECIPE, beats, out=tmp_path, sites=3, settings=settings).privacy()
+    assert {own["noise_sites"] for own in privacy["sites"].values()} == {3}
+    assert 2.5 < privacy["epsilon"] <= 3
+
+
 @pytest.mark.parametrize(
     ("values", "method"),
     [
