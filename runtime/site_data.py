@@ -17,7 +17,7 @@ from ..clients.agent.known_states import recall
 from ..common.errors import InputError, RefusalError
 from ..common.progress import Progress
 from ..common.settings import parse_assignments
-from ..datasets.columns.options import with_units
+from ..datasets.columns.options import TableOptions, with_units
 from ..datasets.columns.site_maps import chosen_maps, through
 from ..datasets.columns.site_rules import SiteRules, check_settings
 from ..datasets.in_memory import held
@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 # A site may have thousands of files and get many requests a second.
 _FEW_FILES = 16
 _LOOK_SECONDS = 1.0
+# By these a run could garble the names and values that a map is to find.
+_SPELLING = {"encoding", "delimiter"}
 
 
 class SiteFiles:
@@ -71,7 +73,10 @@ class SiteFiles:
             with through({None: policy}):
                 return load_mapped(recipe, self._path, settings, wanted)
 
-        own = parse_assignments(recipe.reading, self._assignments).get("subject_column")
+        assigned = parse_assignments(recipe.reading, self._assignments)
+        if isinstance(settings, TableOptions) and policy.site_map() != SiteMap():
+            settings = settings.model_copy(update=dict.fromkeys(_SPELLING - assigned.keys(), "auto"))
+        own = assigned.get("subject_column")
         rules = SiteRules(
             policy.person_column or own, policy.columns, keep_person=True, by_name_only=bool(terms)
         )
@@ -166,9 +171,9 @@ def _maps_of(path: Path) -> dict[Path | None, SiteMap]:
     maps = {
         None if at == above else at: own for at, own in found.items() if at == above or real in at.parents
     }
-    for state_folder, own in maps.values():
+    for at, (folder, own) in maps.items():
         if own != SiteMap():
-            log.warning("%s: read through the site's map in %s.", path, state_folder / "policy.toml")
+            log.warning("%s: read through the site's map in %s.", at or path, folder / "policy.toml")
     return {place: own for place, (_, own) in maps.items()}
 
 

@@ -1,7 +1,7 @@
 """The numbers in a table's cells, as laboratories and clinics write them."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -27,12 +27,14 @@ def read_numbers(
     may_be_text: bool = True,
     codes: Sequence[Collection[str]] = (),
     basic: bool = False,
+    plausible: Callable[[int, float], bool] = lambda column, value: True,
 ) -> tuple[np.ndarray, list[int], list[Skipped]]:
     """(rows, columns) values, the columns that hold more words than numbers, and a note of stray words.
 
     Args:
         codes: For each of `columns`, what stands for no value, as `class_name` spells it.
         basic: `<5` and `55%` are words.
+        plausible: Whether a value of a column will be kept, and so is worth a warning if it seems a code.
     """
     values = table.numbers(columns)
     codes = codes or [()] * len(columns)
@@ -63,7 +65,8 @@ def read_numbers(
         if own:
             values[np.isin(values[:, i], [to_number(code) for code in own]), i] = np.nan
     end = rows_above_total(table)
-    _warn_of_codes(table, {names[c]: values[:end, i] for i, c in enumerate(columns) if c not in texts})
+    numeric = {names[c]: values[:end, i] for i, c in enumerate(columns) if c not in texts}
+    _warn_of_codes(table, numeric, lambda name, code: plausible(names.index(name), code))
     return values, texts, notes
 
 
@@ -105,11 +108,12 @@ def _say_marked(table: Table, name: str, cells: Sequence[str], plain: np.ndarray
             )
 
 
-def _warn_of_codes(table: Table, columns: dict[str, np.ndarray]) -> None:
+def _warn_of_codes(table: Table, columns: dict[str, np.ndarray], kept: Callable[[str, float], bool]) -> None:
     found: dict[float, list[str]] = {}
     for name, values in columns.items():
         for code in suspect_codes(name, values):
-            found.setdefault(code, []).append(name)
+            if kept(name, code):
+                found.setdefault(code, []).append(name)
     if not found:
         return
     where, setting = [], []

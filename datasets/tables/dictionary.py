@@ -42,6 +42,7 @@ def _splits(name: str) -> Iterator[tuple[str, str]]:
 def in_study_units(sheet: Sheet, options: TableOptions) -> Sheet:
     """The sheet with its columns to be converted as the setting `units` and the site's map say."""
     roles = {sheet.subject, sheet.person, sheet.label, sheet.date, sheet.visit}
+    roles |= {find_name(sheet.names, name) for name in options.category_columns()}
     found = _conversions(sheet.path, sheet.names, sheet.table.units, options, besides=roles)
     names = tuple(found[c].name if c in found else name for c, name in enumerate(sheet.names))
     return replace(sheet, names=names, converted={**sheet.converted, **found}, settled=tuple(found))
@@ -69,6 +70,11 @@ def _conversions(
     if not (site or options.units):
         return {}
     free = {c: name for c, name in enumerate(names) if c not in besides and usable(name)}
+    idle = [n for c, n in enumerate(names) if c in besides and site and (site.factor(n) or site.unit(n))]
+    if idle:
+        warn(
+            path, f"{listed(idle)} is no numeric feature, so the site's map does not convert it. Use recode."
+        )
     wanted = _wanted(names, free, options)
     found, assumed = {}, []
     for column, name in free.items():

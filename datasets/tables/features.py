@@ -13,7 +13,7 @@ from ..columns.measurements import is_measurement
 from ..columns.names import find_name, listed
 from ..columns.options import OTHER_LEVEL, TableOptions
 from ..columns.person import person_in
-from ..columns.sheets import Sheet
+from ..columns.sheets import Conversion, Sheet
 from ..columns.site_rules import check_usable, in_force, usable
 from ..discovery import AmbiguousError
 from ..records import LEVEL_MARK, Records
@@ -91,7 +91,15 @@ def read_features(
             "category or feature. Choose another column, or set the policy's person_column."
         )
     codes = [sheet.codes(column, options) for column in columns] if options.missing else []
-    values, texts, notes = read_numbers(sheet.table, names, columns, codes=codes, basic=options.is_basic)
+    ranges = {find_name(names, name): ends for name, ends in options.known_ranges().items()}
+
+    def plausible(column: int, value: float) -> bool:
+        way, (low, high) = sheet.converted.get(column, Conversion("")), ranges.get(column, (-np.inf, np.inf))
+        return low <= value * way.factor + way.offset <= high
+
+    values, texts, notes = read_numbers(
+        sheet.table, names, columns, codes=codes, basic=options.is_basic, plausible=plausible
+    )
     for i, column in enumerate(columns):
         if way := sheet.converted.get(column):
             values[:, i] = values[:, i] * way.factor + way.offset

@@ -59,6 +59,11 @@ def sites(tmp_path):
     return tmp_path
 
 
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    monkeypatch.setattr("vitalfed.reports.write_report", lambda *_, **__: None)
+
+
 def simulate(data, out, **settings):
     own = TABULAR.settings(label_column="disease", model="logistic", **settings)
     return recipes.simulate(TABULAR, data, out=out, sites="folders", settings=own)
@@ -106,6 +111,16 @@ def test_the_maps_text_does_not_leave(sites, capsys):
     assert not [
         own for own in ("lebensalter", "befund", "herr", "frau", "mmol", "days", "-77") if own in said
     ]
+
+
+def test_a_run_cannot_make_the_map_miss_by_another_encoding(tmp_path, capsys):
+    (file := tmp_path / "t.csv").write_text(
+        "Gr\u00f6\u00dfe,label\n" + "1.5,0\n1.7,1\n" * 30, encoding="utf-8"
+    )
+    policy(data=file, assignments=["rename=Gr\u00f6\u00dfe=height"])
+    capsys.readouterr()
+    preview("tabular", file, assignments=["model=id3", "encoding=cp1252"], as_json=True)
+    assert "height" in capsys.readouterr().out
 
 
 def test_the_label_of_one_named_person_does_not_leave(tmp_path, capsys):

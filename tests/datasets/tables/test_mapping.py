@@ -241,3 +241,9 @@ def test_two_people_in_one_file_of_activity_are_warned_of(tmp_path, column, valu
     (file := tmp_path / "a.csv").write_text("".join([f"{column},timestamp,activity\n", *rows]))
     records = read_activity(file, ActivityOptions(min_day_minutes=1))
     assert ("several people" in reasons(records)) == warned
+
+
+def test_a_code_that_a_range_removes_draws_one_warning(read):
+    text = "|".join(["age,label", *(f"{40 + i},{i % 2}" for i in range(30)), "999,0"])
+    assert "may stand for no value" in reasons(read(text))
+    assert ["count as missing" in own.reason for own in read(text, ranges=["age=..110"]).warnings] == [True]
