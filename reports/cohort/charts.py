@@ -13,7 +13,7 @@ def charts(rows: list[Row], headings: list[str]) -> list[Chart]:
     groups: dict[tuple[str, bool], list[Row]] = {}
     for row in rows:
         if not row.is_missing and len(row.statistics) > 1:
-            groups.setdefault((row.variable, row.form == "mean (SD)"), []).append(row)
+            groups.setdefault((row.variable, row.form.startswith("mean")), []).append(row)
     found = [
         _means(own[0], headings) if is_mean else _shares(name, own, headings)
         for (name, is_mean), own in list(groups.items())[:_MOST_CHARTS]

@@ -37,7 +37,9 @@ class Row:
     @property
     def form(self) -> str:
         """How its cells read."""
-        return {"mean": "mean (SD)", "n": "n (%)" if "percent" in self.statistics else "n"}[self._lead]
+        if self._lead == "mean":
+            return "mean \u00b1noise (SD)" if "noise" in self.statistics else "mean (SD)"
+        return "n (%)" if "percent" in self.statistics else "n"
 
     @property
     def _lead(self) -> str:
@@ -47,7 +49,7 @@ class Row:
         """A dash is what is not known."""
         own = self.statistics
         if self._lead == "mean":
-            return _mean_cells(own["mean"], own["sd"])
+            return _mean_cells(own["mean"], own["sd"], own.get("noise", 0 * own["mean"]))
         shares = own.get("percent", own["n"] * np.nan)
         return [
             _UNKNOWN if math.isnan(n) else f"{n:,.0f}" + f" ({share:.1f})" * (not math.isnan(share))
@@ -172,15 +174,16 @@ def _share(count: np.ndarray, whole: np.ndarray) -> dict[str, np.ndarray]:
     return {"n": count, "percent": 100 * count / whole}
 
 
-def _mean_cells(means: np.ndarray, spreads: np.ndarray) -> list[str]:
+def _mean_cells(means: np.ndarray, spreads: np.ndarray, noises: np.ndarray) -> list[str]:
     """All to the place of the second or third figure of the usual spread."""
     sizes = spreads[spreads > 0] if (spreads > 0).any() else np.abs(means[np.abs(means) > 0])
     usual = float(np.median(sizes)) if len(sizes) else 1.0
     cells = []
-    for mean, spread in zip(means, spreads, strict=True):
+    for mean, spread, noise in zip(means, spreads, noises, strict=True):
         size = spread if spread > 0 and not 0.1 < spread / usual < 10 else usual
         places = 0 if size >= 100 else max(1, 1 - math.floor(math.log10(size)))
         form = f",.{places}f" if places <= 6 and abs(mean) < 1e12 else ".3g"
         deviation = _UNKNOWN if math.isnan(spread) else f"{spread:{form}}"
-        cells.append(_UNKNOWN if math.isnan(mean) else f"{mean + 0.0:{form}} ({deviation})")
+        margin = f" \u00b1{2 * noise:{form}}" if noise > 0 else ""
+        cells.append(_UNKNOWN if math.isnan(mean) else f"{mean + 0.0:{form}}{margin} ({deviation})")
     return cells

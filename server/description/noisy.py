@@ -44,7 +44,7 @@ def noisy_summaries(cohort: Cohort, columns: Sequence[str]) -> tuple[Summary, di
         sums = _measure(cohort, VALUE_MOMENTS, 3 * width, ranges)
     parts = {}
     for site, (own, _) in labels.items():
-        moments, noise = np.zeros((4, width)), np.zeros(width)
+        moments, noise = np.zeros((4, width)), np.zeros((2, width))
         moments[0] = np.nan
         if site in sums:
             moments, noise = _moments(*sums[site], ranges[site], found[site])
@@ -109,29 +109,35 @@ def _ranges(counts: Noisy, is_level: np.ndarray) -> tuple[dict[str, Arrays], Arr
         own = np.where(alike[:, None], anywhere, own)
         low, high = RANGE_EDGES[own.argmax(axis=1)], RANGE_EDGES[_BINS - own[:, ::-1].argmax(axis=1)]
         found[site] = (own * size).any(axis=1) | is_level
-        unit, margin = is_level | ~found[site], (high - low) / 4
-        low = np.where(low >= RANGE_EDGES[_ZERO], np.maximum(low - margin, 0), low - margin)
-        ranges[site] = {"low": np.where(unit, 0, low), "high": np.where(unit, 1, high + margin)}
+        unit = is_level | ~found[site]
+        # The bins at the ends are half empty more often than not, so the range grows only towards 0.
+        low, high = np.where(low > 0, 0.75 * low, low), np.where(high < 0, 0.75 * high, high)
+        high = np.where(own.sum(axis=1) == 1, high + np.abs(high) / 8, high)
+        ranges[site] = {"low": np.where(unit, 0, low), "high": np.where(unit, 1, high)}
     return ranges, found
 
 
 def _moments(
     sums: np.ndarray, deviation: float, limits: Arrays, found: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The moments of a `Profile`, with none where the noise drowns the count, and the noise in the means."""
+    """The moments of a `Profile`, with none where the noise drowns the count, and (2, columns) noise.
+
+    The noise is the deviation of that in each mean, and then in each variance.
+    """
     known, first, second = sums.reshape(3, -1)
     count = np.where(found & (known > _COUNTED * deviation), known, 0)
     half = (limits["high"] - limits["low"]) / 2
     centred = np.nan_to_num(first / count).clip(-1, 1)
     variance = half**2 * (np.nan_to_num(second / count).clip(0, 1) - centred**2).clip(0)
     mean = limits["low"] + half * (1 + centred)
-    noise = np.where(count > 0, half * deviation * np.hypot(1, centred) / count, 0)
+    noise = np.stack([half * np.hypot(1, centred), half**2 * np.hypot(1, 2 * centred)]) * deviation / count
+    noise[:, count == 0] = 0
     return np.stack([known, count, count * mean, count * (variance + mean**2)]), noise
 
 
 def _summary(labels: np.ndarray, moments: np.ndarray, noise: np.ndarray) -> Summary:
-    """No count is below 0 or above the whole, and a spread that the noise has wiped out is not known."""
+    """No count is below 0 or above the whole, and a spread that the noise drowns is not known."""
     labels = labels.clip(0)
-    summary = Summary.of(labels, np.vstack([moments[0].clip(0, labels[0].sum()), moments[1:]]), noise)
-    summary.spread[summary.spread <= 1e-6 * np.abs(summary.mean)] = np.nan
+    summary = Summary.of(labels, np.vstack([moments[0].clip(0, labels[0].sum()), moments[1:]]), noise[0])
+    summary.spread[summary.spread**2 < _COUNTED * noise[1]] = np.nan
     return summary

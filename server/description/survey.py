@@ -27,7 +27,8 @@ _EXACT = (
 _MASKED = "Masking hides all but the size of each site, so the table has only the sums over all of them."
 _NOISY = (
     "Every number has noise, so counts do not add up exactly. Values far from most others are clipped, which "
-    "draws means and spreads inwards. A dash is a figure that the noise drowns."
+    "draws means and spreads inwards. "
+    "The noise beside a mean is twice its deviation, and a dash is a figure that the noise drowns."
 )
 _UNSEEN_IN_NOISE = (
     "Under differential privacy, only names and fivefold differences in scale were compared. A smaller "
