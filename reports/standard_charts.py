@@ -13,6 +13,7 @@ from .tables import FIGURE_TITLES, interval
 
 _DRAWN_BINS = 50
 _FOREST_ROWS = 24
+_FEWEST = 5
 
 
 def learning_curves(logs: Sequence[RoundLog]) -> list[Chart]:
@@ -82,7 +83,7 @@ def test_charts(results: Results) -> list[Chart]:
 
 def forest(results: Results) -> list[Chart]:
     """Each site's AUC, or accuracy where most sites test one class, above that of all together."""
-    tested = {site.name: site.test for site in results.sites if site.test}
+    tested = {site.name: site.test for site in results.sites if site.test and site.test["n"] >= _FEWEST}
     ranked = sum(own["auc"] is not None for own in tested.values())
     name = "auc" if 2 * ranked > len(tested) else "accuracy"
     having = [site for site, own in tested.items() if own[name] is not None]
@@ -103,8 +104,8 @@ def forest(results: Results) -> list[Chart]:
         "Test records are in brackets.",
         "A line is a 95% interval." if lines or interval(whole, name) else "",
         "A site with too few people has none." if lines < len(rows) and interval(whole, name) else "",
-        f"Only the {len(largest)} largest are shown." if len(largest) < len(having) else "",
-        f"Sites that test one class have no AUC: {len(tested) - len(having)}." * (len(having) < len(tested)),
+        f"It shows {len(rows)} of {len(results.sites):,} sites: the largest with a figure."
+        * (len(rows) < len(results.sites)),
     ]
     return [
         Chart(

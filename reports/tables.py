@@ -46,16 +46,22 @@ def figures_of(score: Score) -> dict[str, Any]:
     return (class_rates(np.array(score.confusion), 1) if len(score.confusion) == 2 else {}) | score.figures
 
 
+def _shown(score: Score) -> list[str]:
+    return [figure(score.figures.get(name)) for name in (*FIGURE_TITLES, "brier")]
+
+
 def score_rows(results: Results) -> list[ScoreRow]:
     """The model, what it is compared with and the majority class: by record and, if different, by person."""
     rows = []
     for ending, unit in (("", ""), (BY_SUBJECT, ", by person")):
         own = results.scores.get(TEST + ending)
-        if own and own.figures["n"] and not (ending and own.confusion == results.scores[TEST].confusion):
+        if own and own.figures["n"] and not (ending and _shown(own) == _shown(results.scores[TEST])):
             for name, title in results.score_titles.items():
                 if score := results.scores.get(name + ending):
                     rows.append(ScoreRow(title + unit, figures_of(score), main=name == TEST))
-            rows.append(ScoreRow("Majority class" + unit, own.baseline))
+            ill = float(np.sum(own.confusion, axis=1).argmax())
+            rates = {"sensitivity": ill, "specificity": 1 - ill} if len(results.classes) == 2 else {}
+            rows.append(ScoreRow("Majority class" + unit, own.baseline | rates))
     return rows
 
 

@@ -101,7 +101,11 @@ class Clusters(GlobalClassifier):
     def _groups(self, cohort: Cohort, state: Arrays) -> Iterator[tuple[Cohort, np.ndarray]]:
         """Each cluster's sites, with that cluster's weights."""
         for number, weights in enumerate(state.get("clusters", ()), 1):
-            yield cohort.only(_names(cohort, state["nodes"][state["members"] == number])), weights
+            nodes = state["nodes"][state["members"] == number]
+            yield (
+                cohort.only(_names(cohort, nodes[[node in cohort.members for node in nodes.tolist()]])),
+                weights,
+            )
 
     def _gains(self, cohort: Cohort, state: Arrays) -> dict[str, Gain]:
         constants = {"scaling": state["scaling"]}

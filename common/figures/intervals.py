@@ -176,4 +176,7 @@ def _bounded(
         inner, outer = (_half_width(variance, group, own) / spread for own in (carriers, math.inf))
         steps = (-inner, outer) if share > 0.5 else (-outer, inner)
         ends = [share / (share + (1 - share) * math.exp(min(-step, 50))) for step in steps]
+        # People can differ no more than by being all right or all wrong.
+        widest = _wilson(share, spread / group.fewest, group)
+        ends = [max(ends[0], widest[0]), ends[1]] if share > 0.5 else [ends[0], min(ends[1], widest[1])]
     return [low + span * end for end in ends]

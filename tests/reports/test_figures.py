@@ -125,6 +125,13 @@ def test_one_person_gives_no_interval(tmp_path):
     assert test["interval_note"] in page
 
 
+def test_clusters_finish_where_a_site_has_no_test_record(tmp_path):
+    records = cohort(6, 12)
+    shares = {f"p{n}": records.take(np.arange(12 * n, 12 * n + (12 if n else 2))) for n in range(6)}
+    test, _ = deployed(tmp_path / "run", shares, strategy="clusters", clusters=2, cluster_rounds=1)
+    assert test["people"] == 5
+
+
 def test_the_probability_follows_the_score_and_owes_nothing_to_the_test(open_run, tmp_path, monkeypatch):
     line, rows = RunFolder(open_run[0]).load_model().calibrator, rows_of(open_run[0], tmp_path)
     assert list(rows[0])[-3:] == ["score", "probability", "label"]

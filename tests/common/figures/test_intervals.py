@@ -137,3 +137,10 @@ def test_a_part_without_the_sums_leaves_the_whole_without_intervals():
     assert (whole + Tally(whole.confusion, whole.histograms)).all_figures()["intervals"] == {}
     nothing = Tally(0 * whole.confusion, 0 * whole.histograms)
     assert (nothing + whole).all_figures() == whole.all_figures()
+
+
+def test_a_single_mistake_does_not_blow_an_interval_up():
+    truth = np.arange(100) % 2
+    figures = figures_of(truth, np.append(0.6, 0.1 + 0.8 * truth[1:]), [""] * 100)
+    wilson = stats.binomtest(99, 100).proportion_ci(method="wilson")
+    assert figures["intervals"]["accuracy"][0] == pytest.approx(wilson.low, abs=0.005)
