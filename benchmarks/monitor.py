@@ -136,7 +136,7 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     parser.add_argument("records", type=Path, help="a folder of WFDB records of one rate")
     parser.add_argument("parts", nargs="*", default=["piped", "live", "day"])
-    parser.add_argument("--minutes", type=float, default=4, help="of each record, for live steps")
+    parser.add_argument("--minutes", type=float, default=2, help="of each record, for live steps")
     given = parser.parse_args()
     headers = sorted(given.records.glob("*.hea"))
     if {"piped", "live"} & set(given.parts):
