@@ -22,6 +22,7 @@ from ..recipe import FindRecipe, Recipe
 from ..run import Run
 from .orders import ValidateOrder
 from .origin import Origin
+from .unlike_model import unlike_model
 
 _PROTECTION = (
     "secure_aggregation",
@@ -85,7 +86,11 @@ def validate(run: Run, grid: Grid, origin: Origin, *, needed: int, invited: Coll
 
     def work(coordinator: Coordinator, grid: Grid) -> Outcome:
         coordinator.job = scoring_job(recipe, settings, model, run=coordinator.job.run)
-        return validate_at(coordinator, grid, model, predictors=recipe.method(settings).predictors, own=own)
+        found = validate_at(coordinator, grid, model, predictors=recipe.method(settings).predictors, own=own)
+        if coordinator.cohort is None:
+            return found
+        doubts, notes = unlike_model(recipe, settings, model, coordinator.cohort, found.sites)
+        return replace(found, warnings=doubts, notes=[*found.notes, *notes])
 
     outcome = run.conduct(grid, settings, wait_for=needed, min_sites=needed, invited=invited, work=work)
     trained = [site for site in outcome.sites if site in origin.sites]
@@ -108,12 +113,16 @@ def validate(run: Run, grid: Grid, origin: Origin, *, needed: int, invited: Coll
     if stored.synthetic:
         notes.append("This model was trained on synthetic data.")
     return run.finish(
-        replace(outcome, findings=replace(outcome.findings, facts=facts)),
+        replace(outcome, findings=replace(outcome.findings, facts=facts), warnings=[]),
         test=add_tallies(outcome.test.values()),
         site_tests=outcome.test,
         protocol="Each site scored the frozen model on all its labelled records, and sent only counts."
         + f" {listed(outside)} took no part in its training." * bool(outside),
-        warnings=[SiteWarning(sites=trained, reason=seen)] * bool(trained) + origin.unknown(outcome.sites),
+        warnings=[
+            *[SiteWarning(sites=trained, reason=seen)] * bool(trained),
+            *origin.unknown(outcome.sites),
+            *outcome.warnings,
+        ],
         notes=notes,
         titles=recipe.predictors(settings, simulated=False) | {TEST: "Frozen model"},
         calibrator=stored.calibrator,

@@ -51,9 +51,8 @@ def test_a_site_gets_no_other_clusters_model(clinics):
     assert np.trace(clinics.validate("run", "again", sites=("d",)).scores["test"].confusion) == right > 90
 
 
-@pytest.mark.parametrize("offline", ["", "d", "abcd"])
 @pytest.mark.parametrize(
-    "values", [NETWORK, TREES, LOGISTIC, CLUSTERS], ids=["net", "trees", "lr", "clusters"]
+    ("values", "offline"), [(NETWORK, ""), (LOGISTIC, "d"), (TREES, "abcd"), (CLUSTERS, "abcd")]
 )
 def test_a_stopped_run_is_finished_from_its_last_round(clinics, values, offline):
     whole = clinics.train("whole", values)

@@ -111,3 +111,12 @@ def test_evaluate_takes_files_or_records(clinics):
     assert remote.scores["test"].confusion == results.scores["test"].confusion
     assert remote.sites[0].trained is None
     assert "simulation" in remote.warnings[0].reason
+
+
+def test_a_site_whose_values_are_unlike_the_training_data_is_named(clinics):
+    clinics.train("run", LOGISTIC, sites=("a", "b"))
+    clinics.rewrite("c", [row | {"age": float(row["age"]) * 365} for row in clinics.rows("c")])
+    clinics.rewrite("d", [row | {"pressure": 0} for row in clinics.rows("d")])
+    warnings = clinics.validate("run", "out", sites=("c", "d")).warnings
+    assert any(own.sites == ["c"] and "training range: 'age'" in own.reason for own in warnings)
+    assert any(own.sites == ["d"] and "one value of pressure" in own.reason for own in warnings)
