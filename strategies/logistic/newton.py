@@ -103,11 +103,8 @@ class Newton(Method):
         free, penalty = fit.places(), np.repeat(np.append(0, np.full(len(fit.free), ridge)), later)
         hessian = sums["hessian"] + np.diag(penalty)
         gradient = sums["gradient"] + penalty * weights.ravel()
-        # A run that goes on from another model may have weights where this fit has none.
-        flat = -weights.ravel()
-        held = np.setdiff1d(np.arange(weights.size), free)
-        pull = gradient[free] + hessian[np.ix_(free, held)] @ flat[held]
-        flat[free] = -np.linalg.lstsq(hessian[np.ix_(free, free)], pull, rcond=1e-14)[0]
+        flat = np.zeros(weights.size)
+        flat[free] = -np.linalg.lstsq(hessian[np.ix_(free, free)], gradient[free], rcond=1e-14)[0]
         judged = slice(later * within, None)
         gain, longest = -gradient[judged] @ flat[judged], np.abs(flat[judged]).max()
         step = flat.reshape(weights.shape)

@@ -67,8 +67,6 @@ class ClippedSteps(Method):
 
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         model, labels, latest = Logistic.of(state), state[_LABELS], state[_LATEST]
-        if not state[_STEPS]:
-            latest = model.weights
         say = labels.min() / labels if self._settings.balance_classes else np.ones(len(labels))
         asked = replace(model, weights=latest).arrays() | {"class_weights": say}
         try:

@@ -1,5 +1,6 @@
 """The path for a few numbers a person, taken by a recipe that supplies only its features and their scales."""
 
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
-from harness import independent_epsilon
+from harness import cohort_of, independent_epsilon
 from vitalfed.common.errors import BudgetError, RefusalError
 from vitalfed.common.settings import Settings, with_defaults
 from vitalfed.datasets import Records
@@ -22,6 +23,7 @@ from vitalfed.recipes import get_recipe
 from vitalfed.runtime.apps import local_grid
 from vitalfed.runtime.bases.logistic import LogisticRecipe
 from vitalfed.server.coordinator import Coordinator
+from vitalfed.server.journal import Journal, Start
 
 NAMES = ("slow", "middle", "fast", "tremor")
 
@@ -154,3 +156,19 @@ def test_the_run_ends_with_the_steps_that_the_sites_budgets_paid_for():
     assert all(spent.epsilon <= 6 and 0 < spent.steps < 30 for spent in outcome.spending.values())
     new = people(seed=1)
     assert roc_auc_score(new.y, Logistic.of(outcome.model).scores(new.x)[:, 1]) > 0.8
+
+
+def test_a_resumed_run_pays_for_no_step_twice(tmp_path):
+    def run(journal):
+        values = {"model": "logistic", "epsilon": 2, "rounds": 4, "test_fraction": 0}
+        cohort, settings = cohort_of("tabular", {"a": people()}, states=tmp_path / "states", **values)
+        method = get_recipe("tabular").method(settings)
+        return Coordinator(cohort.job, 1, 1, journal=journal).conduct(method, cohort._grid)
+
+    whole = run(Journal(tmp_path, Start(recipe="tabular", settings={})))
+    gc.collect()  # The first site lets go of its ledger.
+    for path in sorted((tmp_path / "checkpoints").iterdir())[2:]:
+        path.unlink()
+    resumed = run(Journal.open(tmp_path))
+    assert resumed.findings.tables == whole.findings.tables
+    assert resumed.spending == whole.spending
