@@ -123,21 +123,15 @@ def test_a_run_cannot_make_the_map_miss_by_another_encoding(tmp_path, capsys):
     assert "height" in capsys.readouterr().out
 
 
-def test_the_label_of_one_named_person_does_not_leave(tmp_path, capsys):
-    people = [
-        ("Ann Lee", "kuru"),
-        *((f"Bo {letter}k", ("flu", "cold")[i % 2]) for i, letter in enumerate("abcdefghijkl")),
-    ]
-    rows = [
-        (name, round(np.sin(13 * i + visit), 3), label)
-        for visit in range(6)
-        for i, (name, label) in enumerate(people)
-    ]
-    write(tmp_path / "data/t.csv", [("name", "x", "label"), *rows])
-    preview("tabular", tmp_path / "data", assignments=["model=id3"], as_json=True)
+def test_the_label_and_the_level_of_one_named_person_do_not_leave(tmp_path, capsys):
+    others = [(f"Bo {letter}k", "nurse", ("flu", "cold")[i % 2]) for i, letter in enumerate("abcdefghijkl")]
+    noise = np.random.default_rng(0).normal(size=(78, 15)).round(3).tolist()
+    people = [("Ann Lee", "bishop", "kuru"), *others] * 6
+    rows = [(*person, *values) for person, values in zip(people, noise, strict=True)]
+    write(tmp_path / "data/t.csv", [("name", "job", "label", *(f"x{i}" for i in range(15))), *rows])
+    preview("tabular", tmp_path / "data", assignments=["model=logistic", "categories=job"], as_json=True)
     said = capsys.readouterr().out
-    assert "flu" in said
-    assert "kuru" not in said
+    assert [word for word in ("flu", "nurse", "kuru", "bishop") if word in said] == ["flu", "nurse"]
 
 
 def test_a_model_remembers_a_row_of_units(tmp_path):

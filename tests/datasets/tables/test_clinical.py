@@ -97,7 +97,7 @@ def test_a_label_named_for_good_news_is_doubted(read):
 def test_ill_class_holds_where_each_site_has_one_class():
     sites = {
         name: Description.model_construct(
-            classes=(name,), features=("x",), width=1, train=9, validation=0, test=0
+            classes=(name,), features=("x",), width=1, train=9, validation=0, test=0, unlabelled=0, subjects=0
         )
         for name in ("red", "blue")
     }
