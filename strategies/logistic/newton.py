@@ -28,7 +28,7 @@ from .inference import findings
 _SETTLED = 1e-7
 _STILL_MOVING = 1e-3
 # Twice the loss that a step expects to gain.
-_NO_GAIN = 1e-6
+_NO_GAIN = 1e-10
 
 
 class Newton(Method):
@@ -112,7 +112,7 @@ class Newton(Method):
             step[0] = step[0].clip(-LONGEST_INTERCEPT_STEP, LONGEST_INTERCEPT_STEP)
 
         ending = Ending.NONE
-        if np.abs(step).max() < _SETTLED or (abs(gain) < _NO_GAIN**3 and np.abs(step).max() < _STILL_MOVING):
+        if np.abs(step).max() < _SETTLED or (abs(gain) < _NO_GAIN**2 and np.abs(step).max() < _STILL_MOVING):
             ending = Ending.SETTLED
         elif not ridge and loss < np.log(2) * fit.class_weights.min() / 2:
             # Every record is then on its own class's side.
