@@ -17,6 +17,8 @@ from ...server.description.cohort import CohortDescription
 FILE = "cohort.csv"
 OVERALL = "all sites"
 UNLABELLED = "(no label)"
+# Fewer unlabelled records than this may be noise alone.
+_NOISY_SHARE = 0.02
 _UNKNOWN = "\u2013"
 
 
@@ -91,7 +93,7 @@ def counts(cohort: CohortDescription) -> list[Row]:
     found = list(_sizes(cohort, records))
     people = found[0].statistics["n"]
     for place, name in enumerate((*cohort.classes, UNLABELLED)):
-        if name != UNLABELLED or labels[0, place] >= 0.5:
+        if name != UNLABELLED or labels[0, place] >= max(0.5, _NOISY_SHARE * records[0] * cohort.noisy):
             found.append(Row("Label", name, _share(labels[:, place], records)))
     if not cohort.noisy and people[0] < records[0]:
         found += [
