@@ -49,6 +49,7 @@ def test_each_site_has_its_own_epsilon_and_the_model_still_learns(tmp_path, unit
     spent = [site["epsilon"] for site in metrics["privacy"]["sites"].values()]
     assert spent == pytest.approx([8, 0.2, 8], rel=0.01)
     assert metrics["privacy"] | {"sites": 0} == {
+        "noise": "local",
         "epsilon": max(spent),
         "delta": 1e-5,
         "unit": unit,
