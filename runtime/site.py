@@ -44,7 +44,7 @@ from ..protocol.study.handover import KeepModel, Receipt
 from ..protocol.study.profile import Profile, SumUp
 from .recipe import Recipe
 from .site_data import SiteFiles
-from .study.handover import keep
+from .site_model import keep
 
 log = logging.getLogger(__name__)
 

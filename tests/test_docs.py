@@ -51,6 +51,8 @@ def test_links_and_commands(page):
             resolve(RECIPES[given["recipe"]].settings, assignments=assignments)
         elif command.name in ("policy", "privacy"):
             resolve(Policy, assignments=assignments)
+        elif command.name == "validate":
+            resolve(RECIPES["tabular"].settings, assignments=assignments)
         elif command.name == "get":
             assert given["name"] in (None, *SETS)
         elif not str(given.get("recipe")).endswith("/"):
