@@ -41,7 +41,7 @@ def preview(
     local = [item for item in assignments or () if item.partition("=")[0].strip() in own.own_settings()]
     found = rehearse(own, settings, data, policy, assignments=local)
     if as_json:
-        typer.echo(json.dumps(asdict(found), indent=2))
+        typer.echo(json.dumps(asdict(found) | {"terms": found.terms and found.terms.stated()}, indent=2))
     else:
         typer.echo("\n\n".join([policy.in_words(), *_paragraphs(found)]))
 

@@ -38,6 +38,10 @@ class Terms:
     unit: Unit
     colluders: int | None = None
 
+    def stated(self) -> dict[str, object]:
+        """The terms by name, without those that do not apply."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
 
 class Policy(SiteMap):
     """The site's own settings. No run can loosen them."""

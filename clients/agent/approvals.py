@@ -56,8 +56,7 @@ def require_approval(state: Path | None, *, name: str, job: Job, terms: Terms | 
         return
     if state is None:
         raise RefusalError("its policy demands approval, and it has no state folder in which to get it")
-    stated = terms and {key: value for key, value in vars(terms).items() if value is not None}
-    what = json.dumps([name, job.run, job.recipe, job.settings, stated], sort_keys=True)
+    what = json.dumps([name, job.run, job.recipe, job.settings, terms and terms.stated()], sort_keys=True)
     if len(what) > _MOST_CHARACTERS:
         raise RefusalError("the run's settings are too long to be shown for approval")
     digest, folder = hashlib.sha256(what.encode()).hexdigest()[:32], state / _FOLDER
