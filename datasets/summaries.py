@@ -73,4 +73,4 @@ def _blank_unknown_levels(values: np.ndarray, features: tuple[str, ...]) -> None
         if LEVEL_MARK in name:
             groups.setdefault(name.partition(LEVEL_MARK)[0], []).append(place)
     for places in groups.values():
-        values[np.ix_(~(values[:, places] > 0).any(axis=1), places)] = np.nan
+        values[np.ix_(~(values[:, places] > 0).any(axis=1), np.array(places))] = np.nan

@@ -167,8 +167,8 @@ def _read_folders(run: Run, plan: Plan, data: Path | str | Records) -> tuple[Rec
         raise InputError("--sites folders: --data must be a folder with one sub-folder for each site.")
     parts = load_alike(run.recipe, folders, run.settings)
     sites = _described(run, dict(zip((folder.name for folder in folders), parts, strict=True)))
-    if found := conflicts(sites):
-        raise DisagreementError("\n".join(map(str, found)))
+    if clashes := conflicts(sites):
+        raise DisagreementError("\n".join(map(str, clashes)))
     lists = {part.classes for part in parts}
     classes = lists.pop() if len(lists) == 1 else order_classes({name for names in lists for name in names})
     classes = with_ill_second(classes, getattr(run.settings, "ill_class", ""))

@@ -96,7 +96,7 @@ class LogisticTrainer(Trainer):
         x = np.where(np.isfinite(records.x), records.x, np.nan)
         # A level that only other sites have is 0 here, even in a record whose category is missing.
         for levels in categories(records.features).values():
-            columns = list(levels.values())
+            columns = np.array(list(levels.values()))
             x[np.ix_(np.isnan(x[:, columns]).any(axis=1), columns)] = np.nan
         x[:, (~np.isnan(x)).sum(axis=0) < least] = np.nan
         return replace(records, x=x)

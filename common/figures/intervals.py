@@ -39,7 +39,7 @@ class Spread:
         self._every = np.repeat([0.0, 1.0, 0.0, 0.0], [classes] * 3 + [1])
         people = self._effective(self._every)
         seen = np.flatnonzero(self._margins[1])
-        each = [self._effective(np.eye(1, len(self._totals), classes + label)[0]) for label in seen]
+        each = [self._effective(np.eye(1, len(self._totals), classes + int(label))[0]) for label in seen]
         self._all = _Group(people, people)
         # A figure that weighs the classes alike rests mostly on the people of the rarest.
         balanced = min(people, len(each) ** 2 / sum(1 / own for own in each))

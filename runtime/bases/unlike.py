@@ -24,7 +24,7 @@ def outside_ranges(records: Records, ranges: Ranges, names: Sequence[str] = ()) 
         outside, far = (found & measured for found in ranges.compare(x))
         if not far.any() and outside.sum() < max(_SHARE_OF_FEATURES * measured.sum(), 1):
             continue
-        odd = sorted(np.flatnonzero(outside), key=lambda feature: not far[feature])
+        odd = sorted(np.flatnonzero(outside).tolist(), key=lambda feature: not far[feature])
         parts = [
             f"'{names[feature]}' is {_span(np.nanmin(x[:, feature]), np.nanmax(x[:, feature]))}, "
             f"against about {_span(*ranges.shown(feature))} in training"

@@ -52,7 +52,8 @@ def train(
     run: Run, grid: Grid, origin: Origin | None, *, needed: int, invited: Collection[str], finish: bool
 ) -> Results:
     """Conduct the run that the journal's scope describes, and write its folder."""
-    method, scope, start = run.recipe.method(run.settings), run.journal.start.scope, origin and origin.model
+    method, scope = run.recipe.method(run.settings), run.journal.start.scope
+    start = origin.model if origin else None
     coordinators: list[Coordinator] = []
 
     def work(coordinator: Coordinator, grid: Grid) -> Outcome:
@@ -61,7 +62,7 @@ def train(
 
     wait_for = 0 if finish else needed
     outcome = run.conduct(grid, run.settings, wait_for=wait_for, min_sites=needed, invited=invited, work=work)
-    tests, protocol, notes = outcome.test, _protocol(outcome), []
+    tests, protocol, notes = outcome.test, _protocol(outcome), list[str]()
     warnings = origin.doubts(run.settings, outcome.sites) if origin and not scope.site_folds else []
     if (scope.compare or scope.site_folds) and (roster := run.journal.start.roster):
         further = Comparisons(run, grid, outcome, roster, start, stored_only=finish, notes=notes)

@@ -49,7 +49,7 @@ def noisy_summaries(cohort: Cohort, columns: Sequence[str]) -> tuple[Summary, di
         if site in sums:
             moments, noise = _moments(*sums[site], ranges[site], found[site])
         parts[site] = np.stack([own, np.full(len(own), np.nan)]), moments, noise
-    together, moments, _ = (sum(own) for own in zip(*parts.values(), strict=True))
+    together, moments, _ = (np.sum(own, axis=0) for own in zip(*parts.values(), strict=True))
     noise = np.sqrt(sum((own[1] * noise) ** 2 for _, own, noise in parts.values())) / moments[1]
     by_site = {site: _summary(*own) for site, own in parts.items() if site != ALL_SITES}
     return _summary(together, moments, noise), by_site

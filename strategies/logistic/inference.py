@@ -123,7 +123,7 @@ def _separation(names: Sequence[str], model: Logistic, fit: Fit) -> list[str]:
             f"gives the label away, leave it out ({_exclude(leading[:1])}); else use fewer, or {_RIDGE}."
         ]
     if fit.ending == Ending.PARTLY_SEPARATED:
-        growing = [names[place] for place in np.flatnonzero(_unbounded(model, fit)[1:].any(axis=1))]
+        growing = [names[place] for place in np.flatnonzero(_unbounded(model, fit)[1:].any(axis=1)).tolist()]
         return [
             f"Quasi-complete separation: at some values of {listed(growing)}, a class never occurs. Those "
             "coefficients have no finite estimate and are left empty; the others hold. Merge rare levels, "
@@ -134,10 +134,10 @@ def _separation(names: Sequence[str], model: Logistic, fit: Fit) -> list[str]:
 
 def _collinearity(names: Sequence[str], fit: Fit) -> list[str]:
     found = []
-    for place in np.flatnonzero(fit.repeated.diagonal()):
+    for place in np.flatnonzero(fit.repeated.diagonal()).tolist():
         name, others = (
             names[place],
-            [names[own] for own in np.flatnonzero(fit.repeated[place]) if own != place],
+            [names[own] for own in np.flatnonzero(fit.repeated[place]).tolist() if own != place],
         )
         found.append(
             f"Collinearity: '{name}' follows exactly from {listed(others)}, so it was left out, and those "
@@ -146,7 +146,7 @@ def _collinearity(names: Sequence[str], fit: Fit) -> list[str]:
             else f"Collinearity: '{name}' does not vary within a site, so the sites' intercepts take its "
             f"effect and it was left out. Use {_exclude([name])}, or set site_intercepts=false."
         )
-    if near := [names[place] for place in np.flatnonzero(fit.inflated)]:
+    if near := [names[place] for place in np.flatnonzero(fit.inflated).tolist()]:
         found.append(
             f"Collinearity: each of {listed(near)} follows almost exactly from other features (variance "
             f"inflation up to {fit.inflated.max():,.0f}), so their separate coefficients mean little. Leave "
@@ -198,7 +198,9 @@ def _notes(job: Job, settings: LogisticSettings, model: Logistic, fit: Fit) -> l
             f"{', '.join(unused)}."
         )
     shares = 1 - fit.known / fit.labels.sum()
-    gaps = {names[p].partition(LEVEL_MARK)[0]: shares[p] for p in np.flatnonzero((shares > 0) & fit.free)}
+    gaps = {
+        names[p].partition(LEVEL_MARK)[0]: shares[p] for p in np.flatnonzero((shares > 0) & fit.free).tolist()
+    }
     if gaps:
         notes.append(
             f"Missing values count as the feature's mean, as do a site's if it has fewer than {least}: "

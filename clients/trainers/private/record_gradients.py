@@ -24,7 +24,7 @@ class RecordGradients:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._factors: dict[nn.Parameter, Piece] = {}
+        self._factors: dict[torch.Tensor, Piece] = {}
         self._opacus = GradSampleModule(network, loss_reduction="sum")
         self._opacus.GRAD_SAMPLERS = GradSampleModule.GRAD_SAMPLERS | {nn.Linear: self._dense}
         self._opacus.disable_hooks()
