@@ -13,6 +13,7 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -94,17 +95,20 @@ def show(title: str, people: list[Person], answers: list[Prediction], *, kinds: 
         person.counts(own.labels == 1, is_abnormal) for person, own in zip(people, answers, strict=True)
     ]
     each = np.array(list(map(rates, counts)))
-    rows = {"pooled": rates(sum(counts)), "median": np.nanmedian(each, 0), "worst": np.nanmin(each, 0)}
+    rows = {
+        "pooled": rates(np.sum(counts, axis=0)),
+        "median": np.nanmedian(each, 0),
+        "worst": np.nanmin(each, 0),
+    }
     for kind, symbols in zip(KINDS[1:], KIND_SYMBOLS, strict=True) if kinds else ():
-        rows[kind] = rates(
-            sum(
-                person.counts(
-                    (np.array(own.columns["kind"]) == kind) & ((person.symbols != "F") | (kind != KINDS[2])),
-                    lambda s, k=symbols: np.isin(s, k),
-                )
-                for person, own in zip(people, answers, strict=True)
+        named = [
+            person.counts(
+                (np.array(own.columns["kind"]) == kind) & ((person.symbols != "F") | (kind != KINDS[2])),
+                partial(np.isin, test_elements=symbols),
             )
-        )
+            for person, own in zip(people, answers, strict=True)
+        ]
+        rows[kind] = rates(np.sum(named, axis=0))
     for name, row in rows.items():
         print(
             f"{title}, {name}: "
@@ -145,7 +149,7 @@ def private(people: list[Person]) -> None:
 
 def anofed(people: list[Person]) -> None:
     """AnoFed on beats and on their residuals. 4,000 beats of each half of DS1 train it in turn."""
-    halves, answers = (people[::2], people[1::2]), defaultdict(list)
+    halves, answers = (people[::2], people[1::2]), defaultdict[str, list[Prediction]](list)
     for test, training in (halves, halves[::-1]):
         rule = train([person.annotated for person in training])
         for name, view in (("beats", np.asarray), ("residuals", less_template)):

@@ -115,7 +115,7 @@ def day(run: Path, headers: list[Path]) -> None:
         for options in ([], ["--listen", "127.0.0.1:0", "--save", folder]):
             words = [*VITALFED, "monitor", str(run), "-", "--rate", str(texts[0][2]), *options]
             with psutil.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
-                seconds, sizes = 0.0, []
+                seconds, sizes = 0.0, list[float]()
                 while seconds < 86_400:
                     text, length, _ = texts[len(sizes) % len(texts)]
                     process.stdin.write(text)

@@ -81,7 +81,9 @@ def main() -> None:
     data = Path(os.environ["VITALFED_DATA"])
     used = sorted((data / "mitdb-ds1").glob("*.hea"))
     others = [own for own in sorted((data / "mitdb").glob("*.hea")) if own.name not in {u.name for u in used}]
-    detectors = {"vitalfed": _ours} | ({"XQRS": _xqrs} if "--xqrs" in sys.argv else {})
+    detectors: dict[str, Detector] = {"vitalfed": _ours}
+    if "--xqrs" in sys.argv:
+        detectors["XQRS"] = _xqrs
     print("| records | beats | detector | sensitivity | PPV | times real time |\n" + "| --- " * 6 + "|")
     for name, headers in (("DS1", used), ("others", others)):
         _row(f"{name} ({len(headers)})", map(_load, headers), detectors)
