@@ -55,7 +55,7 @@ def monitor(
     logging.getLogger("vitalfed").addHandler(logging.StreamHandler())
     model, opened = load_model(run), open_source(source, baud=baud)
     beats = BeatStream(model, rate, file=opened.name, subject=subject)
-    lines = LineReader(opened.name, column=column, decimal_comma=decimal_comma)
+    lines = LineReader(opened.name, column=column, decimal_comma=decimal_comma, rate=rate)
     session = Session(opened, lines, beats, rate)
     listeners: list[Listener] = []
     with ExitStack() as stack:

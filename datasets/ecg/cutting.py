@@ -7,6 +7,7 @@ import numpy as np
 from ...common.errors import InputError
 from ..formats.lead import Block, Lead
 from ..records import UNLABELLED, Records, Skipped
+from ..remarks import chose
 from .qrs import detect_qrs
 from .quality.mending import mended_blocks
 from .r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, RPeaks
@@ -50,6 +51,11 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
             "longer record or another lead."
         )
 
+    at_an_end = (np.isfinite(starts) & (starts < 0)) | (stops * lead.rate > lead.length - 1)
+    at_an_end[0] |= window == "rr"
+    at_an_end &= times * lead.rate < lead.length
+    if at_an_end.any():
+        chose(lead.header, note="a beat that an end of the recording cuts short is left out")
     y = np.where(np.isin(peaks.symbols, NORMAL_SYMBOLS), NORMAL, ABNORMAL)
     y[np.isin(peaks.symbols, UNCLASSIFIED_SYMBOLS)] = UNLABELLED
     return Records.of(
@@ -60,7 +66,7 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
         subjects=subject,
         rows=np.flatnonzero(keep) + 1,
         times=times[keep],
-        skipped=[Skipped(str(lead.header), reason) for reason in _losses(lead, times, keep)],
+        skipped=[Skipped(str(lead.header), reason) for reason in _losses(lead, times, keep | at_an_end)],
     )
 
 
@@ -129,8 +135,8 @@ def _losses(lead: Lead, times: np.ndarray, keep: np.ndarray) -> list[str]:
     if lost := [f"{time:.1f}" for time in times[~keep]]:
         shown = ", ".join(lost[:5]) + (", ..." if len(lost) > 5 else "")
         losses.append(
-            f"{len(lost)} of {len(times)} beats (at {shown} s) cannot be cut: too near an end of the record "
-            "or a gap, or the lead is flat or dead there."
+            f"{len(lost)} of {len(times)} beats (at {shown} s) cannot be cut: they lie at a gap or outside "
+            "the record, or the lead is flat or dead there."
         )
     duration = lead.length / lead.rate
     edges = np.concatenate([[0], np.clip(times, 0, duration), [duration]])

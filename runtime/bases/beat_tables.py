@@ -27,7 +27,7 @@ def with_silences(records: Records, rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def summary(records: Records, prediction: Prediction) -> Iterator[Row]:
-    """A beat answers for the time since the beat before it. Without times, only the beats are counted."""
+    """A beat answers for the time before it, and the last for the rest. Without times, beats are counted."""
     words = np.array(prediction.columns.get("prediction", [""] * len(records)))
     lengths = _lengths(records)
     for own in _recordings(records):
@@ -39,11 +39,13 @@ def summary(records: Records, prediction: Prediction) -> Iterator[Row]:
         spans, seconds = np.diff(times), lengths.get(file) or float(times[-1] - times[0])
         covered = readable[1:] & (spans > 0) & (spans <= SILENT_SECONDS)
         steady = spans[covered & readable[:-1] & (np.diff(records.rows[own]) == 1)]
+        ends = [(times[0], readable[0]), (seconds - times[-1], readable[-1])] if file in lengths else []
+        read = spans[covered].sum() + sum(span for span, good in ends if good and 0 < span <= SILENT_SECONDS)
         yield {
             "file": file,
             "subject": str(records.subjects[own][0]) or None,
             "hours": round(seconds / 3600, 4) if seconds > 0 else None,
-            "readable_share": round(float(spans[covered].sum()) / seconds, 4) if seconds > 0 else None,
+            "readable_share": round(float(read) / seconds, 4) if seconds > 0 else None,
             "heart_rate": round(60 / float(steady.mean()), 1) if len(steady) else None,
             "beats": judged,
             "abnormal": flagged,

@@ -8,6 +8,7 @@ import time
 import numpy as np
 
 from ...common.errors import InputError
+from ...datasets.ecg.text.stated import stated_rate
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,10 @@ class LineReader:
         good, bad: How many lines gave a sample, and how many stand for a missing one.
     """
 
-    def __init__(self, name: str, *, column: str | None = None, decimal_comma: bool = False) -> None:
+    def __init__(
+        self, name: str, *, column: str | None = None, decimal_comma: bool = False, rate: float | None = None
+    ) -> None:
+        self._rate = rate
         self.good = self.bad = 0
         self._name, self._comma = name, decimal_comma
         self._wanted: str | None = None
@@ -66,6 +70,9 @@ class LineReader:
     def _sample(self, line: bytes) -> float | None:
         """None for a line that takes no time: a blank one, a comment or a header."""
         text = line[:LONGEST_LINE].decode(errors="replace").strip("\ufeff \t")
+        if not self.good and self._rate and (own := stated_rate([text])) and abs(own / self._rate - 1) > 0.02:
+            log.warning("%s: states %g Hz, but is read at --rate %g.", self._name, own, self._rate)
+            self._rate = None
         if text.startswith("#") or (not text and len(line) <= LONGEST_LINE):
             return None
         cells = self._cells(text) if len(line) <= LONGEST_LINE else []
@@ -86,7 +93,7 @@ class LineReader:
         marks = ";\t" if self._comma else ";\t,"
         mark = next((own for own in marks if own in text), None)
         text = text.rstrip(marks) if mark else re.sub(r"([:=]) +", r"\1", text)
-        return [cell.strip(' "').replace(",", ".") for cell in text.split(mark)]
+        return [cell.strip(" \"'").replace(",", ".") for cell in text.split(mark)]
 
     def _choose(self, cells: list[str]) -> str:
         """Arduino's serial plotter takes `name:value` cells."""

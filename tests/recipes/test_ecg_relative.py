@@ -256,6 +256,12 @@ def test_the_summary_and_the_picture(run, tmp_path):
     assert "usual beat" in (tmp_path / "flagged.svg").read_text()
 
 
+def test_a_clean_short_strip_is_readable_from_end_to_end(run, tmp_path):
+    header = write(tmp_path, "strip", recording(13)[0][: 10 * RATE])
+    (row,) = rows_of(vitalfed("predict", run, header, "--summary"))
+    assert float(row["readable_share"]) == 1
+
+
 def test_real_agents_train_it_without_torch_and_resume(folder, tmp_path, start, monkeypatch):
     (tmp_path / "hidden").mkdir()
     (tmp_path / "hidden/torch.py").write_text("raise SystemExit('torch was loaded')")

@@ -39,7 +39,8 @@ def turned(lead: Lead, polarity: Polarity = "keep") -> Lead:
     cause = "after polarity=flip" if polarity == "flip" else "as with swapped electrodes"
     warn(
         lead.header,
-        f"lead {lead.name} looks upside down, {cause}, so AnoFed may flag its normal beats. "
+        f"lead {lead.name} looks upside down, {cause}. The person-relative method does not mind, but "
+        "AnoFed may flag its normal beats. "
         "Set polarity=auto to turn over each recording that looks so, or polarity=flip to turn over all.",
     )
     return lead

@@ -3,31 +3,26 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from ...columns.names import words
 from ...columns.person import find_person
 from ...columns.site_rules import in_force, site_names
-from ...columns.unit import SECONDS, parse_unit, split_unit
+from ...columns.unit import parse_unit, split_unit
 from ...devices.heart.export import EcgExport
 from ...formats.text.delimited import declared_delimiter, find_delimiter, is_comment, split_line
 from ...formats.text.headers import name_key
 from ...formats.text.lines import TextFile
-from ...formats.text.numerals import decimal_mark, is_missing, is_numeral, to_number
+from ...formats.text.numerals import is_missing, is_numeral, to_number
 from ...formats.text.table import Table, parse_plain_table
 from .stamps import names_counter, names_time
+from .stated import STATED_RATE, stated_rate
 from .waves import FEWEST_SAMPLES
 
 _MOST_COLUMNS = 40
 _PREAMBLE_LINES = 100
-_RATE_KEY = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|\b(?:fs|srate|sfreq|abtastrate)"
-_STATED_RATE = re.compile(
-    rf"(?:(?:{_RATE_KEY})(?:[ _(\[]*(k?)hz)?|^\W*(?:rate|frequency))[\W_]{{1,6}}(\d+(?:[.,]\d+)?) ?(k?)", re.I
-)
-_STATED_STEP = re.compile(r"sampl(?:e|ing)[ _-]?(?:interval|period)[\W_]{1,6}(\d+(?:[.,]\d+)?) ?(m?s)", re.I)
-_HERTZ = re.compile(r"(?<![\d.,-])(\d{3,5}(?:\.\d+)?) ?(?:hz|hertz|sps|samples/s)", re.I)
-_FILTER = re.compile(r"filter|pass|notch|band|cut", re.I)
 _DERIVED = re.compile(
     r"rri?|nn|ibi|ppi|intervals?|hrv?|bpm|rate|status|marker|quality|label|class|annotation|peaks?|battery|id"
     r"|file|result|off|lo"
@@ -36,6 +31,8 @@ _OTHER_SENSOR = re.compile(
     r"ppg|pleth|bvp|pulse|ir|red|green|eda|gsr|emg|eeg|eog|resp|respiration|breathing|temp|temperature|spo"
     r"|acc|accel|gyro?|mag|abp|bp|pressure|steps|activity|light|lux|pcg|pzt"
 )
+_PAIR = re.compile(r"[+-]?\d+(,\d+)?")
+_PLOTTED = re.compile(r"([^\W\d]\w*) ?[:=] ?([+-]?\d+(?:\.\d+)?)")
 _LEAD = re.compile(r"(lead)?((ml)?i{1,3}|av[rlf]|v[1-6])|lead\d*")
 
 
@@ -46,15 +43,16 @@ def read_layout(file: TextFile) -> EcgExport | None:
     lines = file.lines
     if " -> " in lines[_PREAMBLE_LINES]:  # Arduino's serial monitor, with its time stamps
         lines = [line.replace(" -> ", ",") for line in lines]
+    lines, labels = _without_labels(lines)
     body = [line for line in lines[_PREAMBLE_LINES:FEWEST_SAMPLES] if line.strip()]
     if not body or len(body[0]) > 40 * _MOST_COLUMNS:
         return None
-    delimiter = declared_delimiter(lines[0]) or file.delimiter or _delimiter(lines[0], body)
+    delimiter = declared_delimiter(lines[0]) or file.delimiter or _delimiter(lines[:_PREAMBLE_LINES], body)
     kinds = Counter(_kinds(line, delimiter) for line in body).most_common(1)[0][0]
     if not any(kinds) or len(kinds) > _MOST_COLUMNS:
         return None
     start = next(i for i, line in enumerate(lines) if _is_row(line, delimiter, kinds))
-    header = _header(lines[:start], delimiter, len(kinds))
+    header = labels or _header(lines[:start], delimiter, len(kinds))
     # Some loggers write a row's last cells only where they have a value.
     padding = delimiter * (len(header) - len(kinds)) if header and delimiter != " " else ""
     rows = [line and line + padding for line in lines[start:]] if padding else lines[start:]
@@ -65,7 +63,7 @@ def read_layout(file: TextFile) -> EcgExport | None:
     clocks = [column for column in range(table.width) if _is_clock(table, column)]
     people = {person_column(table), *(c for c, name in enumerate(named or ()) if _is_kept(name))}
     signals = [c for c, numeric in enumerate(kinds[: table.width]) if numeric and c not in (*clocks, *people)]
-    return EcgExport("", table, tuple(signals), tuple(clocks), _stated_rate(lines[:start]))
+    return EcgExport("", table, tuple(signals), tuple(clocks), stated_rate(lines[:start]))
 
 
 def as_column(file: TextFile) -> TextFile:
@@ -107,12 +105,29 @@ def _is_kept(name: str) -> bool:
     return rules is not None and rules.is_person(name)
 
 
-def _delimiter(first: str, body: list[str]) -> str:
+def _without_labels(lines: list[str]) -> tuple[list[str], list[str]]:
+    """Lines for Arduino's plotter, such as `lo:0,ecg:512`, as plain rows, and their names."""
+    usual = Counter(_PLOTTED.sub(r"\1:", line[:200]) for line in lines[_PREAMBLE_LINES:FEWEST_SAMPLES])
+    form = next((form for form, _ in usual.most_common(2) if form.strip()), "")
+    if not re.fullmatch(r"(\w+:[,;\s]*)+", form):
+        return lines, []
+    names = re.findall(r"\w+", form)
+    rows = ([value for name, value in _PLOTTED.findall(line) if name in names] for line in lines)
+    return ["\t".join(row) or line for row, line in zip(rows, lines, strict=True)], names
+
+
+def _delimiter(top: list[str], body: list[str]) -> str:
     """A comma in every row marks decimals if it gives no column of times, or if the header has none."""
-    if not all(re.fullmatch(r"[+-]?\d+(,\d+)?", line.strip()) for line in body):
+    if not all(_PAIR.fullmatch(line.strip()) for line in body):
         return find_delimiter(body)
-    if not is_numeral(first.strip()):
-        return "," if "," in first.strip(",") or first.startswith(",") else "\t"
+    above = [*takewhile(lambda line: not _PAIR.fullmatch(line), filter(None, map(str.strip, top)))]
+    if header := next((line for line in reversed(above) if re.search("[a-z]", line, re.I)), None):
+        names = split_line(header.lstrip(" #%/"), ",")
+        if len(names) == 1 and not is_comment(header) and not STATED_RATE.search(header):
+            return "\t"
+        # A title may have a comma too, but no name of a column begins with a digit.
+        if len(names) == 2 and names[1] and not any(name.strip()[:1].isdecimal() for name in names):
+            return ","
     pairs = np.array([line.split(",") for line in body if "," in line] or [["0", "0"]], np.float64)
     return "," if any(map(_rises, pairs.T)) else "\t"
 
@@ -134,7 +149,7 @@ def _header(above: list[str], delimiter: str, width: int) -> list[str] | None:
     rows = [[cell.strip("' ") for cell in split_line(line.rstrip(delimiter), delimiter)] for line in texts]
     while rows and ("".join(rows[-1])[:1].isdecimal() or all(map(is_missing, rows[-1]))) and width > 1:
         del rows[-1], texts[-1]  # a first row that lacks a value
-    if not rows or len(rows[-1]) < width or any(map(is_numeral, rows[-1])) or _STATED_RATE.search(texts[-1]):
+    if not rows or len(rows[-1]) < width or any(map(is_numeral, rows[-1])) or STATED_RATE.search(texts[-1]):
         return None
     last = rows[-1]
     units = [cell.strip("()[]") for cell in last]
@@ -162,17 +177,3 @@ def _is_clock(table: Table, column: int) -> bool:
 def _rises(values: np.ndarray) -> bool:
     steps = np.diff(values[np.isfinite(values)])
     return len(steps) > 0 and bool(np.mean(steps >= 0) > 0.97 and np.count_nonzero(steps > 0) > 3)
-
-
-def _stated_rate(above: list[str]) -> float | None:
-    found = set()
-    for line in above:
-        if stated := _STATED_RATE.search(line):
-            found.add(to_number(stated[2]) * (1000 if stated[1] or stated[3] else 1))
-        elif (step := _STATED_STEP.search(line)) and (
-            seconds := to_number(step[1], decimal_mark([step[1]]) or ".")
-        ):
-            found.add(round(1 / (seconds * SECONDS[step[2].lower()]), 2))
-    if not found:
-        found = {float(m[1]) for line in above if not _FILTER.search(line) and (m := _HERTZ.search(line))}
-    return found.pop() if len(found) == 1 else None

@@ -47,3 +47,13 @@ def test_each_line_is_one_sample_however_the_bytes_come(lines, size):
     text = "".join(f"{line}\r\n" for line in lines).encode()
     chunks = (text[start : start + size] for start in range(0, len(text), size))
     np.testing.assert_array_equal(read(*chunks), [NAN if isinstance(own, str) else own for own in lines])
+
+
+def test_names_in_single_quotes_as_physionet_exports_them():
+    assert read(b"'Elapsed time','MLII'\n'0:00.000',-0.5\n", column="MLII").tolist() == [-0.5]
+
+
+@pytest.mark.parametrize(("rate", "warned"), [(250, False), (500, True)])
+def test_a_stated_rate_that_contradicts_the_option_is_said(caplog, rate, warned):
+    assert read(b"# sampling rate: 250 Hz\n1\n", rate=rate).tolist() == [1]
+    assert ("states 250 Hz" in caplog.text) == warned

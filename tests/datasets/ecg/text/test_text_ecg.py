@@ -241,3 +241,32 @@ def test_any_stamps_give_rising_places(runs):
     stamps = np.cumsum([step for step, count in runs for _ in range(count)])
     if timing := find_timing(stamps):
         assert len(timing.places) == len(stamps) and (np.diff(timing.places) > 0).all() and timing.period > 0
+
+
+@pytest.mark.parametrize(
+    ("top", "form", "person"),
+    [
+        (["subject,ecg"], "007,{counts}", "007"),
+        (["# sampling rate: 250 Hz", "subject,ecg"], "17,{counts}", "17"),
+        (["Ward 3", "", "lo,ecg"], "0,{counts}", "a"),
+        (["Recorded Monday", "time,ecg"], "{ms},{counts}", "a"),
+        (["Sampling rate: 250 Hz"], "{ms},{counts}", "a"),
+        (["Monday, 3 May"], "{comma}", "a"),
+        (["Roe,Jane", "ECG"], "{comma}", "a"),
+        ([], "ecg:{counts}", "a"),
+        (["AD8232 ready"], "lo:0,ecg:{counts}", "a"),
+        (["Sampling rate: 250 Hz"], "time: {ms} ecg: {counts}", "a"),
+    ],
+)
+def test_titles_and_labels_do_not_change_how_rows_are_split(tmp_path, top, form, person):
+    lines = [
+        form.format(ms=4 * n, counts=round(200 + 300 * value), comma=f"{value:.3f}".replace(".", ","))
+        for n, value in enumerate(ecg(grid(250)))
+    ]
+    assert set(check(write(tmp_path, [*top, *lines]), 250, rate=250).subjects) == {person}
+
+
+def test_a_beat_that_the_end_cuts_short_is_a_note_and_no_fault(tmp_path):
+    records = read_beats(write(tmp_path, ecg(grid(250, BEATS[20] + 0.3))), BeatOptions(rate=250))
+    assert (len(records), records.skipped) == (20, ())
+    assert "cuts short" in str(records.read_as)
