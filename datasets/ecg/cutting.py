@@ -23,6 +23,8 @@ _LONGEST_RR_SECONDS = 5.0
 _BAND_HZ = (0.5, 40.0)
 _QRS_SECONDS = (-0.05, 0.05)
 _MOST_FILLED_SECONDS = 0.01
+# Fewer annotated beats than this cannot show that a lead is dead.
+_ENOUGH_TO_JUDGE = 16
 
 
 def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subject: str = "") -> Records:
@@ -117,7 +119,8 @@ def _lack_their_qrs(dropouts: np.ndarray, rate: float, times: np.ndarray) -> np.
 def _is_dead(block: Block, rate: float, beats: np.ndarray) -> bool:
     """Annotations are made from all leads, so they go on where this one holds only noise."""
     in_common = float(np.mean(beats.mean(axis=0) ** 2))  # noise leaves 1 / n
-    return in_common < 0.1 + 2 / len(beats) and not len(detect_qrs(block.signal, rate))
+    unalike = len(beats) >= _ENOUGH_TO_JUDGE and in_common < 0.1 + 2 / len(beats)
+    return unalike and not len(detect_qrs(block.signal, rate))
 
 
 def _sample(signal: np.ndarray, rate: float, positions: np.ndarray) -> np.ndarray:
