@@ -19,6 +19,7 @@ _DEVICE = re.compile(
     r"(device|sensor|watch|monitor|actigraph)(id|no|number|name|serial\w*)?|serial(no|number)?"
 )
 _PLACE = re.compile(r"(wear|body|device|sensor)?(wrist|side|limb|hand|arm|placement|location)")
+_ERROR_CODES = (999, 9999, 99_999, 999_999, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1)
 _MOST_LEVELS = 7
 _ROWS_TO_JUDGE = 480
 # The busiest minutes of Depresjon's people lie within 2.5 times of the median's.
@@ -67,6 +68,10 @@ def check_counts(path: Path, counts: np.ndarray, *, keep_still: bool) -> None:
         remarks.warn(path, f"its counts take only {len(levels)} values, as codes would. Check count_column.")
     elif len(levels) > _MOST_LEVELS and 100 * (np.diff(known) < 0).sum() < (np.diff(known) > 0).sum():
         remarks.warn(path, "its counts hardly ever fall, as with a running total. Check count_column.")
+    elif len(levels) > _MOST_LEVELS and levels[-1] in _ERROR_CODES and (known == levels[-1]).sum() >= 3:
+        if levels[-1] > 2 * levels[-2]:
+            reason = f"{(known == levels[-1]).sum()} of its counts are {levels[-1]:.0f}, far above all others"
+            remarks.warn(path, f"{reason}. If that is a device's code for a fault, empty those cells.")
 
 
 def stuck_days(x: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ _RR = (
     r"(polar|ecg|ppg|raw|heart)?((rri?|nni?|ibi|ppi|rtor)s?(intervals?|intervalle?|values?|raw|data)?"
     r"|(pp|interbeat|beattobeat|beat|pulse)?intervals?|heartperiod)"
 )
+_HEART_RATE = r"(hr|heartrate|pulse(rate)?)(bpm)?|bpm"
 _BESIDE = frozenset({"beat", "hr", "bpm", "heart", "type", "annotation"})
 _OF_A_STRAP = re.compile(
     r"heartrate|contact|art[ie]fact|quality|status|flag|valid|error|marker|battery|energy"
@@ -83,6 +84,19 @@ def check_not_samples(table: Table) -> None:
                 f"{table.path}: its rows are samples of a signal, as in '{name[:40]}', not visits or RR "
                 "intervals. If a column is an ECG, name it in the setting lead."
             )
+    if table.header and table.width <= _FEW_COLUMNS and find_label(table) is None:
+        rates = [name for name in table.header if states(name, _HEART_RATE)]
+        if rates and any(_is_seconds_apart(table, c) for c in range(table.width)):
+            raise InputError(
+                f"{table.path}: is a log of the heart rate ('{rates[0][:40]}'), which is too smooth to give "
+                "HRV. Export RR intervals or an ECG."
+            )
+
+
+def _is_seconds_apart(table: Table, column: int) -> bool:
+    stamps = read_stamps(table, column)
+    steps = np.abs(np.diff(stamps.values[np.isfinite(stamps.values)]))
+    return bool(stamps.unit and len(steps) and 0 < np.median(steps) * stamps.unit <= 10)
 
 
 def names_intervals(name: str) -> bool:

@@ -188,3 +188,9 @@ def test_the_trace_marks_the_days_that_were_kept(tmp_path):
         read(path)
     assert traces[path].windows == [(0, 24), (48, 72)]
     assert_array_equal(traces[path].lines["counts"][2881:], COUNTS[1:])
+
+
+@pytest.mark.parametrize(("top", "warned"), [(65_535, True), (9999, True), (5000, False)])
+def test_a_code_for_a_fault_among_the_counts_is_doubted(tmp_path, top, warned):
+    counts = np.where(np.arange(1440) // 20 == 30, top, COUNTS)
+    assert ("code for a fault" in doubts(read(write(tmp_path / "p.csv", counts=counts)))) == warned

@@ -160,3 +160,12 @@ def test_what_was_chosen_is_shown_and_drawn(tmp_path):
     assert dict(chosen.columns) == {"intervals": "RR (ms)", "time": "time"}
     (drawn,) = traces.values()
     assert drawn.windows == [(0, 300), (300, 600)] and drawn.lines["clean intervals"] == pytest.approx(MS)
+
+
+@pytest.mark.parametrize("name", ["hr", "Heart Rate", "HR (bpm)"])
+def test_a_log_of_heart_rates_is_no_table_of_visits(tmp_path, name):
+    with pytest.raises(InputError, match="log of the heart rate"):
+        read(tmp_path, f"time,{name}", dated(np.arange(len(MS))), 60_000 // MS)
+    daily = zip(dated(86_400 * np.arange(len(MS))), 60_000 // MS, strict=True)
+    (tmp_path / "a.csv").write_text("\n".join([f"time,{name}", *(f"{day},{rate}" for day, rate in daily)]))
+    assert len(read_hrv(tmp_path / "a.csv", HrvOptions())) == len(MS)
