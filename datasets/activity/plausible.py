@@ -68,9 +68,10 @@ def check_counts(path: Path, counts: np.ndarray, *, keep_still: bool) -> None:
         remarks.warn(path, f"its counts take only {len(levels)} values, as codes would. Check count_column.")
     elif len(levels) > _MOST_LEVELS and 100 * (np.diff(known) < 0).sum() < (np.diff(known) > 0).sum():
         remarks.warn(path, "its counts hardly ever fall, as with a running total. Check count_column.")
-    elif len(levels) > _MOST_LEVELS and levels[-1] in _ERROR_CODES and (known == levels[-1]).sum() >= 3:
-        if levels[-1] > 2 * levels[-2]:
-            reason = f"{(known == levels[-1]).sum()} of its counts are {levels[-1]:.0f}, far above all others"
+    elif len(levels) > _MOST_LEVELS and levels[-1] in _ERROR_CODES:
+        times = int((known == levels[-1]).sum())
+        if times >= 3 and levels[-1] > 2 * levels[-2]:
+            reason = f"{times} of its counts are {levels[-1]:.0f}, far above all others"
             remarks.warn(path, f"{reason}. If that is a device's code for a fault, empty those cells.")
 
 

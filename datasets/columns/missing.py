@@ -1,5 +1,6 @@
 """Codes such as 999 that stand for no value: those that a setting names, and those that look like one."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,16 +13,17 @@ _SHORT = (9, 77, 88, 97, 98, 99)
 _LONG = (99.9, 99.99, 555, 666, 777, 888, 996, 997, 998, 999, 999.9, 999.99, 7777, 8888, 9998, 9999, 9999.9)
 _HIGH = (*_SHORT, *_LONG, 88888, 99999, 999999, 9999999)
 _LOW = (-1, -2, -3, -7, -8, -9, -66, -9.9, *(-code for code in _HIGH[1:]))
+_CODES = np.sort([*_HIGH, *_LOW])
 
 
 def suspect_codes(name: str, values: np.ndarray) -> dict[float, int]:
     """The numbers in a column that seem to mean no value, and how often each stands there."""
     known = values[np.isfinite(values)]
-    counts = {float(code): n for code in (*_HIGH, *_LOW) if (n := int((known == code).sum()))}
-    rest = known[~np.isin(known, list(counts))]
+    coded = _CODES[_CODES.searchsorted(known).clip(max=len(_CODES) - 1)] == known
+    counts, rest = Counter(known[coded].tolist()), known[~coded]
     found = {}
     # From the inside out, so that a 9 which proves to be a value shields a 99 no more than others do.
-    for code in sorted(counts, key=abs):
+    for code in sorted(counts, key=lambda code: (abs(code), code < 0)):
         if _stands_apart(code, counts[code], rest):
             found[code] = counts[code]
         else:

@@ -66,7 +66,8 @@ def read_numbers(
             values[np.isin(values[:, i], [to_number(code) for code in own]), i] = np.nan
     end = rows_above_total(table)
     numeric = {names[c]: values[:end, i] for i, c in enumerate(columns) if c not in texts}
-    _warn_of_codes(table, numeric, lambda name, code: plausible(names.index(name), code))
+    places = {name: place for place, name in reversed([*enumerate(names)])}
+    _warn_of_codes(table, numeric, lambda name, code: plausible(places[name], code))
     return values, texts, notes
 
 
@@ -119,7 +120,8 @@ def _warn_of_codes(table: Table, columns: dict[str, np.ndarray], kept: Callable[
     where, setting = [], []
     for code, names in found.items():
         where.append(f"{code:.10g} in {listed(names)}")
-        elsewhere = any((values == code).any() for name, values in columns.items() if name not in names)
+        doubted = set(names)
+        elsewhere = any((values == code).any() for name, values in columns.items() if name not in doubted)
         # The label is not among `columns`, and a short code may be one of its classes.
         own = elsewhere or -9 < code < 99
         setting += [f"{name}={code:.10g}" for name in names] if own else [f"{code:.10g}"]

@@ -176,4 +176,6 @@ def _is_clock(table: Table, column: int) -> bool:
 
 def _rises(values: np.ndarray) -> bool:
     steps = np.diff(values[np.isfinite(values)])
-    return len(steps) > 0 and bool(np.mean(steps >= 0) > 0.97 and np.count_nonzero(steps > 0) > 3)
+    up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    # A signal's whole part seldom changes either, but it falls as often as it rises.
+    return bool(down < 0.03 * len(steps) and up > max(3, 2 * down))

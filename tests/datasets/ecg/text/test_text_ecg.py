@@ -270,3 +270,9 @@ def test_a_beat_that_the_end_cuts_short_is_a_note_and_no_fault(tmp_path):
     records = read_beats(write(tmp_path, ecg(grid(250, BEATS[20] + 0.3))), BeatOptions(rate=250))
     assert (len(records), records.skipped) == (20, ())
     assert "cuts short" in str(records.read_as)
+
+
+def test_a_whole_part_that_seldom_changes_is_no_clock(tmp_path):
+    values = ecg(grid(250)) - 1.1
+    values[110:230:30] += 0.15
+    check(write(tmp_path, [f"{value:.3f}".replace(".", ",") for value in values]), 250, rate=250)
