@@ -14,10 +14,11 @@ from ...common.seeds import generator
 from ...common.settings import Settings
 from ..records import Records
 from ..splits import unit_ids
+from .daily import known_mean
 from .options import DAY_MINUTES
 from .rhythm import Columns, rhythm
 
-__all__ = ["DayOptions", "examples", "filled", "hourly_means"]
+__all__ = ["DayOptions", "each_person", "examples", "filled", "hourly_means"]
 
 
 class DayOptions(Settings):
@@ -42,7 +43,7 @@ def examples(days: Records, options: DayOptions, *, seed: int) -> Records:
         return _described(days, _baseline)
     if options.day_features == "rhythm":
         return described(days, rhythm, options, seed=seed)
-    n, people = options.augmented_days, _people(days)
+    n, people = options.augmented_days, each_person(days)
     x = np.empty((len(people), n, DAY_MINUTES), np.float32)
     for own, out in zip(people, x, strict=True):
         rng = generator(seed, "augmented days", str(days.subjects[own[0]]))
@@ -61,7 +62,7 @@ def examples(days: Records, options: DayOptions, *, seed: int) -> Records:
 def filled(days: Records, options: DayOptions, *, seed: int) -> Records:
     """The real days, with each missing minute drawn as for an augmented day; NaN if none is near it."""
     x = days.x.copy()
-    for own in _people(days):
+    for own in each_person(days):
         rng = generator(seed, "filled days", str(days.subjects[own[0]]))
         x[own] = np.where(np.isnan(x[own]), _draw(x[own], len(own), options.augment_minutes, rng), x[own])
     return replace(days, x=x)
@@ -72,16 +73,16 @@ def described(
 ) -> Records:
     """Features of each person's filled days. A minute that cannot be filled takes its day's mean."""
     return _described(
-        filled(days, options, seed=seed), lambda x: describe(np.where(np.isnan(x), _means(x)[:, None], x))
+        filled(days, options, seed=seed), lambda x: describe(np.where(np.isnan(x), known_mean(x)[:, None], x))
     )
 
 
 def hourly_means(records: Records) -> np.ndarray:
     """(n, 24) mean counts a minute of (n, 1440) days; NaN for an hour with no measured minute."""
-    return _means(records.x.reshape(-1, 24, 60))
+    return known_mean(records.x.reshape(-1, 24, 60))
 
 
-def _people(days: Records) -> list[np.ndarray]:
+def each_person(days: Records) -> list[np.ndarray]:
     """The positions of each person's days, in the order in which the people first appear."""
     units = unit_ids(days)
     return [np.flatnonzero(units == unit) for unit in dict.fromkeys(units.tolist())]
@@ -101,20 +102,15 @@ def _draw(x: np.ndarray, n: int, reach: int, rng: np.random.Generator) -> np.nda
     return np.where(sizes > 0, np.append(np.tile(ring, 3), np.float32("nan"))[places], np.nan)
 
 
-def _means(x: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return np.nansum(x, axis=-1, dtype=np.float64) / (~np.isnan(x)).sum(axis=-1)
-
-
 def _baseline(x: np.ndarray) -> Columns:
-    mean = _means(x)
+    mean = known_mean(x)
     zero = np.where(np.isnan(x), np.nan, x == 0)
-    return {"mean": mean, "sd": np.sqrt(_means((x - mean[:, None]) ** 2)), "zero_share": _means(zero)}
+    return {"mean": mean, "sd": np.sqrt(known_mean((x - mean[:, None]) ** 2)), "zero_share": known_mean(zero)}
 
 
 def _described(days: Records, describe: Callable[[np.ndarray], Columns]) -> Records:
     names = tuple(describe(np.zeros((1, DAY_MINUTES))))
     x = np.empty((len(days), len(names)), np.float32)
-    for own in _people(days):
+    for own in each_person(days):
         x[own] = np.column_stack(list(describe(days.x[own].astype(np.float64)).values()))
     return replace(days, x=x, features=names)

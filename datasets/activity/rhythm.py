@@ -49,11 +49,15 @@ def texture(x: np.ndarray) -> Columns:
     for lag in (5, 15, 60):
         columns[f"autocorrelation_{lag}"] = (centred[:, lag:] * centred[:, :-lag]).mean(axis=1) / variance
     for name, state in (("active", centred > 0), ("rest", centred <= 0), ("still", x == 0)):
-        total = np.cumsum(state, axis=1)
-        so_far = total - np.maximum.accumulate(np.where(state, 0, total), axis=1)
-        columns[f"{name}_bout_mean"] = total[:, -1] / np.maximum((so_far == 1).sum(axis=1), 1)
-        columns[f"{name}_bout_longest"] = so_far.max(axis=1)
+        columns[f"{name}_bout_mean"], columns[f"{name}_bout_longest"] = bouts(state)
     return columns
+
+
+def bouts(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) twice: the mean and the greatest length of the unbroken runs in an (n, minutes) mask."""
+    total = np.cumsum(state, axis=1)
+    so_far = total - np.maximum.accumulate(np.where(state, 0, total), axis=1)
+    return total[:, -1] / np.maximum((so_far == 1).sum(axis=1), 1), so_far.max(axis=1)
 
 
 def with_usual(columns: Columns) -> Columns:
