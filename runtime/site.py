@@ -289,7 +289,10 @@ class Site:
 
             return PrivateDescriber(self.name, records, settings, self._guard, kind=self._summary), gate
         if self._guard:
-            return recipe.private_trainer(self.name, records, settings, self._guard), gate
+            private = recipe.private_trainer(self.name, records, settings, self._guard)
+            if recipe.sends_names and text.is_own(type(recipe)):
+                gate.allow_derived(private)
+            return private, gate
         with _private_cause("it cannot run this recipe; its own log says why"):
             self.ledger.note_unprotected(run=self._name, recipe=recipe.name)
             records = replace(records, min_people=min_people)

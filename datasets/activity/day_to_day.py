@@ -1,17 +1,54 @@
 """How a person's days differ: the mean and the spread of each daily measure, and interdaily stability.
 
-A person's features depend only on their own given days, and no feature's expected value on how many there are.
+A person's features depend only on their own given days.
 """
 
 from dataclasses import replace
+from math import exp, lgamma, sqrt
 
 import numpy as np
 
+from ..pooling import pooled
 from ..records import Records
 from .daily import daily_measures, known_mean
 from .examples import each_person, hourly_means
 
 WHOLE_DAY_HOURS = 20
+SPREAD, STABILITY = " spread", "stability"
+
+# For each daily measure: the least and the greatest mean, and the greatest spread. They are from Depresjon's
+# 55 people, without their labels: about 3 deviations to each side, within what the measure can be.
+_RANGES = {
+    "log mean": (4.0, 7.0, 0.6),
+    "log SD": (4.8, 7.0, 0.45),
+    "log peak": (6.3, 8.3, 0.45),
+    "log M10": (4.5, 7.3, 0.6),
+    "log L5": (1.0, 4.0, 1.4),
+    "variation": (0.7, 2.5, 0.7),
+    "amplitude": (0.75, 1.0, 0.2),
+    "fragmentation": (0.3, 1.6, 0.6),
+    "M10 onset": (5.0, 15.5, 6.0),
+    "L5 onset": (-3.0, 6.0, 5.5),
+    "log night/day": (-4.5, 0.2, 2.0),
+    "morning share": (0.0, 0.25, 0.15),
+    "still": (0.0, 0.75, 0.18),
+    "still at night": (0.0, 1.0, 0.4),
+    "still by day": (0.0, 0.55, 0.25),
+    "lag 1 min": (0.6, 0.9, 0.12),
+    "lag 5 min": (0.25, 0.7, 0.18),
+    "lag 30 min": (0.0, 0.45, 0.18),
+    "log active bout": (1.2, 2.1, 0.35),
+    "log max active": (3.0, 4.5, 0.8),
+    "log rest bout": (1.8, 2.9, 0.36),
+    "log max rest": (4.1, 6.4, 0.8),
+    "log still bout": (0.4, 3.1, 0.45),
+    "log max still": (0.9, 6.5, 0.9),
+}
+SCALES = (
+    {name: (low, high) for name, (low, high, _) in _RANGES.items()}
+    | {name + SPREAD: (0.0, most) for name, (_, _, most) in _RANGES.items()}
+    | {STABILITY: (0.0, 0.8)}
+)
 
 
 def day_rows(days: Records) -> Records:
@@ -28,7 +65,12 @@ def day_rows(days: Records) -> Records:
         x[own, :width] = known_mean(measures[used].T)
         x[used, :width] = np.where(np.isnan(measures[used]), x[used, :width], measures[used])
         x[own, width:] = *_spreads(measures[used]), _stability(hours[used])
-    return replace(days, x=x, features=(*columns, *(f"{name} spread" for name in columns), "stability"))
+    return replace(days, x=x, features=(*columns, *(name + SPREAD for name in columns), STABILITY))
+
+
+def person_rows(days: Records) -> Records:
+    """One row for each person, or for each of their labels if those differ."""
+    return pooled(day_rows(days))
 
 
 def is_whole(days: Records) -> np.ndarray:
@@ -36,12 +78,12 @@ def is_whole(days: Records) -> np.ndarray:
     return np.asarray((~np.isnan(days.x)).sum(axis=1) >= 60 * WHOLE_DAY_HOURS)
 
 
-@np.errstate(invalid="ignore")
 def _spreads(values: np.ndarray) -> np.ndarray:
-    """(measures,) the mean absolute difference between two days. Unlike an SD, few days do not lower it."""
+    """(measures,) the standard deviation over days, corrected so that few days do not lower it."""
     counts = (~np.isnan(values)).sum(axis=0)
-    weights = 2 * np.arange(len(values))[:, None] + 1 - counts
-    return np.asarray(2 * np.nansum(weights * np.sort(values, axis=0), axis=0) / (counts * (counts - 1)))
+    squares = np.nansum((values - known_mean(values.T)) ** 2, axis=0)
+    chi_means = [sqrt(2) * exp(lgamma(n / 2) - lgamma((n - 1) / 2)) if n > 1 else np.nan for n in counts]
+    return np.asarray(np.sqrt(squares) / chi_means)
 
 
 @np.errstate(invalid="ignore")

@@ -55,6 +55,8 @@ def _correction(fit: Fit, settings: LogisticSettings) -> float:
     """For a small sample, as Stata and statsmodels have it."""
     records, people, sites = fit.counts
     size = len(fit.places()) + settings.site_intercepts * (sites - 1) * fit.step.shape[1]
+    # A penalised coefficient takes up only part of a degree of freedom.
+    size -= settings.ridge * _inverse(fit).diagonal()[fit.step.shape[1] :].sum()
     return float(people / max(people - 1, 1) * (records - 1) / max(records - size, 1))
 
 
@@ -202,8 +204,9 @@ def _notes(job: Job, settings: LogisticSettings, model: Logistic, fit: Fit) -> l
         names[p].partition(LEVEL_MARK)[0]: shares[p] for p in np.flatnonzero((shares > 0) & fit.free).tolist()
     }
     if gaps:
+        withheld = f", as do a site's if it has fewer than {least}" * (least > 1)
         notes.append(
-            f"Missing values count as the feature's mean, as do a site's if it has fewer than {least}: "
+            f"Missing values count as the feature's mean{withheld}: "
             f"{', '.join(f'{name} {share:.1%}' for name, share in gaps.items())}. The standard errors do not "
             "allow for that. To leave such records out, set complete_cases=true."
         )

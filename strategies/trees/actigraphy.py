@@ -1,4 +1,4 @@
-"""Actigraphy at the coordinator: the forest, and pictures of the day from sums over each group."""
+"""Actigraphy at the coordinator: the model, and pictures of the day from sums over each group."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from ...common.files import Arrays
 from ...protocol.forest import SMALLEST_GROUP, SumHours
 from ..cohort.cohort import Cohort
 from ..cohort.sums import total
+from ..logistic.newton import Newton
 from ..method import Findings
 from .forest import Forest
 
@@ -20,36 +21,47 @@ class ActivityForest(Forest):
     """A forest whose report also shows the groups' daily rhythm."""
 
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
-        found, classes = super().findings(cohort, state), cohort.job.classes
-        means = _hourly_means(cohort)
-        rows = {
-            f"{name}, {kind}": means[label, place]
-            for label, name in enumerate(classes)
-            for place, kind in enumerate(_KINDS)
-            if np.isfinite(means[label, place]).any()
-        }
-        facts, charts = dict(found.facts), list(found.charts)
-        if rows:
-            caption = (
-                f"Means over each group of {SMALLEST_GROUP} or more training people. A site of several "
-                "people leaves out a group of which it has fewer."
+        found = _with_hours(super().findings(cohort, state), cohort)
+        if cohort.job.features:
+            return found
+        hourly = self.importances(state).reshape(24, -1).sum(axis=1)
+        caption = "Each hour's share of the decrease in impurity, over all splits."
+        chart = _by_hour("bars", "Which hours matter", caption, "importance", {"": hourly})
+        return replace(found, charts=[*found.charts, chart])
+
+
+class ActivityRegression(Newton):
+    """A regression whose report also shows the groups' daily rhythm."""
+
+    def findings(self, cohort: Cohort, state: Arrays) -> Findings:
+        return _with_hours(super().findings(cohort, state), cohort)
+
+
+def _with_hours(found: Findings, cohort: Cohort) -> Findings:
+    classes = cohort.job.classes
+    means = _hourly_means(cohort)
+    rows = {
+        f"{name}, {kind}": means[label, place]
+        for label, name in enumerate(classes)
+        for place, kind in enumerate(_KINDS)
+        if np.isfinite(means[label, place]).any()
+    }
+    facts, charts = dict(found.facts), list(found.charts)
+    if rows:
+        caption = (
+            f"Means over each group of {SMALLEST_GROUP} or more training people. A site of several "
+            "people leaves out a group of which it has fewer."
+        )
+        charts.append(_by_hour("heat", "Activity through the day", caption, "counts a minute", rows))
+    if np.isfinite(difference := _relative(means[1, 0], means[0, 0])).any():
+        caption = f"How much more the {classes[1]} group moves than the {classes[0]} group, in recorded days."
+        charts.append(_by_hour("bars", "Relative difference", caption, "percent", {"": 100 * difference}))
+    for name, (recorded, augmented) in zip(classes, means, strict=True):
+        if np.isfinite(drift := np.abs(_relative(augmented, recorded))).any():
+            facts[f"Augmented against recorded, {name}"] = (
+                f"hourly means differ by {np.nanmean(drift):.1%} on average"
             )
-            charts.append(_by_hour("heat", "Activity through the day", caption, "counts a minute", rows))
-        if np.isfinite(difference := _relative(means[1, 0], means[0, 0])).any():
-            caption = (
-                f"How much more the {classes[1]} group moves than the {classes[0]} group, in recorded days."
-            )
-            charts.append(_by_hour("bars", "Relative difference", caption, "percent", {"": 100 * difference}))
-        for name, (recorded, augmented) in zip(classes, means, strict=True):
-            if np.isfinite(drift := np.abs(_relative(augmented, recorded))).any():
-                facts[f"Augmented against recorded, {name}"] = (
-                    f"hourly means differ by {np.nanmean(drift):.1%} on average"
-                )
-        if not cohort.job.features:
-            hourly = self.importances(state).reshape(24, -1).sum(axis=1)
-            caption = "Each hour's share of the decrease in impurity, over all splits."
-            charts.append(_by_hour("bars", "Which hours matter", caption, "importance", {"": hourly}))
-        return replace(found, facts=facts, charts=charts)
+    return replace(found, facts=facts, charts=charts)
 
 
 def _hourly_means(cohort: Cohort) -> np.ndarray:

@@ -77,7 +77,10 @@ def test_data_check_counts_and_explains(tmp_path, beats_folder):
         ("simulate ecg-anomaly --data {data} --out {run}", "already exists"),
         ("simulate ecg-anomaly --data {data} --out {new} --sites 481", "from 1 to 480"),
         ("simulate ecg-anomaly --data {data} --out {new} --sites 0", "from 1 to 480"),
-        ("simulate actigraphy --data {data} --out {new} --epsilon 3", "has no differential privacy"),
+        (
+            "simulate actigraphy --data {data} --out {new} --epsilon 3 --set trees=9",
+            "has no differential privacy",
+        ),
         ("simulate ecg-anomaly --data {data} --out {new} --folds loso", "not every record has a subject"),
         ("predict {data} {data}", "not a run folder"),
         ("predict {run} {data} --set latent=3", "the run has fixed this setting"),

@@ -78,7 +78,7 @@ def test_other_models_and_features_train_and_predict(tmp_path, values):
 def test_augmented_days_never_cross_a_split():
     days = people(1, days=10)
     numbered = replace(days, x=np.repeat(np.arange(10, dtype=np.float32), 1440).reshape(10, 1440))
-    trainer = RECIPE.trainer("device", numbered, RECIPE.settings())
+    trainer = RECIPE.trainer("device", numbered, RECIPE.settings(preset="paper"))
     assert (len(trainer.training), set(trainer.training.x.ravel())) == (100, set(range(8)))
     assert (len(trainer.test), set(trainer.test.x.ravel())) == (100, {8, 9})
 
@@ -135,7 +135,7 @@ def test_real_agents_stay_light_and_one_may_die(tmp_path, start):
         "server", fed, "actigraphy", "--out", tmp_path / "plain", "--set", "secure_aggregation=false", code=1
     )
     assert "p0: its policy demands masking" in plain.stderr
-    server = start("server", fed, "actigraphy", "--out", tmp_path / "run")
+    server = start("server", fed, "actigraphy", "--out", tmp_path / "run", "--set", "preset=paper")
     wait_until(lambda: (tmp_path / "run" / "checkpoints").exists())
     agents.pop().process.send_signal(signal.SIGKILL)
     assert "The run goes on without p4" in server.finish()
