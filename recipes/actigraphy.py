@@ -83,8 +83,7 @@ class ActigraphySettings(ActivityOptions, DayOptions, TreeSettings, LogisticSett
                     "A forest has no differential privacy. Leave out epsilon, or the preset and the settings "
                     "that choose trees"
                 )
-            # A comparison with pooled training widens the batches of any run.
-            if unused := changed & _ONLY_LOGISTIC - {"batch_size"}:
+            if unused := changed & {"ridge", "site_intercepts", "complete_cases", "pool_by_person"}:
                 raise ValueError(f"{min(unused)} is a setting of model = 'logistic', not of trees")
         elif unused := changed & {*_ONLY_TREES, "preset"}:
             raise ValueError(f"{min(unused)} is a setting of trees, not of model = 'logistic'")
