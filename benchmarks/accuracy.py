@@ -18,6 +18,7 @@ from pathlib import Path
 
 import clusters
 import day_features
+import day_to_day
 import secureboost
 import trees
 from figures import SEEDS, spread, workers
@@ -124,7 +125,11 @@ def table(names: list[str]) -> None:
 
 OWN_TABLES: dict[str, Callable[[], None]] = {
     "cohort": clusters.table,
-    "depresjon": lambda: trees.table("augmented"),
+    "depresjon": lambda: day_to_day.table(private=False),
+    "depresjon-dp": lambda: day_to_day.table(private=True),
+    "depresjon-variants": day_to_day.search,
+    "depresjon-few-days": day_to_day.few_days,
+    "depresjon-paper": lambda: trees.table("augmented"),
     "depresjon-baseline": lambda: trees.table("baseline"),
     "depresjon-search": day_features.table,
     "cinc2016-xgboost": lambda: secureboost.beside_xgboost(secureboost.sounds()),

@@ -155,7 +155,7 @@ def traffic(folder: Path) -> str:
         ("tabular", folder / "cohort", {}),
         ("imu-balance", data / "imu-pads", {"weights": data / WEIGHTS}),
         ("imu-balance", data / "imu-pads", {"weights": data / WEIGHTS, "compress": "true"}),
-        ("actigraphy", data / "depresjon", {}),
+        ("actigraphy", data / "depresjon", {"preset": "paper"}),
         ("heart-sound", data / "cinc2016", {"supervised": "true"}),
     ]
     rows = [

@@ -95,7 +95,7 @@ def table(kind: str) -> None:
 
 def timing() -> None:
     """Fit 100 trees on all 55 people: masked, on one site, and with scikit-learn."""
-    settings, models, records = RECIPE.settings(test_fraction=0), [], days()
+    settings, models, records = RECIPE.settings(preset="paper", test_fraction=0), [], days()
     for sites in (55, 1):
         with tempfile.TemporaryDirectory() as out:
             results = simulate(RECIPE, records, out=out, settings=settings, sites=sites)

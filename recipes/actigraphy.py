@@ -23,7 +23,7 @@ from ..datasets.pooling import person_means
 from ..datasets.records import Doubt, Records
 from ..datasets.splits import unit_count
 from ..models.forest import class_scores
-from ..models.logistic.model import Logistic
+from ..models.logistic.model import Logistic, is_logistic
 from ..models.ranges import Ranges
 from ..privacy.guard import Guard
 from ..protocol.forest import CountSplits, CountValues, SumHours
@@ -72,8 +72,7 @@ class ActigraphySettings(ActivityOptions, DayOptions, TreeSettings, LogisticSett
     @model_validator(mode="after")
     def _check_logistic(self) -> Self:
         """Beside `model = auto`, as in a file of all the defaults, only a changed value selects the trees."""
-        fields = type(self).model_fields
-        changed = {name for name, field in fields.items() if getattr(self, name) != field.default}
+        changed = self.not_at_default()
         given = changed if "model" in self.model_fields_set else self.model_fields_set
         if self.model == "auto" and (given & _ONLY_TREES or self.preset == "paper"):
             self.__dict__["model"] = "extra_trees"
@@ -92,6 +91,10 @@ class ActigraphySettings(ActivityOptions, DayOptions, TreeSettings, LogisticSett
         elif self.epsilon is not None and self.site_intercepts:
             raise ValueError("site_intercepts has no differential privacy. Leave out one of the two")
         return self
+
+    def not_at_default(self) -> set[str]:
+        """The names of the settings that differ from their defaults."""
+        return {name for name, own in type(self).model_fields.items() if getattr(self, name) != own.default}
 
     @property
     def fits_logistic(self) -> bool:
@@ -162,16 +165,23 @@ class Actigraphy(LogisticRecipe[ActigraphySettings]):
         model = {"model": "logistic"} if settings.fits_logistic else {}
         return job.model_copy(update={"settings": values | model})
 
+    def for_older_agents(self, settings: ActigraphySettings) -> ActigraphySettings | None:
+        is_open = settings.model == "auto" and not settings.not_at_default() & _ONLY_LOGISTIC
+        return settings.changed(preset="paper") if is_open else None
+
     def as_run(self, settings: ActigraphySettings, model: Arrays) -> ActigraphySettings:
-        return settings.model_copy(update={"model": "logistic"}) if settings.fits_logistic else settings
+        if settings.model != "auto":
+            return settings
+        return settings.model_copy(update={"model": "logistic" if is_logistic(model) else "extra_trees"})
 
     def scales(self, settings: ActigraphySettings) -> Scales:
         return SCALES
 
     def method(self, settings: ActigraphySettings) -> Method:
-        if settings.fits_logistic:
-            return ActivityRegression(settings) if settings.epsilon is None else super().method(settings)
-        return ActivityForest(settings, id3=settings.model == "id3")
+        if settings.epsilon is not None:
+            return super().method(settings)
+        forest = ActivityForest(settings, id3=settings.model == "id3")
+        return ActivityRegression(settings, forest) if settings.fits_logistic else forest
 
     def trainer(self, site: str, records: Records, settings: ActigraphySettings) -> Trainer:
         if settings.fits_logistic:

@@ -112,6 +112,13 @@ class Recipe(ABC, Generic[S]):
         """The settings, with any that were left to the sites' data as they turned out for this model."""
         return settings
 
+    def for_older_agents(self, settings: S) -> S | None:
+        """What a run is to take instead if an agent does not know these settings, where they leave it open.
+
+        `Method.for_sites` and `as_run` must then follow.
+        """
+        return None
+
     def rivals(self, settings: S) -> dict[str, tuple[S, int | None]]:
         """Methods that a simulation trains beside this one, by name: their settings, and most records."""
         return {}

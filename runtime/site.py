@@ -293,6 +293,7 @@ class Site:
             if recipe.sends_names and text.is_own(type(recipe)):
                 gate.allow_derived(private)
             return private, gate
+        run_names_people = isinstance(data, SiteFiles) and (known is not records or not data.vouched)
         with _private_cause("it cannot run this recipe; its own log says why"):
             self.ledger.note_unprotected(run=self._name, recipe=recipe.name)
             records = replace(records, min_people=min_people)
@@ -301,7 +302,7 @@ class Site:
                 if job.describes
                 else recipe.trainer(self.name, records, with_safe_splits(settings, records, least))
             )
-        if isinstance(data, SiteFiles) and recipe.sends_names and (known is not records or not data.vouched):
+        if isinstance(data, SiteFiles) and recipe.sends_names and run_names_people:
             nameless = replace(known, subjects=np.full(len(known), ""))
             gate.check_splits(trainer, known if data.vouched else nameless)
         if recipe.sends_names:

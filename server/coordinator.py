@@ -76,6 +76,7 @@ class Coordinator:
         rounds: The rounds so far.
         compares: Whether the sites' values are compared before round 1.
         only: If there are any, no other site is asked anything.
+        older_job: Takes the place of `job` if a site accepts it, and finds the settings of `job` invalid.
     """
 
     job: Job
@@ -90,6 +91,7 @@ class Coordinator:
     _live: LiveStatus = field(default_factory=LiveStatus)
     compares: bool = True
     only: Collection[str] = ()
+    older_job: Job | None = None
 
     @property
     def cohort(self) -> Cohort | None:
@@ -235,10 +237,12 @@ class Coordinator:
         self.progress.stage("Sites are reading their data")
         cohort.attendance = attendance = self._attendance(cohort, self.min_sites)
         self._live.left_out = attendance.pending
+        notes = self._suit_older_agents(cohort)
         if not (sites := cohort.ask(Describe())):
             raise ShortfallError("No site can take part.", attendance.absent | attendance.spent)
         roster = settle(self.job, sites)
         roster.left_out = attendance.absent | attendance.spent
+        roster.notes += notes
         for note in roster.notes:
             log.warning("%s", note)
         if self.compares and roster.job.classes:
@@ -251,6 +255,20 @@ class Coordinator:
         if self.journal:
             self.journal.save(roster=roster)
         return roster
+
+    def _suit_older_agents(self, cohort: Cohort) -> list[str]:
+        if self.older_job is None:
+            return []
+        puzzled = [
+            site for site, why in cohort.try_ask(Describe())[1].items() if "are not valid there" in why
+        ]
+        if not (older := cohort.only(puzzled, job=self.older_job).try_ask(Describe())[0]):
+            return []
+        self.job = cohort.job = self.older_job
+        return [
+            f"The run takes the method of preset=paper, since {listed(older)} cannot run the default one. "
+            "Upgrade the agent there."
+        ]
 
     def _attendance(self, cohort: Cohort, quorum: int) -> Attendance:
         waiting = self.waiting

@@ -7,10 +7,12 @@ import numpy as np
 from ...common.charts import Chart, ChartKind, Series
 from ...common.files import Arrays
 from ...protocol.forest import SMALLEST_GROUP, SumHours
+from ...protocol.general import Description
+from ...protocol.settings.logistic import LogisticSettings
 from ..cohort.cohort import Cohort
 from ..cohort.sums import total
 from ..logistic.newton import Newton
-from ..method import Findings
+from ..method import Findings, Method
 from .forest import Forest
 
 _HOURS = range(24)
@@ -31,7 +33,18 @@ class ActivityForest(Forest):
 
 
 class ActivityRegression(Newton):
-    """A regression whose report also shows the groups' daily rhythm."""
+    """A regression whose report also shows the groups' daily rhythm.
+
+    Args:
+        forest: Takes its place where the sites were given the job of the trees.
+    """
+
+    def __init__(self, settings: LogisticSettings, forest: Method) -> None:
+        super().__init__(settings)
+        self._forest = forest
+
+    def for_sites(self, sites: dict[str, Description]) -> Method:
+        return self if any(data.features for data in sites.values()) else self._forest
 
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         return _with_hours(super().findings(cohort, state), cohort)
