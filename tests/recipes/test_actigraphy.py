@@ -5,11 +5,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
 
 from harness import assert_same_model, cohort_of, free_port, metrics_of, rows_of, vitalfed, wait_until
+from vitalfed.common.errors import InputError
 from vitalfed.datasets import Records
+from vitalfed.datasets.activity.day_to_day import person_rows
 from vitalfed.protocol.forest import SumHours
-from vitalfed.recipes import get_recipe, simulate
+from vitalfed.recipes import export, get_recipe, predict, simulate
 from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.run_folder import RunFolder
 from vitalfed.strategies.trees import actigraphy
@@ -33,6 +37,101 @@ def people(count, days=6):
         subjects=subjects,
         times=times,
     )
+
+
+def irregular(count, days=6):
+    """Patients also differ more from one day to the next."""
+    records = people(count, days)
+    swing = np.random.default_rng(1).normal(size=len(records)) * np.where(records.y, 0.5, 0.05)
+    return replace(records, x=(records.x * np.exp(swing)[:, None]).round().astype(np.float32))
+
+
+@pytest.fixture(scope="module")
+def regression(tmp_path_factory):
+    out = tmp_path_factory.mktemp("regression") / "run"
+    return out, simulate(RECIPE, irregular(8), out=out, settings=RECIPE.settings(test_fraction=0))
+
+
+def test_masked_one_person_sites_give_the_pooled_regression(regression):
+    (run, results), rows = regression, person_rows(irregular(8))
+    assert (len(results.sites), results.masked, results.settings["model"]) == (8, True, "logistic")
+    assert {"Odds ratios", "Activity through the day"} <= {chart.title for chart in results.charts}
+    x = StandardScaler().fit_transform(rows.x.astype(float))
+    theirs = LogisticRegression(C=0.1, class_weight="balanced", tol=1e-10).fit(x, rows.y).predict_proba(x)
+    answers = list(predict(run, [irregular(8)]).rows())
+    assert [row["person_score"] for row in answers] == pytest.approx(np.repeat(theirs[:, 1], 6), abs=1e-4)
+    assert len({row["score"] for row in answers[:6]}) == 6
+
+
+@pytest.mark.parametrize("days", [1, 2, 6])
+def test_a_person_of_few_days_gets_a_score_and_a_warning(regression, days):
+    answers = predict(regression[0], [irregular(8).take(np.arange(days))])
+    assert [0 < row["person_score"] < 1 for row in answers.rows()] == [True] * days
+    assert any("fewer than 5 days" in line for line in answers.warnings()) == (days < 5)
+
+
+def test_counts_of_another_size_are_warned_of(regression):
+    days = irregular(8)
+    for factor in (1, 1000):
+        warnings = predict(regression[0], [replace(days, x=days.x * factor)]).warnings()
+        assert any("outside the model's training range" in line for line in warnings) == (factor > 1)
+
+
+def test_an_exported_regression_scores_days_and_people(regression, tmp_path):
+    from onnxruntime import InferenceSession
+
+    answers = predict(regression[0], [irregular(2)])
+    session = InferenceSession(str(export(regression[0], tmp_path / "m.onnx").model))
+    x, rows = answers.features(), list(answers.rows())
+    (scores,) = session.run(["score"], {session.get_inputs()[0].name: np.vstack([x, x[:6].mean(axis=0)])})
+    assert scores == pytest.approx([*(row["score"] for row in rows), rows[0]["person_score"]], abs=1e-4)
+
+
+def test_one_person_sites_learn_under_shared_noise(tmp_path):
+    days = irregular(28)
+    train = np.isin(days.subjects, [f"p{i}" for i in range(8)]) & (np.arange(len(days)) > 4)
+    settings = RECIPE.settings(epsilon=500, noise="shared", rounds=4, test_fraction=0)
+    results = simulate(RECIPE, days.take(train), out=tmp_path, settings=settings)
+    assert [site.privacy.unit for site in results.sites] == ["person"] * 8
+    scores = predict(tmp_path, [days]).prediction.person_scores[48:, 1]
+    assert (scores[days.y[48:] == 1, None] > scores[days.y[48:] == 0]).mean() > 0.9
+
+
+@pytest.mark.parametrize("values", [{"preset": "paper"}, {"trees": 9}, {"day_features": "rhythm"}])
+def test_the_trees_settings_select_them(values):
+    for settings in (RECIPE.settings(**values), RECIPE.settings().changed(**values)):
+        job = RECIPE.job(settings)
+        assert RECIPE.with_reading(RECIPE.job_values(job), []).model == settings.model == "extra_trees"
+        assert not job.settings.keys() & {"preset", "rounds", "epsilon", "ridge"}
+    assert RECIPE.settings().changed(seed=1).fits_logistic
+    assert RECIPE.settings(day_features="augmented").model == "extra_trees"
+    for other, words in (({"epsilon": 8}, "no differential privacy"), ({"model": "logistic"}, "of trees")):
+        with pytest.raises(InputError, match=words):
+            RECIPE.settings().changed(**values, **other)
+
+
+@pytest.mark.parametrize("knows", [True, False])
+def test_the_default_takes_the_trees_for_an_agent_that_knows_no_other(monkeypatch, knows):
+    def with_reading(values, assignments, own=RECIPE.with_reading):
+        if not knows and "rounds" in values:
+            raise InputError("unknown setting 'rounds'")
+        return own(values, assignments)
+
+    monkeypatch.setattr(RECIPE, "with_reading", with_reading)
+    cohort, settings = cohort_of("actigraphy", {"clinic": irregular(6)}, secure_aggregation=False)
+    older = RECIPE.for_older_agents(settings).changed(trees=1, augmented_days=5)
+    coordinator = Coordinator(cohort.job, 1, 1, older_job=RECIPE.job(older))
+    method = actigraphy.ActivityRegression(settings, RECIPE.method(older))
+    outcome = coordinator.conduct(method, cohort._grid)
+    assert RECIPE.as_run(settings, outcome.model).model == ("logistic" if knows else "extra_trees")
+    assert any("Upgrade the agent" in note for note in outcome.notes) != knows
+    assert RECIPE.for_older_agents(settings.changed(epsilon=8)) is None
+
+
+def test_a_profile_leaves_out_whom_the_policy_took_out():
+    trainer = RECIPE.trainer("site", people(5), RECIPE.settings(test_fraction=0))
+    trainer.training = trainer.training.take(trainer.training.y == 0)
+    assert trainer.profiled().label_counts().tolist() == [18, 0]
 
 
 def test_the_forest_of_55_masked_sites_is_that_of_one_site(tmp_path, real_data):
@@ -78,6 +177,9 @@ def test_other_models_and_features_train_and_predict(tmp_path, values):
 def test_augmented_days_never_cross_a_split():
     days = people(1, days=10)
     numbered = replace(days, x=np.repeat(np.arange(10, dtype=np.float32), 1440).reshape(10, 1440))
+    regression = RECIPE.trainer("device", numbered, RECIPE.settings())
+    means = [np.log1p(own).mean() for own in (range(8), (8, 9))]
+    assert [*regression.training.x[:, 0], *regression.test.x[:, 0]] == pytest.approx(means)
     trainer = RECIPE.trainer("device", numbered, RECIPE.settings(preset="paper"))
     assert (len(trainer.training), set(trainer.training.x.ravel())) == (100, set(range(8)))
     assert (len(trainer.test), set(trainer.test.x.ravel())) == (100, {8, 9})
