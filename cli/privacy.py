@@ -122,7 +122,8 @@ def _set_policy(
     if assignments or preset:
         values = parse_assignments(Policy, assignments or [])
         before = Policy() if preset and lost_policy(folder) else Policy.load(folder)
-        changed = (before.with_preset(preset) if preset else before).changed(**values)
+        start = before.with_preset(preset) if preset else before
+        changed = start.changed(**values | _mapped(start, assignments or []))
         for name in values.get("recipes") or ():
             from ..recipes import get_recipe
 
@@ -133,6 +134,21 @@ def _set_policy(
         changed.save(folder)
         claim_state(folder, data)
     return folder
+
+
+def _mapped(before: "Policy", assignments: list[str]) -> dict[str, tuple[str, ...]]:
+    """The keys of the map that are assigned to. Mends come one at a time, so other columns' stay."""
+    from ..common.settings import parse_assignments
+    from ..privacy.site_map import SiteMap
+
+    given: dict[str, tuple[str, ...]] = {}
+    for assignment in assignments:
+        for key, value in parse_assignments(type(before), [assignment]).items():
+            if key in SiteMap.model_fields:
+                entries = getattr(before.changed(**{key: value}), key)
+                given[key] = (*given.get(key, ()), *entries)
+                before = before if entries else before.changed(**{key: ()})
+    return {key: before.extended(key, entries) for key, entries in given.items()}
 
 
 def _account(state: Path, policy: "Policy") -> dict[str, Any]:

@@ -58,6 +58,16 @@ class SiteMap(Settings):
         """The map alone, without the rest of a policy."""
         return SiteMap(**{name: getattr(self, name) for name in SiteMap.model_fields})
 
+    def extended(self, key: str, entries: tuple[str, ...]) -> tuple[str, ...]:
+        """One key's entries with new ones, which replace only those for the same columns. None clears it."""
+
+        def column(entry: str) -> str:
+            name = entry.partition(":")[0] if key == "recode" else entry.rpartition("=")[0]
+            return "".join(name.replace("_", " ").casefold().split())
+
+        named = set(map(column, entries))
+        return (*(own for own in getattr(self, key) if named and column(own) not in named), *entries)
+
 
 def pairs(entries: tuple[str, ...]) -> list[tuple[str, str]]:
     """What stands before and after each entry's last `=`."""

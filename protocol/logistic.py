@@ -11,6 +11,7 @@ class Terms(Reply):
 
     Attributes:
         counts: The records, the people, and 1 if the site has records of every class.
+        withheld: (features,) 1 for each of which the site has values, but too few to use.
         loss: (1,) the negative log likelihood.
         gradient: (k,) with the (k, k) `hessian`, its derivatives.
         spread: (k, k) the sum of the outer products of each person's gradient; empty unless asked for.
@@ -18,6 +19,7 @@ class Terms(Reply):
     """
 
     counts: np.ndarray
+    withheld: np.ndarray
     loss: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
@@ -56,6 +58,7 @@ class SumTerms(Summable[Terms]):
     def shapes(self) -> Shapes:
         return {
             "counts": (3,),
+            "withheld": (self.size // (len(self.class_weights) - 1) - 1,),
             "loss": (1,),
             "gradient": (self.size,),
             "hessian": (self.size, self.size),

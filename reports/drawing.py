@@ -153,4 +153,6 @@ def _draw(axes: Axes, chart: Chart) -> None:
         axes.set_ylim(low, high + 0.2 * (high - low))
         axes.legend(fontsize=8, ncols=5, loc="upper left", borderaxespad=0, columnspacing=1)
     elif axes.get_legend_handles_labels()[1]:
-        axes.legend(fontsize=9, ncols=min(len(chart.series), 4) if chart.ticks is not None else 1)
+        columns = min(len(chart.series), 4) if chart.ticks is not None else 1
+        tight = {"fontsize": 8, "columnspacing": 1, "handlelength": 1, "handletextpad": 0.3}
+        axes.legend(ncols=columns, **(tight if columns > 2 else {"fontsize": 9}))

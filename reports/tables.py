@@ -1,6 +1,6 @@
 """The tables of a report. The terminal's summary uses the first one too."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -82,10 +82,11 @@ class Headline:
     meaning: str
 
 
-def _class_names(results: Results) -> list[str]:
+def class_names(classes: Sequence[str], settings: Mapping[str, Any]) -> list[str]:
     """A bare number says little, so it gets its column's name."""
-    column = results.settings.get("label_column") or "class"
-    return [f"{column} {name}" if name.isdecimal() else name for name in results.classes]
+    column = settings.get("label_column")
+    column = "class" if column in (None, "", "auto", "none", "first", "last") else column
+    return [f"{column} {name}" if name.isdecimal() else name for name in classes]
 
 
 def headlines(results: Results) -> list[Headline]:
@@ -96,7 +97,7 @@ def headlines(results: Results) -> list[Headline]:
         f"called rightly; always naming the commonest class gives {percentage(test.baseline['accuracy'])}"
     )
     if len(results.classes) == 2:
-        well, ill = _class_names(results)
+        well, ill = class_names(results.classes, results.settings)
         meanings = {
             "sensitivity": f"of those truly “{ill}” are found",
             "specificity": f"of those truly “{well}” are cleared",
@@ -129,7 +130,7 @@ def tested_on(results: Results) -> str:
         return f"Tested on {words}, in {len(results.classes)} classes."
     share = percentage(sum(test.confusion[1]) / np.sum(test.confusion))
     share += " of the records" * (people != count)
-    return f"Tested on {words}; {share} are “{_class_names(results)[1]}”."
+    return f"Tested on {words}; {share} are “{class_names(results.classes, results.settings)[1]}”."
 
 
 @dataclass(frozen=True)

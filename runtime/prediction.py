@@ -29,6 +29,7 @@ from .apps import local_grid
 from .deployment import listening
 from .recipe import FindRecipe, Recipe, Row
 from .site_data import load_mapped
+from .site_model import home_of
 from .vertical import HOSTS, model_hosts, predict_jointly
 
 
@@ -223,8 +224,11 @@ class Predictor:
         recipe = self.get_recipe(model.recipe)
         settings = recipe.with_reading(first_values(recipe.settings) | model.settings, list(assignments))
         parts, features = [], recipe.input_features(model.features)
+        home = home_of(folder.path)
         for own in inputs:
-            read = own if isinstance(own, Records) else load_mapped(recipe, own, settings, features)
+            read = (
+                own if isinstance(own, Records) else load_mapped(recipe, own, settings, features, home=home)
+            )
             parts.append(
                 recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress())
             )

@@ -87,7 +87,7 @@ class SiteFiles:
         if rules.unvouched and (policy.min_people > 1 or (terms and terms.unit == "person")):
             raise RefusalError(
                 "only the run says which column names its people; there, run "
-                "`vitalfed policy --set person_column=COLUMN`"
+                "`vitalfed policy --data PATH --set person_column=COLUMN`"
             )
         if rules.overruled and (terms or rules.person or policy.min_people > 1):
             log.warning("The run's subject_column is set aside: this site says who its people are.")
@@ -130,14 +130,20 @@ def map_from(state: Path | str | None) -> Iterator[None]:
 
 
 def load_mapped(
-    recipe: Recipe[Any], path: Path, settings: RunSettings, features: Sequence[str] | None = None
+    recipe: Recipe[Any],
+    path: Path,
+    settings: RunSettings,
+    features: Sequence[str] | None = None,
+    *,
+    home: Path | None = None,
 ) -> Records:
     """Read a path through the map that was chosen, or else through those of the path's policies.
 
     Args:
         features: A trained model's, as for `Recipe.read`.
+        home: The state folder whose map serves files that no policy was set for.
     """
-    with through(chosen_maps() or _maps_of(path)) as in_use:
+    with through(chosen_maps() or _maps_of(path, home)) as in_use:
         records = recipe.load(path, settings) if features is None else recipe.read(path, settings, features)
     doubts = [doubt for own in in_use for doubt in own.doubts(path)]
     return replace(records, warnings=(*records.warnings, *doubts)) if doubts else records
@@ -152,7 +158,7 @@ def load_alike(recipe: Recipe[Any], folders: Sequence[Path], settings: RunSettin
     return [replace(part, units=tuple(units)) for part in parts]
 
 
-def _maps_of(path: Path) -> dict[Path | None, SiteMap]:
+def _maps_of(path: Path, home: Path | None) -> dict[Path | None, SiteMap]:
     """The maps of the policies that were set for parts of a path, and under None for it or a folder above."""
     if held(path):
         return {}
@@ -171,6 +177,8 @@ def _maps_of(path: Path) -> dict[Path | None, SiteMap]:
     maps = {
         None if at == above else at: own for at, own in found.items() if at == above or real in at.parents
     }
+    if home and None not in maps and has_policy(home):
+        maps[None] = home, Policy.load(home).site_map()
     for at, (folder, own) in maps.items():
         if own != SiteMap():
             log.warning("%s: read through the site's map in %s.", at or path, folder / "policy.toml")

@@ -19,6 +19,12 @@ log = logging.getLogger(__name__)
 MODELS = "models"
 
 
+def home_of(run: Path) -> Path | None:
+    """The state folder that holds a model, if this is a site's own copy."""
+    models = run.resolve().parent
+    return models.parent if models.name == MODELS else None
+
+
 def keep(
     state: Path, recipe: Recipe[Any], settings: RunSettings, job: Job, request: KeepModel, *, name: str
 ) -> None:

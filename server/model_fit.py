@@ -14,6 +14,7 @@ def check_fit(model: StoredModel, sites: dict[str, Description]) -> list[str]:
         DisagreementError: A site has a label that the model lacks, or lacks one of its features.
     """
     problems, notes = [], []
+    lacking: dict[str, list[str]] = {}
     for site, data in sites.items():
         if unknown := [name for name in data.classes if name not in model.classes]:
             problems.append(
@@ -24,11 +25,15 @@ def check_fit(model: StoredModel, sites: dict[str, Description]) -> list[str]:
         own = {name.partition(LEVEL_MARK)[0] for name in features}
         needed = dict.fromkeys(name.partition(LEVEL_MARK)[0] for name in model.features)
         if absent := [name for name in needed if name not in own]:
-            problems.append(
-                f"{site} lacks the model's features {listed(absent)}. There, see `vitalfed data check`."
-            )
+            lacking.setdefault(listed(absent), []).append(site)
         elif extra := [name for name in features if name not in model.features]:
             notes.append(f"The model has no place for {listed(extra)} at {site}.")
+    problems += [
+        f"{listed(own)} lack{'s' * (len(own) == 1)} the model's features {names}. A model needs all of its "
+        "features, so the run's `columns` and `exclude` must keep them. If they do, see `vitalfed data "
+        "check` there."
+        for names, own in lacking.items()
+    ]
     if problems:
         raise DisagreementError("\n".join(problems))
     return notes

@@ -1,5 +1,7 @@
 """The manual's links lead somewhere, its commands are valid, and its first steps work as written."""
 
+import csv
+import json
 import re
 import shlex
 import shutil
@@ -7,6 +9,8 @@ import subprocess
 import sys
 from importlib import import_module
 
+import numpy as np
+import onnxruntime
 import pytest
 import typer
 
@@ -94,3 +98,37 @@ def test_the_names_for_a_recipe_from_scratch_are_defined_where_the_page_says():
     assert rows
     for module, names in rows:
         assert set(re.findall(r"\w+", names)) <= vars(import_module(f"vitalfed.{module}")).keys()
+
+
+def test_the_tutorial_with_real_agents_gives_what_it_shows(real_data, tmp_path, start):
+    text = (ROOT / "docs/tutorial.md").read_text().replace("127.0.0.1", f"127.0.0.1:{free_port()}")
+    blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
+    (tmp_path / "study.toml").write_text(dict(blocks)["toml"])
+    (tmp_path / "new-patients.csv").write_text(dict(blocks)["csv"])
+    (mirror := tmp_path / "mirror").mkdir()
+    for table in real_data.glob("heart-disease/*/patients.csv"):
+        (mirror / f"processed.{table.parent.name}.data").write_text(table.read_text().partition("\n")[2])
+    agents, done = {}, []
+    for words in commands(text.replace("--out heart\n", "--out heart --mirror mirror\n")):
+        if words[0] == "agent":
+            agents[words[1]] = start(*words, cwd=tmp_path)
+            continue
+        if "MODEL" in words:
+            words[1] = re.search(r"vitalfed predict (\S+)", agents["switzerland.kit"].output)[1]
+        done.append(vitalfed(*words, cwd=tmp_path))
+    printed = "".join(own.stdout + own.stderr for own in done)
+    for line in "".join(block for kind, block in blocks if kind == "text").splitlines():
+        assert line in printed
+    with (tmp_path / "runs/model/coefficients.csv").open(encoding="utf-8-sig") as file:
+        fitted = {row[0]: row[1:] for row in csv.reader(file)}
+    shown = re.findall(r"^\| `(.*)` \| ([\d. |]+) \|$", text, re.MULTILINE)
+    assert len(shown) == 5
+    for name, numbers in shown:
+        assert " | ".join(f"{float(own):.2f}" for own in fitted[name][2:]) == numbers
+    session = onnxruntime.InferenceSession(tmp_path / "heart.onnx")
+    names = json.loads(session.get_modelmeta().custom_metadata_map["feature_names"])
+    for patient, row in zip(csv.DictReader(dict(blocks)["csv"].split()), rows_of(done[-2]), strict=True):
+        patient |= {f"cp = {patient['cp']}": 1, "chol": "nan"}
+        features = np.array([[float(patient.get(name, 0)) for name in names]], np.float32)
+        (score,) = session.run(["score"], {"features": features})
+        assert float(row["score"]) == pytest.approx(score.item(), abs=1e-4)

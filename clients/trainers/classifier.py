@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...common.errors import RefusalError
 from ...common.files import Arrays
 from ...common.metrics import TEST, Prediction
 from ...datasets.records import Records
@@ -40,8 +39,7 @@ class ClassifierTrainer(Trainer):
         return super().handlers() | own
 
     def describe(self, request: Describe) -> Description:
-        if not len(self.training.labelled()):
-            raise RefusalError("it has no labelled record to train on")
+        self.require_labels()
         return super().describe(request)
 
     def summarise(self, request: Summarise) -> Sums:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...common.errors import PayloadError, RefusalError
+from ...common.errors import PayloadError
 from ...common.metrics import TEST, Prediction
 from ...datasets.records import Records
 from ...models.candidates import Plan
@@ -44,8 +44,7 @@ class ForestTrainer(Trainer):
         return super().handlers() | {CountValues: self.count_values, CountSplits: self.count_splits}
 
     def describe(self, request: Describe) -> Description:
-        if not len(self.training.labelled()):
-            raise RefusalError("it has no labelled record to train on")
+        self.require_labels()
         return super().describe(request)
 
     def count_values(self, request: CountValues) -> Counts:

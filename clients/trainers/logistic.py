@@ -45,6 +45,7 @@ class LogisticTrainer(Trainer):
         super().__init__(
             site, pooled(records) if settings.pool_by_person else records, settings, validation=False
         )
+        self._has_labels = bool(len(self.training.labelled()))
         if settings.complete_cases:
             self.training = complete(self.training)
         self._settings, self._intake = settings, settings.intake()
@@ -54,6 +55,8 @@ class LogisticTrainer(Trainer):
         return super().handlers() | own
 
     def describe(self, request: Describe) -> Description:
+        if not self._has_labels:
+            self.require_labels()
         self._records()
         return super().describe(request)
 
@@ -80,8 +83,12 @@ class LogisticTrainer(Trainer):
             terms, intercept = sample.terms(weights, robust=request.robust), weights[0]
         else:
             terms = (sample.within_terms if within else sample.terms)(model.weights, robust=request.robust)
+        had, used = (np.isfinite(own.x).any(axis=0) for own in (self._all_values(), records))
         return Terms(
-            counts=np.array([len(records), unit_count(records), has_all]), intercept=intercept, **terms
+            counts=np.array([len(records), unit_count(records), has_all]),
+            withheld=(had & ~used).astype(np.int64),
+            intercept=intercept,
+            **terms,
         )
 
     def predict(self, request: Evaluate, records: Records) -> dict[str, Prediction]:
@@ -89,6 +96,11 @@ class LogisticTrainer(Trainer):
 
     def _records(self) -> Records:
         """Those of the fit. A feature with so few values that its sums would show them counts as missing."""
+        records = self._all_values()
+        enough = np.isfinite(records.x).sum(axis=0) >= self._intake.min_count
+        return replace(records, x=np.where(enough, records.x, np.nan))
+
+    def _all_values(self) -> Records:
         records, least = self.training.labelled(), self._intake.min_count
         if len(records) < least:
             kind = "complete labelled" if self._settings.complete_cases else "labelled"
@@ -98,5 +110,4 @@ class LogisticTrainer(Trainer):
         for levels in categories(records.features).values():
             columns = np.array(list(levels.values()))
             x[np.ix_(np.isnan(x[:, columns]).any(axis=1), columns)] = np.nan
-        x[:, (~np.isnan(x)).sum(axis=0) < least] = np.nan
         return replace(records, x=x)

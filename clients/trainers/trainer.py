@@ -73,6 +73,7 @@ class Trainer(SiteHalf):
         self.site = site
         self._pool = settings.one_label_a_person
         self._skipped = len(records.skipped)
+        self._guesses_label = getattr(settings, "label_column", "") == "auto"
         self._subjects = records.subject_count()
         self._split: Split = "time" if unit_count(records) == 1 else "people" if self._subjects else "records"
 
@@ -89,6 +90,12 @@ class Trainer(SiteHalf):
 
     def handlers(self) -> Handlers:
         return {Describe: self.describe, Evaluate: self.evaluate}
+
+    def require_labels(self) -> None:
+        """Refuse a run if no training record has a label."""
+        if not len(self.training.labelled()):
+            mend = ". If a column holds the labels, give the run --set label_column=COLUMN"
+            raise RefusalError("it has no labelled record to train on" + mend * self._guesses_label)
 
     def describe(self, request: Describe) -> Description:
         """Say how much data there is. A subclass refuses here if it is too little."""

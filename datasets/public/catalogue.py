@@ -22,6 +22,7 @@ _PHYSIONET = "https://physionet.org/files/"
 _DOWNLOADS = ".downloads"
 _README = "README.txt"
 _BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
+_HEART_COLUMNS = "age,sex,cp,trestbps,chol,fbs,restecg,thalach,exang,oldpeak,slope,ca,thal,disease"
 _PADS_LABELS = {"Healthy": "control", "Parkinson's": "patient"}
 
 Show = Callable[[str, int, int | None], None]
@@ -99,6 +100,17 @@ def _cinc2016(source: _Source, out: Path) -> None:
     _unzip(archive, out, r"training-[a-f]/(?:\w+\.wav|REFERENCE\.csv)")
 
 
+def _heart_disease(source: _Source, out: Path) -> None:
+    """The last column grades the disease from 0 to 4; all grades above 0 become 1."""
+    for hospital in ("cleveland", "hungarian", "switzerland", "va"):
+        lines = source.unchecked(f"processed.{hospital}.data").read_text(errors="replace").split()
+        if not lines or any(line.count(",") != _HEART_COLUMNS.count(",") for line in lines):
+            raise ValueError(f"processed.{hospital}.data does not have 14 columns")
+        rows = [f"{cells},{float(grade) > 0:d}" for cells, grade in (line.rsplit(",", 1) for line in lines)]
+        make_folder(out / hospital, private=False)
+        write_atomic(out / hospital / "patients.csv", "\n".join([_HEART_COLUMNS, *rows, ""]).encode())
+
+
 def _rr_heart_failure(source: _Source, out: Path) -> None:
     import wfdb
 
@@ -164,6 +176,14 @@ SETS = {
         "https://physionet.org/content/chf2db/",
         _PHYSIONET,
         _rr_heart_failure,
+    ),
+    "heart-disease": PublicSet(
+        "Heart Disease: 920 patients of four hospitals",
+        "tabular",
+        "Janosi, Steinbrunn, Pfisterer and Detrano 1988; UCI Machine Learning Repository",
+        "https://archive.ics.uci.edu/dataset/45/heart+disease",
+        "https://archive.ics.uci.edu/ml/machine-learning-databases/heart-disease/",
+        _heart_disease,
     ),
     "depresjon": PublicSet(
         "Depresjon: wrist activity of 23 patients and 32 controls",

@@ -135,7 +135,7 @@ def _way(path: Path, names: Sequence[str], own: str, wanted: str, *, sure: bool)
     if way := next(filter(None, (between(a, b, stem) for a in ours for b in theirs for stem in stems)), None):
         return way
     fault = f"'{names[0]}' is in {own}, and no way is known to turn that into the study's {wanted}"
-    mend = f"State the factor: `vitalfed policy {as_setting('factors', [f'{names[0]}=NUMBER'])}`."
+    mend = f"State the factor: `vitalfed policy --data PATH {as_setting('factors', [f'{names[0]}=NUMBER'])}`."
     if sure or (ours and theirs):
         raise AmbiguousError(f"{path}: {fault}. {mend}")
     warn(path, f"{fault}, so it is read as it is. {mend}")

@@ -17,6 +17,7 @@ from ...datasets.records import LEVEL_MARK
 from ...protocol.settings.classifier import FEDAVG
 from ...server.results import Results
 from ...server.run_folder import StoredModel
+from ..tables import class_names
 from ..templates import render
 from .figures import tested
 from .statements import data_facts, limits, privacy
@@ -74,6 +75,7 @@ def model_card(
     return render(
         "card/card.html",
         sheet=sheet,
+        class_names=class_names(model.classes, model.settings),
         model=model,
         cluster=cluster,
         clustered="clusters" in model.arrays,

@@ -54,6 +54,8 @@ def _means(row: Row, headings: list[str]) -> Chart | None:
         for place in _shown(mean)
     ]
     caption = "The mean, and one standard deviation to each side."
+    if "noise" in row.statistics:
+        caption += " The means are noisy: the table says how much."
     chart = Chart(
         kind="intervals",
         title=row.variable,

@@ -105,6 +105,8 @@ def _protocol(outcome: Outcome) -> str:
         held = any(data.test for data in outcome.sites.values())
         return "No site scored the model." if held else "No site held out any records."
     kinds = "; ".join(
-        f"at {splits.count(kind)}, {text}" for kind, text in _HELD_OUT.items() if kind in splits
+        f"at {count} site{'s' * (count > 1)}, {text}"
+        for kind, text in _HELD_OUT.items()
+        if (count := splits.count(kind))
     )
     return f"Sites held out test records of their own and sent only counts: {kinds}."

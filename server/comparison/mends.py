@@ -4,7 +4,7 @@ from ...datasets.columns.names import as_setting
 
 
 def _policy(key: str, *entries: str) -> str:
-    return f"`vitalfed policy {as_setting(key, entries)}`"
+    return f"`vitalfed policy --data PATH {as_setting(key, entries)}`"
 
 
 COLUMNS = (

@@ -16,6 +16,7 @@ from ..agreement import joint_terms, name_notes
 from ..comparison import check, names, values
 from ..coordinator import Coordinator
 from ..journal import Roster
+from ..results import SiteWarning
 from . import noisy
 from .cohort import CohortDescription, Summary
 
@@ -23,6 +24,10 @@ _UNITS = {"beats": "a beat", "days": "a day", "windows": "a window of movement"}
 _EXACT = (
     "A site sends no sums of a column of which it has under 3 values. A site whose policy sets min_people "
     "leaves out smaller classes, and counts a rare value or level as the commonest."
+)
+_NO_LABELS = (
+    "No site has named a class, so labels were neither counted nor compared. If a column holds them, give "
+    "the run --set label_column=COLUMN; if few people have each, declare them with --set classes=A,B."
 )
 _MASKED = "Masking hides all but the size of each site, so the table has only the sums over all of them."
 _NOISY = (
@@ -45,6 +50,8 @@ def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
     notes = [f"A record is {_UNITS[kind]}."] if kind in _UNITS else []
     if nameless := [site for site, data in sites.items() if not (data.subjects or job.private)]:
         notes.append(f"The records at {listed(nameless)} name no people, so those cannot be counted.")
+    if kind == "features" and not job.classes and job.settings.get("label_column", "auto") == "auto":
+        warnings.append(SiteWarning(sites=list(sites), reason=_NO_LABELS))
     request = SumUp(columns=len(columns), classes=len(job.classes))
     by_site: dict[str, Summary] = {}
     if job.private:

@@ -33,6 +33,7 @@ class Fit:
         robust: Whether the sites are asked for `spread`.
         repeated: (features, features) for each that was left out as a repeat, itself and what it repeats.
         inflated: (features,) the variance inflation factor, where that is very high.
+        withheld: (features,) how many sites have too few values of each to use them.
         step: The last change of the weights.
         loss: With `counts`, `hessian` and `spread`, the sums before that step, and the penalty.
     """
@@ -45,6 +46,7 @@ class Fit:
     robust: np.ndarray
     repeated: np.ndarray
     inflated: np.ndarray
+    withheld: np.ndarray
     step: np.ndarray
     loss: np.ndarray
     counts: np.ndarray
@@ -61,6 +63,7 @@ class Fit:
             robust=np.array(robust),
             repeated=np.zeros((width, width), bool),
             inflated=np.zeros(width),
+            withheld=np.zeros(width),
             step=np.zeros_like(weights),
             loss=np.array(0.0),
             counts=np.zeros(3),

@@ -42,7 +42,12 @@ def findings(
         facts=_facts(job, settings, fit),
         charts=coefficients.charts(found, job.classes),
         notes=_notes(job, settings, model, fit),
-        warnings=[*_separation(names, model, fit), *_collinearity(names, fit), *_doubts(settings, fit)],
+        warnings=[
+            *_separation(names, model, fit),
+            *_collinearity(names, fit),
+            *_withheld(job, settings, fit),
+            *_doubts(settings, fit),
+        ],
         tables={coefficients.FILE: coefficients.table([*found, *intercepts], job.classes)},
     )
 
@@ -155,6 +160,17 @@ def _collinearity(names: Sequence[str], fit: Fit) -> list[str]:
             f"one out (as with {_exclude(near[-1:])}), or use {_RIDGE}."
         )
     return found
+
+
+def _withheld(job: Job, settings: LogisticSettings, fit: Fit) -> list[str]:
+    names = [feature_names(job)[place] for place in np.flatnonzero(fit.withheld).tolist()]
+    if not (columns := list(dict.fromkeys(name.partition(LEVEL_MARK)[0] for name in names))):
+        return []
+    return [
+        f"This is not exactly the pooled fit: a site has fewer than {settings.intake().min_count} values of "
+        f"{listed(columns)}, and counts them as missing, since its sums would show them. For the pooled fit "
+        f"of the other columns, use {_exclude(columns)}."
+    ]
 
 
 def _doubts(settings: LogisticSettings, fit: Fit) -> list[str]:

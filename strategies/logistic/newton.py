@@ -124,6 +124,7 @@ class Newton(Method):
             step=step,
             loss=np.array(loss),
             counts=counts,
+            withheld=sums["withheld"].round(),
             hessian=hessian,
             spread=sums["spread"],
             ending=np.array(ending),

@@ -148,3 +148,28 @@ def test_a_model_remembers_a_row_of_units(tmp_path):
     wanted = scores(tmp_path / "mg-run", tmp_path / "mg")
     for run in ("mg-run", "mixed-run"):
         np.testing.assert_allclose(scores(tmp_path / run, tmp_path / "mol"), wanted, atol=1e-4)
+
+
+def test_a_sites_copy_of_a_model_reads_new_files_through_its_map(sites):
+    simulate(sites / "clean", run := sites / "run", units=["age=years", "chol=mg/dL"])
+    policy(state=sites / "state", assignments=MAP)
+    shutil.copytree(run, copy := sites / "state/models/0123abcd")
+    shutil.copy(sites / "odd/b/t.csv", new := sites / "new.csv")
+    np.testing.assert_allclose(scores(copy, new), scores(run, sites / "clean/b"), atol=1e-4)
+    policy(data=sites / "clean", assignments=["min_records=1"])
+    np.testing.assert_array_equal(scores(copy, sites / "clean/b"), scores(run, sites / "clean/b"))
+
+
+def test_a_further_mend_replaces_only_that_of_the_same_column(tmp_path):
+    def after(*assignments):
+        policy(state=tmp_path, assignments=list(assignments))
+        own = Policy.load(tmp_path)
+        return ",".join(own.recode), ",".join(own.missing)
+
+    assert after("recode=sex:M=1", "recode=sex:F=0", "missing=999,chol=0") == (
+        "sex:M=1,sex:F=0",
+        "999,chol=0",
+    )
+    assert after("recode=ill:2=1", "missing=bp=0") == ("sex:M=1,sex:F=0,ill:2=1", "999,chol=0,bp=0")
+    assert after("recode=Sex:m=0", "missing=chol=-1") == ("ill:2=1,Sex:m=0", "999,bp=0,chol=-1")
+    assert after("recode=", "missing=", "missing=bp=9") == ("", "bp=9")

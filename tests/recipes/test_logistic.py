@@ -142,13 +142,25 @@ def test_missing_values_count_as_the_mean_or_their_records_are_left_out():
     assert_equals(table_of(conduct(records, home, complete_cases=True))[1], complete)
 
 
-def test_a_site_sends_nothing_of_a_feature_of_which_it_has_two_values():
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_site_uses_no_feature_of_which_it_has_two_values_and_the_run_says_so(masked):
     records, home = study()
     x = records.x.copy()
     x[home == 0, 0] = np.nan
-    without = table_of(conduct(replace(records, x=x), home))[1]
+    without = conduct(replace(records, x=x), home, secure_aggregation=masked)
     x[[0, 3], 0] = 40, 90
-    np.testing.assert_array_equal(table_of(conduct(replace(records, x=x), home))[1], without)
+    outcome = conduct(replace(records, x=x), home, secure_aggregation=masked)
+    np.testing.assert_array_equal(table_of(outcome)[1], table_of(without)[1])
+    assert not without.findings.warnings
+    (warning,) = outcome.findings.warnings
+    assert "not exactly the pooled fit: a site has fewer than 3 values of 'age'," in warning
+
+
+@pytest.mark.parametrize("model", ["logistic", "extra_trees"])
+def test_a_run_without_labels_names_the_setting(model):
+    records, home = study()
+    with pytest.raises(RunError, match="--set label_column=COLUMN"):
+        conduct(replace(records, y=np.full(len(home), -1)), home, model=model)
 
 
 def test_separation_is_named_and_ridge_mends_it():

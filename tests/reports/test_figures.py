@@ -18,6 +18,7 @@ from vitalfed.datasets.scoring import tally
 from vitalfed.protocol.general import Evaluate, Tallies
 from vitalfed.recipes import get_recipe, predict, simulate
 from vitalfed.reports import write_report
+from vitalfed.reports.tables import class_names
 from vitalfed.runtime.apps import local_grid
 from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
@@ -194,3 +195,8 @@ def test_sums_that_cannot_be_right_are_refused(change):
     request.check_size(request.answer(reply.content()), 2)
     with pytest.raises(PayloadError):
         request.check_size(request.answer(reply.model_copy(update=change).content()), 2)
+
+
+@pytest.mark.parametrize(("column", "name"), [("disease", "disease 1"), ("auto", "class 1")])
+def test_a_numbered_class_goes_by_its_column_if_that_was_named(column, name):
+    assert class_names(["ill", "1"], {"label_column": column}) == ["ill", name]

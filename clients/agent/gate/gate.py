@@ -132,7 +132,7 @@ class Gate:
         if not len(trainer.training):
             log.warning(
                 "Where no column names the people, a file may count as one. "
-                "To say who they are, run `vitalfed policy --set person_column=COLUMN`, or `row`."
+                "To say who they are, run `vitalfed policy --data PATH --set person_column=COLUMN`, or `row`."
             )
             raise RefusalError(f"its policy demands {self._min_people} people in a class, and it has fewer")
         left = (getattr(trainer, part).subjects.tolist() for part in _PARTS)

@@ -120,6 +120,11 @@ def published(name, scratch):
         files = {"scores.csv": "number,days\ncondition_1,1\ncontrol_1,2\n", "control/control_1.csv": day}
         files["condition/condition_1.csv"] = day.replace(b",6", b",9")
         return {"depresjon.zip": zipped({f"data/{key}": data for key, data in files.items()})}
+    if name == "heart-disease":
+        return {
+            f"processed.{hospital}.data": text([[40 + grade, *[1] * 11, "?", grade]]) + b"\n"
+            for hospital, grade in (("cleveland", 0), ("hungarian", 1), ("switzerland", 3), ("va", 4))
+        }
     if name == "cinc2016":
         soundfile.write(sound := io.BytesIO(), RNG.normal(0, 0.1, 6000), 2000, format="WAV")
         files = {"a0001.wav": sound.getvalue(), "a0001.hea": "no", "REFERENCE.csv": "a0001,1\n"}
@@ -153,6 +158,7 @@ def published(name, scratch):
         ("mitdb", 10, [10, 0]),
         ("rr-heart-failure", 3, [2, 1]),
         ("depresjon", 3, [2, 1]),
+        ("heart-disease", 4, [1, 3]),
         ("imu-pads", 2, [1, 1]),
         ("cinc2016", 1, [0, 1]),
     ],
@@ -161,7 +167,8 @@ def test_each_set_becomes_a_folder_that_its_recipe_reads(publisher, tmp_path, na
     publisher.files = published(name, tmp_path)
     fetch(SETS[name], tmp_path / "out", mirror=publisher.url, show=lambda *progress: None)
     recipe = get_recipe(SETS[name].recipe)
-    read = recipe.load(tmp_path / "out", recipe.settings())
+    labelled = {"label_column": "disease"} if name == "heart-disease" else {}
+    read = recipe.load(tmp_path / "out", recipe.settings(**labelled))
     assert len(read) == records == read.label_counts().sum()
     assert labels in (None, read.label_counts().tolist())
     assert not (tmp_path / "out" / ".downloads").exists()

@@ -219,3 +219,14 @@ def test_conflicts_stop_a_run_and_spelling_does_not(clinics, train):
     assert "\n  column  a, b, d  c\n  weight  -        yes\n" in str(stop.value)
     assert "'sex' conflict: 'f', 'm' at c; '0', '1' at a, b, d" in str(stop.value)
     assert not (clinics.folder / "stopped").exists()
+
+
+def test_a_forgotten_label_column_is_named(clinics):
+    for site in clinics.sizes:
+        rows = clinics.rows(site)
+        clinics.rewrite(
+            site, [{name.replace("label", "stent"): own for name, own in r.items()} for r in rows]
+        )
+    describe(clinics)
+    (warning,) = metrics_of(clinics.folder / "cohort")["warnings"]
+    assert "--set label_column=COLUMN" in warning["reason"]

@@ -104,6 +104,8 @@ def test_a_run_goes_on_from_a_model(clinics):
     assert [site.trained for site in clinics.validate("moved", "all").sites] == [True, True, True, False]
     with pytest.raises(InputError, match="model = 'linear', which must stay"):
         clinics.train("wider", {"model": "mlp"}, origin=run)
+    with pytest.raises(InputError, match=r"a, b lack the model's features age\. .* `exclude` must keep"):
+        clinics.train("fewer", values | {"exclude": ["age"]}, sites=("a", "b"), origin=run)
     with pytest.raises(InputError, match="only a network"):
         clinics.train("trees", TREES, origin=run)
 

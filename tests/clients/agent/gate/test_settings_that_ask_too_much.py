@@ -58,7 +58,7 @@ def test_a_site_that_has_not_named_its_people_gives_the_mend(tmp_path, policy):
     values = {"subject_column": "visit_id", "classes": ("healthy", "ill")}
     values |= {"epsilon": 8} if policy.require_dp else {}
     (refusal,) = watch("tabular", data, policy, **values).refusals
-    assert "vitalfed policy --set person_column=COLUMN" in refusal
+    assert "vitalfed policy --data PATH --set person_column=COLUMN" in refusal
     assert watch("tabular", data, policy.changed(person_column="who"), **values).description.records
 
 
