@@ -95,8 +95,8 @@ def _wrong_length(table: Table, count: int) -> InputError:
     if len(table) >= FEWEST_SAMPLES and table.width <= _FEW_COLUMNS:
         return InputError(
             f"{table.path}: is no table of beats, which have {BEAT_LENGTH} samples a row, and none of its "
-            "columns looks like a continuous ECG. If one is, name or number it in the setting lead, and set "
-            "rate unless the file has times."
+            "columns looks like a continuous ECG; it may be too short or only noise. If one is, name or "
+            "number it in the setting lead, and set rate unless the file has times."
         )
     return InputError(
         f"{table.path}: a row has {count} value{'s' * (count != 1)}, but a beat is one row of {BEAT_LENGTH} "

@@ -29,6 +29,7 @@ _LATEST_T_SECONDS = 0.38
 _BLUNT = 0.5
 _NEIGHBOURS = 9
 
+_DIRECTION_SECONDS = 10  # within what a live monitor remembers, so that it marks the same tips
 _LEAST_VALUES = 5
 _LEAST_LIKENESS = 0.58
 _CLEAR_LIKENESS = 0.75
@@ -52,7 +53,7 @@ def detect_qrs(signal: np.ndarray, rate: float) -> np.ndarray:
     if not len(peaks):
         return np.empty(0)
     shape = _filtered(even, own, (1, 35))
-    tips = _tips(shape, peaks, round(_QRS_SECONDS * own))
+    tips = _tips(shape, peaks, round(_QRS_SECONDS * own), recent=_DIRECTION_SECONDS * own)
     return np.asarray(tips[_alike(shape, own, tips)] / own)
 
 
@@ -136,11 +137,15 @@ def _levels(envelope: np.ndarray, rate: float, peaks: np.ndarray) -> tuple[np.nd
     return high, low
 
 
-def _tips(shape: np.ndarray, peaks: np.ndarray, width: int) -> np.ndarray:
+def _tips(shape: np.ndarray, peaks: np.ndarray, width: int, *, recent: float = np.inf) -> np.ndarray:
+    """The usual direction is that of the `recent` samples up to each beat, or of the first so many."""
     around = np.clip(peaks[:, None] + np.arange(-width * 2 // 3, width * 2 // 3 + 1), 0, len(shape) - 1)
     up, down = shape[around].max(axis=1), -shape[around].min(axis=1)
     # Keep to the lead's usual direction, so that the mark does not hop between R and S of like size.
-    upright = 2 * up > down if np.median(1.5 * up - down) > 0 else up > 2 * down
+    votes = np.append(0, np.cumsum(np.sign(1.5 * up - down)))
+    first = np.searchsorted(peaks, peaks - recent)
+    last = np.searchsorted(peaks, np.maximum(peaks, recent), "right")
+    upright = np.where(votes[last] > votes[first], 2 * up > down, up > 2 * down)
     tips = np.argmax(shape[around] * np.where(upright, 1, -1)[:, None], axis=1)
     return np.asarray(around[np.arange(len(peaks)), tips])
 

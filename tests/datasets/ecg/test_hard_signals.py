@@ -179,3 +179,10 @@ def test_both_recipes_say_how_a_lead_was_read_and_draw_it(tmp_path):
         np.testing.assert_allclose(
             traces[header].lines["II"], np.interp(traces[header].x, TIME, signal), atol=1e-3
         )
+
+
+def test_where_a_beat_is_marked_does_not_depend_on_much_later_beats():
+    early, late = np.arange(1, 15, 0.8), np.arange(15.4, 39, 0.8)
+    signal = waves(early, [(0, 0.011, 1), (0.04, 0.011, -0.9)]) + waves(late, [(0, 0.011, -1)])
+    for seconds in (15, 40):
+        assert detect_qrs(signal[: seconds * RATE], RATE)[: len(early)] == pytest.approx(early, abs=0.01)
