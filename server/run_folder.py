@@ -198,6 +198,10 @@ class RunFolder:
             raise InputError(
                 f"{self.path}: holds only the figures of a model. The model is in {scope.origin}."
             )
+        if (self.path / "cohort.csv").is_file():
+            raise InputError(
+                f"{self.path}: describes a cohort, and has no model. Give a training run's folder."
+            )
         if self._settings.is_file():
             raise InputError(f"{self.path}: this run has not finished, so it has no {name}.")
         raise InputError(f"{self.path}: not a run folder. Give the folder that was named with --out.")

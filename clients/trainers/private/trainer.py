@@ -59,7 +59,10 @@ def _named(records: Records) -> Records:
     if named.all():
         return records
     if not named.any():
-        raise RefusalError("it cannot protect people, because its records name none")
+        raise RefusalError(
+            "it cannot protect people, because its records name none. Its policy can say who they are, with "
+            "person_column=COLUMN, or person_column=row if each row is another person"
+        )
     log.warning(
         "This run protects people, so it leaves out %s records that name no person.", f"{(~named).sum():,}"
     )

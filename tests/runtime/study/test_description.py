@@ -230,3 +230,9 @@ def test_a_forgotten_label_column_is_named(clinics):
     describe(clinics)
     (warning,) = metrics_of(clinics.folder / "cohort")["warnings"]
     assert "--set label_column=COLUMN" in warning["reason"]
+
+
+def test_a_cohorts_folder_is_not_taken_for_an_unfinished_run(clinics):
+    describe(clinics)
+    with pytest.raises(InputError, match="describes a cohort, and has no model"):
+        clinics.validate("cohort", "scored")
