@@ -51,6 +51,8 @@ def test_links_and_commands(page):
             command = command.commands[rest.pop(0)]
         given = command.make_context(command.name, rest).params
         assignments = list(given.get("assignments") or [])
+        if given.get("epsilon"):
+            assignments.append(f"epsilon={given['epsilon']}")
         if given.get("recipe") in RECIPES:
             resolve(RECIPES[given["recipe"]].settings, assignments=assignments)
         elif command.name in ("policy", "privacy"):
