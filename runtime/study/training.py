@@ -98,7 +98,7 @@ def train(
 
 
 def _protocol(outcome: Outcome) -> str:
-    splits = [
+    splits: list[str] = [
         data.split for data in outcome.sites.values() if outcome.test and (data.test or outcome.spending)
     ]
     if not splits:
