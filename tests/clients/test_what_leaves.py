@@ -69,7 +69,7 @@ def test_no_message_holds_a_beat_or_an_error_vector(labelled):
     sent, secrets = whole_run(
         {"a": site_records(90, 0), "b": site_records(70, 1)}, labelled_anomalies=labelled
     )
-    assert len(sent) == 2 * (1 + 2 * 4 + 1)
+    assert len(sent) == 2 * (2 + 2 * 4 + 1)  # a description and a profile, two rounds, and the test
     assert closest(sent, secrets) < 0.95
     for data in sent:
         assert SECRET.encode() not in data

@@ -176,6 +176,6 @@ def _is_clock(table: Table, column: int) -> bool:
 
 def _rises(values: np.ndarray) -> bool:
     steps = np.diff(values[np.isfinite(values)])
-    up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    up, down = int((steps > 0).sum()), int((steps < 0).sum())
     # A signal's whole part seldom changes either, but it falls as often as it rises.
     return bool(down < 0.03 * len(steps) and up > max(3, 2 * down))
