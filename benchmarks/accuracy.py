@@ -33,7 +33,6 @@ from vitalfed.server.results import Results
 
 # Encryption does not change the trees; `secureboost.schedules` checks that.
 PLAIN = "encryption=none"
-WEIGHTS = "weights/mobilenet_v2_imagenet_features_fp32.pt"
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,11 @@ class Case:
     folds: int | None = None
     assignments: tuple[str, ...] = ()
     compare: bool = False
+
+
+def varied(case: Case, *assignments: str) -> Case:
+    """The case with further settings, and no comparison."""
+    return replace(case, assignments=(*case.assignments, *assignments), compare=False)
 
 
 CASES = {
@@ -62,6 +66,8 @@ CASES = {
         assignments=("subject_column=deviceId", "label_column=PHQ9_1", "bands=phq9"),
     ),
     "imu-pads": Case("imu-balance", "imu-pads", sites=4, compare=True),
+    "imu-pads-folds": Case("imu-balance", "imu-pads", sites=4, folds=5),
+    "imu-pads-images": Case("imu-balance", "imu-pads", sites=4, assignments=("model=resnet18",)),
     "imu-pads-cnn": Case("imu-balance", "imu-pads", sites=4, assignments=("model=cnn",)),
     "cinc2016-supervised": Case("heart-sound", "cinc2016", assignments=(PLAIN, "supervised=true")),
     "cinc2016-bagging": Case("heart-sound", "cinc2016", assignments=(PLAIN, "pu_method=bagging")),
@@ -74,15 +80,14 @@ CASES = {
     ),
 }
 for epsilon in (8, 3, 1):
-    for name in ("ecg5000", "imu-pads"):
-        CASES[f"{name}-epsilon-{epsilon}"] = replace(
-            CASES[name], assignments=(f"epsilon={epsilon}",), compare=False
-        )
-for name in ("ecg5000", "imu-pads"):
-    CASES[f"{name}-compressed"] = replace(CASES[name], assignments=("compress=true",), compare=False)
-CASES["imu-pads-epsilon-8-person"] = Case(
-    "imu-balance", "imu-pads", sites=4, assignments=("epsilon=8", "privacy_unit=person")
-)
+    for name in ("ecg5000", "imu-pads", "imu-pads-images"):
+        CASES[f"{name}-epsilon-{epsilon}"] = varied(CASES[name], f"epsilon={epsilon}")
+    CASES[f"imu-pads-shared-{epsilon}"] = varied(
+        CASES["imu-pads"], f"epsilon={epsilon}", "secure_aggregation=true", "noise=shared"
+    )
+for name in ("ecg5000", "imu-pads-images"):
+    CASES[f"{name}-compressed"] = varied(CASES[name], "compress=true")
+CASES["imu-pads-images-epsilon-8-person"] = varied(CASES["imu-pads-images-epsilon-8"], "privacy_unit=person")
 
 
 @lru_cache(maxsize=1)
@@ -96,8 +101,7 @@ def read(recipe_name: str, data: str, settings: RunSettings) -> Records:
 def run(case: Case, seed: int) -> Results:
     """Simulate one case with one seed."""
     recipe = get_recipe(case.recipe)
-    weights = [f"weights={os.environ['VITALFED_DATA']}/{WEIGHTS}"] if "weights" in recipe.local else []
-    settings = resolve(recipe.settings, assignments=[*case.assignments, *weights])
+    settings = resolve(recipe.settings, assignments=case.assignments)
     data = read(case.recipe, case.data, settings)
     settings = settings.changed(seed=seed)
     with tempfile.TemporaryDirectory() as out:

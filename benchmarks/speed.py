@@ -21,7 +21,6 @@ import reading
 import rigs
 import secureboost
 import trees
-from accuracy import WEIGHTS
 from stock_flower import stock_federation
 from vitalfed.common import audit
 from vitalfed.datasets import Records
@@ -153,8 +152,8 @@ def traffic(folder: Path) -> str:
         ("ecg-anomaly", data / "ecg5000", {"compress": "true"}),
         ("hrv-clusters", folder / "cohort", {}),
         ("tabular", folder / "cohort", {}),
-        ("imu-balance", data / "imu-pads", {"weights": data / WEIGHTS}),
-        ("imu-balance", data / "imu-pads", {"weights": data / WEIGHTS, "compress": "true"}),
+        ("imu-balance", data / "imu-pads", {"model": "resnet18"}),
+        ("imu-balance", data / "imu-pads", {"model": "resnet18", "compress": "true"}),
         ("actigraphy", data / "depresjon", {"preset": "paper"}),
         ("heart-sound", data / "cinc2016", {"supervised": "true"}),
     ]

@@ -13,12 +13,15 @@ from ..common.files import read_arrays, write_arrays
 UNLABELLED = -1
 # Joins a column's name and one of its levels in the name of an indicator feature.
 LEVEL_MARK = " = "
+# Begins the end of the name of a feature that is measured in one task, which a site may not have.
+TASK_MARK = " [task: "
 RECORDS_SUFFIX = ".records.npz"
 
 _FORMAT = 1
 # R and some exports write a full stop or a hyphen for a space.
 _SPACING = re.compile(r"[\s_]+|(?<=[^\W\d])[.-](?=\w)")
 _COLUMNS = ("x", "y", "subjects", "sources", "rows", "times", "ids")
+_OPTIONAL = ("measures", "tasks")
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,7 @@ class Records:
         read_as: What the reader took each file for.
         units: As `COLUMN=UNIT`, the features' units that their files state and their names do not.
         measures: (n, k) further numbers about each record. A join keeps them if all its parts have them.
+        tasks: (n,) text; what the person was doing, where any record says so.
     """
 
     x: np.ndarray
@@ -100,6 +104,7 @@ class Records:
     read_as: tuple[ReadAs, ...] = ()
     measures: np.ndarray | None = None
     units: tuple[str, ...] = ()
+    tasks: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -144,6 +149,8 @@ class Records:
             known = [part.measures for part in parts if part.measures is not None]
             whole = known and all(part.measures is not None or not len(part) for part in parts)
             columns["measures"] = np.concatenate(known) if whole else None
+            if any(part.tasks is not None for part in parts):
+                columns["tasks"] = np.concatenate([part.task_names() for part in parts])
         return replace(
             parts[0],
             **columns,
@@ -157,7 +164,11 @@ class Records:
         return len(self.x)
 
     def _columns(self) -> tuple[str, ...]:
-        return _COLUMNS if self.measures is None else (*_COLUMNS, "measures")
+        return (*_COLUMNS, *(name for name in _OPTIONAL if getattr(self, name) is not None))
+
+    def task_names(self) -> np.ndarray:
+        """(n,) `tasks`; empty where the task is not known."""
+        return np.full(len(self), "") if self.tasks is None else self.tasks
 
     def measured(self) -> np.ndarray:
         """`measures`, for code that needs them."""
@@ -179,8 +190,8 @@ class Records:
     def aligned(self, classes: Sequence[str], features: Sequence[str]) -> "Records":
         """The same records with their classes numbered, and their features ordered, as given.
 
-        An indicator of a level that these records do not have is all zero. A column's case and spacing
-        do not matter.
+        An indicator of a level that these records do not have is all zero, and such a task's features are
+        missing. A column's case and spacing do not matter.
 
         Raises:
             KeyError: One of their classes is not in `classes`, or they lack one of `features`.
@@ -191,6 +202,7 @@ class Records:
         if tuple(features) != self.features:
             columns = dict(zip(spelled_as(self.features, features), x.T, strict=True))
             absent = {name: np.zeros(len(x), np.float32) for name in features if LEVEL_MARK in name}
+            absent |= {name: np.full(len(x), np.nan, np.float32) for name in features if task_of(name)}
             columns = absent | columns
             x = np.stack([columns[name] for name in features], axis=1)
         return replace(self, x=x, y=y, classes=tuple(classes), features=tuple(features))
@@ -223,7 +235,7 @@ class Records:
         """Open what `save` stored."""
         header, arrays = read_arrays(path, newest=_FORMAT)
         columns: dict[str, Any] = {name: arrays[name] for name in _COLUMNS}
-        columns["measures"] = arrays.get("measures")
+        columns |= {name: arrays.get(name) for name in _OPTIONAL}
         return cls(
             **columns,
             classes=tuple(header["classes"]),
@@ -240,6 +252,16 @@ def categories(features: Iterable[str]) -> dict[str, dict[str, int]]:
         if mark:
             found.setdefault(column, {})[level] = place
     return found
+
+
+def during(feature: str, task: str) -> str:
+    """The name of a feature as measured in one task."""
+    return f"{feature}{TASK_MARK}{task}]"
+
+
+def task_of(feature: str) -> str:
+    """The task in which a feature is measured; empty if it belongs to none."""
+    return feature.partition(TASK_MARK)[2].removesuffix("]") if LEVEL_MARK not in feature else ""
 
 
 def spelled_as(features: Sequence[str], model: Iterable[str]) -> tuple[str, ...]:

@@ -14,6 +14,12 @@ _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _HEADS = ("avgpool", "classifier", "fc")
 # torchvision's DenseNet checkpoints predate its present names for these layers.
 _OLD_DENSE_NAME = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12])\.")
+# timm's names for MobileNetV2: its ends, the place of each stage's first block, and the layers of a block.
+_TIMM_ENDS = {"conv_stem": "0.0", "bn1": "0.1", "conv_head": "18.0", "bn2": "18.1"}
+_TIMM_STAGES = (1, 2, 4, 7, 11, 14, 17)
+_TIMM_FIRST = {"conv_dw": "0.0", "bn1": "0.1", "conv_pw": "1", "bn2": "2"}
+_TIMM_LATER = {"conv_pw": "0.0", "bn1": "0.1", "conv_dw": "1.0", "bn2": "1.1", "conv_pwl": "2", "bn3": "3"}
+_TIMM_BLOCK = re.compile(r"blocks\.([0-6])\.(\d)\.(\w+)")
 
 
 class WeightsError(InputError):
@@ -35,11 +41,24 @@ def torchvision_models() -> ModuleType:
 def backbone_tensors(state: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     """Those entries of a state dict that decide an embedding, as float32 under torchvision's names."""
     named = {_OLD_DENSE_NAME.sub(r"\1\2.", key.removeprefix("module.")): state[key] for key in state}
+    if "conv_stem.weight" in named:
+        named = {_from_timm(key): tensor for key, tensor in named.items()}
     return {
         key: tensor.detach().float()
         for key, tensor in named.items()
         if key.split(".")[0] not in _HEADS and not key.endswith("num_batches_tracked")
     }
+
+
+def _from_timm(key: str) -> str:
+    layer, _, tensor = key.rpartition(".")
+    if layer in _TIMM_ENDS:
+        return f"features.{_TIMM_ENDS[layer]}.{tensor}"
+    if block := _TIMM_BLOCK.fullmatch(layer):
+        stage = int(block[1])
+        if inner := (_TIMM_LATER if stage else _TIMM_FIRST).get(block[3]):
+            return f"features.{_TIMM_STAGES[stage] + int(block[2])}.conv.{inner}.{tensor}"
+    return key
 
 
 class FrozenBackbone(nn.Module):

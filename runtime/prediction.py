@@ -20,7 +20,7 @@ from ..common.settings import first_values
 from ..datasets.formats.frames import Inputs, readable
 from ..datasets.in_memory import holding
 from ..datasets.reading_report import warning_lines
-from ..datasets.records import UNLABELLED, Records
+from ..datasets.records import UNLABELLED, Records, task_of
 from ..protocol.run_settings import RunSettings
 from ..protocol.settings.secureboost import BoostSettings
 from ..server.federation.enrolment import Federation
@@ -232,7 +232,7 @@ class Predictor:
             parts.append(
                 recipe.prepare(read, settings, cache=cache_folder(), progress=progress or Progress())
             )
-            if not set(parts[-1].features) >= set(features):
+            if not set(parts[-1].features) >= {name for name in features if not task_of(name)}:
                 raise InputError(
                     f"{_name(own)}: gives the features {', '.join(parts[-1].features[:5])}, but the model "
                     f"was trained on {', '.join(model.features[:5])}. Use the same settings and weights."

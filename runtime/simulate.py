@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from ..clients.agent.gate.names import LEAST_HOLDERS, Holders, common_names, under
+from ..clients.agent.gate.names import LEAST_HOLDERS, Holders, common_names, rare_tasks, under
 from ..clients.trainers.profile import Describer
 from ..common.errors import DisagreementError, InputError
 from ..common.files import cache_folder
@@ -20,7 +20,7 @@ from ..datasets.columns.names import listed
 from ..datasets.columns.options import OTHER_LEVEL
 from ..datasets.formats.frames import Input, readable
 from ..datasets.in_memory import holding
-from ..datasets.records import LEVEL_MARK, Records, Skipped, spelled_as
+from ..datasets.records import LEVEL_MARK, Doubt, Records, Skipped, spelled_as, task_of
 from ..datasets.splits import unit_count
 from ..datasets.tables.doubts import far_off
 from ..privacy.policy import Policy
@@ -119,6 +119,8 @@ def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) 
             f"classes, and there are {len(records.classes)}. `vitalfed data check` shows what is read."
         )
     records = recipe.prepare(records, settings, cache=cache_folder(), progress=run.progress)
+    if not isinstance(data, Records):
+        records = _without_rare_tasks(run, records, Path(data))
     plan.warnings = list(records.warnings)
     return records
 
@@ -158,6 +160,21 @@ def _without_rare_names(run: Run, records: Records, path: Path) -> Records:
         log.warning("%s: %s", path, note)
     kept = under(records, names, names).aligned(names.classes, names.features)
     return replace(kept, skipped=(*records.skipped, *(Skipped(str(path), note) for note in notes)))
+
+
+def _without_rare_tasks(run: Run, records: Records, path: Path) -> Records:
+    """The same for tasks, which get their features only when the records are prepared."""
+    if not any(map(task_of, records.features)):
+        return records
+    declared = run.recipe.declared(run.settings, records)
+    if not (rare := rare_tasks(records, declared, Holders(records), least=LEAST_HOLDERS)):
+        return records
+    reason = (
+        f"fewer than {LEAST_HOLDERS} people did {len(rare)} of its tasks, which get no features of their "
+        "own. To give them some, declare all the tasks with --set tasks=A,B."
+    )
+    kept = records.aligned(records.classes, [name for name in records.features if task_of(name) not in rare])
+    return replace(kept, warnings=(*records.warnings, Doubt(str(path), reason)))
 
 
 def _read_folders(run: Run, plan: Plan, data: Path | str | Records) -> tuple[Records, np.ndarray]:

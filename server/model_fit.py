@@ -1,7 +1,7 @@
 """Whether the sites' data fits a model that was trained earlier."""
 
 from ..common.errors import DisagreementError
-from ..datasets.records import LEVEL_MARK, spelled_as
+from ..datasets.records import LEVEL_MARK, spelled_as, task_of
 from ..protocol.general import Description
 from ..strategies.cohort.quorum import listed
 from .run_folder import StoredModel
@@ -24,7 +24,7 @@ def check_fit(model: StoredModel, sites: dict[str, Description]) -> list[str]:
         features = spelled_as(data.features, model.features)
         own = {name.partition(LEVEL_MARK)[0] for name in features}
         needed = dict.fromkeys(name.partition(LEVEL_MARK)[0] for name in model.features)
-        if absent := [name for name in needed if name not in own]:
+        if absent := [name for name in needed if name not in own and not task_of(name)]:
             lacking.setdefault(listed(absent), []).append(site)
         elif extra := [name for name in features if name not in model.features]:
             notes.append(f"The model has no place for {listed(extra)} at {site}.")

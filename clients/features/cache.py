@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
@@ -12,6 +13,9 @@ from ...common.files import read_arrays, write_arrays
 
 _FORMAT = 1
 _KEY_BYTES = 16
+_NAME = "[0-9a-f]" * 16
+# Over all signatures. It holds some 200,000 windows under MobileNetV2.
+MOST_BYTES = 2**30
 
 
 def window_key(window: np.ndarray) -> bytes:
@@ -20,7 +24,10 @@ def window_key(window: np.ndarray) -> bytes:
 
 
 class EmbeddingCache:
-    """The embeddings of one signature. Files are added and never changed, so processes can share them."""
+    """The embeddings of one signature. Files are added and never changed, so processes can share them.
+
+    Beyond `MOST_BYTES` under one root, the files that were used longest ago are removed.
+    """
 
     def __init__(self, root: Path, signature: str) -> None:
         self._signature = signature
@@ -33,10 +40,16 @@ class EmbeddingCache:
             if len(found) == len(keys):
                 break
             try:
-                found |= {key: row.copy() for key, row in self._read(path).items() if key in keys}
+                own = {key: row.copy() for key, row in self._read(path).items() if key in keys}
             except Exception:  # a damaged archive fails in many ways, and all have the same mend
                 with contextlib.suppress(OSError):
                     path.unlink()
+                continue
+            if own:
+                found |= own
+                with contextlib.suppress(OSError):
+                    os.utime(path)
+        self._prune()
         return found
 
     def _read(self, path: Path) -> dict[bytes, np.ndarray]:
@@ -62,3 +75,16 @@ class EmbeddingCache:
             },
             private=True,
         )
+        self._prune()
+
+    def _prune(self) -> None:
+        files = []
+        for path in self._folder.parent.glob(f"{_NAME}/{_NAME}.npz"):
+            with contextlib.suppress(OSError):  # another process may prune too
+                status = path.stat()
+                files.append((status.st_mtime_ns, status.st_size, path))
+        total = 0
+        for _, size, path in sorted(files, reverse=True):
+            if (total := total + size) > MOST_BYTES:
+                with contextlib.suppress(OSError):
+                    path.unlink()

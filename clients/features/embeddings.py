@@ -36,6 +36,7 @@ def embed(
     weights: Path | None,
     cache: Path,
     progress: Progress,
+    hub: bool = False,
 ) -> Records:
     """Replace one or more (n, axes, samples) windows by (n, width) float32 rows of length 1.
 
@@ -45,8 +46,9 @@ def embed(
     Args:
         rate: The windows' samples a second.
         backbone: A torchvision name, or None for the pixels of a 3 x 32 x 32 image.
-        weights: A file with the backbone's state dict, or None for torchvision's download.
+        weights: A file with the backbone's state dict, or None for a download.
         cache: The folder that keeps rows between runs.
+        hub: Download from the Hugging Face hub if it has the backbone, and not from torchvision.
     """
     state, network = {}, "pixels"
     if backbone is None:
@@ -56,7 +58,7 @@ def embed(
 
         if backbone == "alexnet" and options.image_size < _SMALLEST_FOR_ALEXNET:
             raise InputError(f"alexnet needs an image_size of {_SMALLEST_FOR_ALEXNET} or more. Raise it.")
-        state = load_weights(backbone, weights)
+        state = load_weights(backbone, weights, hub=hub)
         network = f"{backbone} {fingerprint(state)}"
     _, axes, samples = records.x.shape
     signature = f"{network}; {options.image_summary()}; {axes}x{samples} at {rate:g} Hz; v{_VERSION}"

@@ -4,20 +4,21 @@ import csv
 import io
 import posixpath
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path, PureWindowsPath
 
 from ...common.cells import cell_text, text_cell
 from ...common.errors import InputError
 from ...common.files import write_atomic
 from .. import remarks
-from ..columns.names import lacks, listed
+from ..columns.names import find_role, lacks, listed
 from ..columns.ownership import kept_column
 from ..columns.person import find_other_person, find_sure_person
 from ..columns.sheets import FILE_NAMES, LISTING_NAMES, Sheet, as_listing
-from ..columns.site_rules import site_names
+from ..columns.site_rules import check_usable, site_names, usable
 from ..discovery import skipped_lines
+from ..formats.text.numerals import is_missing
 from ..formats.text.options import TextOptions
 from ..formats.text.table import read_table
 from ..records import Skipped
@@ -25,13 +26,16 @@ from .columns import column_name
 
 LABELS_FILE = "labels.csv"
 
+_TASK_NAMES = ("task", "task name", "task id", "exercise", "activity")
+
 
 @dataclass(frozen=True)
 class Entry:
-    """Whose a recording is, and its label as written."""
+    """Whose a recording is, and its label and its task as written."""
 
     subject: str
     label: str
+    task: str = ""
 
 
 def is_label_table(file: Path) -> bool:
@@ -53,6 +57,7 @@ def read_labels(
     file_column = _file_column(sheet, index)
     sheet = _with_repeating_person(sheet, file_column)
     roles = {"file": file_column, "person": sheet.subject, "label": sheet.label}
+    roles["task"] = task_column = _task_column(sheet, getattr(options, "task_column", "auto"), roles.values())
     names = {role: column_name(table, column) for role, column in roles.items() if column is not None}
     remarks.chose(path, format="label table", columns=names)
     if sheet.subject is None:
@@ -65,7 +70,8 @@ def read_labels(
     problems, skipped = list(table.left_out), []
     if sheet.label is None:
         skipped.append(Skipped(str(path), "has no column 'label', so the recordings have no label."))
-    for line, cell, subject, label in sheet.rows(file_column, sheet.label):
+    rows = sheet.rows(file_column, sheet.label)
+    for (line, cell, subject, label), task in zip(rows, sheet.text(task_column), strict=True):
         name = _inside(path.parent, cell)
         found = _meant(name, index)
         if not cell:
@@ -81,8 +87,9 @@ def read_labels(
         else:
             if not subject and sheet.subject is not None:
                 problems.append((line, "names no subject, so its file counts as a person of its own"))
-            entry = Entry(subject or found[0].relative_to(path.parent).as_posix(), label)
-            if entries.setdefault(found[0], entry) != entry:
+            person = subject or found[0].relative_to(path.parent).as_posix()
+            first = entries.setdefault(found[0], Entry(person, label, "" if is_missing(task) else task))
+            if (first.subject, first.label) != (person, label):
                 raise InputError(
                     f"{path}: line {line} lists '{cell}' again with another subject or label. Keep one row."
                 )
@@ -108,6 +115,22 @@ def _file_column(sheet: Sheet, index: dict[str, list[Path]]) -> int:
         raise InputError(f"{table.path}: any of the columns {names} may name the files. Call that one file.")
     if (column := next(iter(best), named)) is None:
         raise lacks(table, "column 'file', nor another that names the files", "Add it")
+    return column
+
+
+def _task_column(sheet: Sheet, setting: str, taken: Collection[int | None]) -> int | None:
+    """One that has no other role, and that the site allows."""
+    if setting.lower() == "none":
+        return None
+    if setting.lower() == "auto":
+        found = (find_role(sheet.names, name) for name in _TASK_NAMES)
+        return next((c for c in found if c is not None and c not in taken and usable(sheet.names[c])), None)
+    if (column := find_role(sheet.names, setting)) is None:
+        remarks.warn(sheet.path, f"has no column '{setting}', so its tasks are not known. Check task_column.")
+        return None
+    if column in taken:
+        raise InputError(f"{sheet.path}: '{setting}' names the file, person or label. Check task_column.")
+    check_usable(sheet.path, [sheet.names[column]])
     return column
 
 
@@ -153,6 +176,7 @@ def write_labels(folder: Path, entries: dict[str, Entry]) -> None:
     """Write the table for recordings named by their paths from the folder."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    writer.writerow(("file", "subject", "label"))
-    writer.writerows(map(text_cell, (name, entry.subject, entry.label)) for name, entry in entries.items())
+    width = 3 + any(entry.task for entry in entries.values())
+    writer.writerow(("file", "subject", "label", "task")[:width])
+    writer.writerows(map(text_cell, (name, *astuple(entry))[:width]) for name, entry in entries.items())
     write_atomic(folder / LABELS_FILE, text.getvalue().encode())

@@ -36,6 +36,9 @@ class ImuFileOptions(TextOptions):
     keep_rows: tuple[str, ...] = later(())
     """The rows to read where a file holds several sensors, as COLUMN=VALUE, such as sensor=GYRO."""
 
+    task_column: str = later("auto")
+    """The column of labels.csv that says what the person did: a name, none, or auto for one such as task."""
+
     classes: tuple[str, ...] = ()
     """All the class names, so that any other label is reported; by default those that are found."""
 

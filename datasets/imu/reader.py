@@ -27,6 +27,8 @@ __all__ = ["ImuFileOptions", "ImuOptions", "read_imu", "write_imu"]
 def read_imu(path: Path, options: ImuOptions) -> Records:
     """Read (n, axes, samples) windows, in rad/s or m/s^2 if the unit is known. `times` are their starts.
 
+    `measures` has each window's samples a second, which exceed `rate` where a short trial was stretched.
+
     Args:
         path: A folder, its `labels.csv`, or one recording. Without that table there are neither labels
             nor subjects.
@@ -59,6 +61,8 @@ def read_measured(path: Path, options: ImuOptions) -> tuple[Records, list[Measur
         return replace(with_owners(records, named=False), classes=classes.known_classes()), measures
     known = [entries[Path(source)] for source in records.sources]
     records = with_owners(replace(records, subjects=np.array([entry.subject for entry in known])), named=True)
+    if any(entry.task for entry in known):
+        records = replace(records, tasks=np.array([entry.task for entry in known]))
     cells = [entry.label for entry in known]
     return with_labels(records, cells, classes, path=tables[0], column="label", lenient=True), measures
 
@@ -92,11 +96,12 @@ def write_imu(records: Records, folder: Path) -> None:
             f"at one site. List the recordings in a {LABELS_FILE} with the columns file, subject and label."
         )
     make_empty_folder(folder / "recordings")
-    entries = {}
+    entries, tasks = {}, records.task_names()
     for number, first in enumerate(np.sort(np.unique(records.sources, return_index=True)[1]), 1):
         source, y = Path(records.sources[first]), records.y[first]
         # Numbered, because files in different folders may share a name.
         name = f"recordings/{number:04d}-{source.name}"
         write_atomic(folder / name, read_bytes(source))
-        entries[name] = Entry(str(records.subjects[first]), "" if y == UNLABELLED else records.classes[y])
+        label = "" if y == UNLABELLED else records.classes[y]
+        entries[name] = Entry(str(records.subjects[first]), label, str(tasks[first]))
     write_labels(folder, entries)

@@ -1,6 +1,6 @@
 """One IMU file as windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -138,7 +138,8 @@ def _windows(
         reason = f"{dead.sum()} of its {len(x)} windows, the first at {starts[dead][0]:.1f} s"
         notes.append(Skipped(str(file), f"{reason}: the values stand still, so the sensor was off or stuck."))
     rows = np.flatnonzero(~dead) + 1
-    return Records.of(x[~dead], classes=(), source=str(file), rows=rows, times=starts[~dead], skipped=notes)
+    kept = Records.of(x[~dead], classes=(), source=str(file), rows=rows, times=starts[~dead], skipped=notes)
+    return replace(kept, measures=np.full((len(kept), 1), max(options.rate, x.shape[2] / longest)))
 
 
 def _trace(

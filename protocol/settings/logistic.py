@@ -19,14 +19,14 @@ LENGTH = "length"
 INTERCEPT_INPUT = 0.3
 
 _EXACT = {"rounds": 50, "balance_classes": False}
-_PRIVATE = {"rounds": 30, "balance_classes": True}
+PRIVATE_STEPS = {"rounds": 30, "balance_classes": True, "dp_clip": 0.5, "dp_learning_rate": 4.0}
 _EITHER = {
     "strategy": "fedavg",
     "log_features": False,
     "dp_sample_rate": 1.0,
     "dp_steps": 1,
-    "dp_clip": 0.5,
-    "dp_learning_rate": 4.0,
+    "dp_clip": PRIVATE_STEPS["dp_clip"],
+    "dp_learning_rate": PRIVATE_STEPS["dp_learning_rate"],
 }
 
 
@@ -65,7 +65,7 @@ class LogisticSettings(TrainingSettings):
         fields = cls.model_fields
         if not isinstance(values, dict) or values.get("model", fields["model"].default) != "logistic":
             return values
-        defaults: dict[str, Any] = _EITHER | (_EXACT if values.get("epsilon") is None else _PRIVATE)
+        defaults: dict[str, Any] = _EITHER | (_EXACT if values.get("epsilon") is None else PRIVATE_STEPS)
         return {name: value for name, value in defaults.items() if name in fields} | values
 
     @model_validator(mode="after")

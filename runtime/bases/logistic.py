@@ -99,6 +99,9 @@ class LogisticRecipe(Recipe[L]):
             ranges = Ranges.of_scaling(Scaling(own.centre, own.factor, np.ones(0)), log=own.log)
         else:
             ranges = Ranges(own.limits[0], own.limits[1], np.zeros(len(own.centre)), own.log)
+        if self.scales(settings):
+            # A recipe's own features have no unit to mistake, and a log may well be near 0.
+            ranges = replace(ranges, size=np.zeros(len(own.centre)))
         return outside_ranges(
             replace(records, x=person_means(records)) if _pools(settings) else records, ranges
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...datasets.columns.classes import order_classes
 from ...datasets.columns.options import OTHER_LEVEL
-from ...datasets.records import LEVEL_MARK, spelled_as
+from ...datasets.records import LEVEL_MARK, spelled_as, task_of
 from ...protocol.general import Description
 from ...protocol.study.profile import LEAST_COMPARED
 from ...strategies.cohort.quorum import listed
@@ -94,9 +94,9 @@ def _columns(sites: Mapping[str, Description]) -> Conflict | None:
     kinds: dict[frozenset[tuple[str, str]], list[str]] = {}
     for site, data in sites.items():
         kinds.setdefault(frozenset(name.partition(LEVEL_MARK)[:2] for name in data.features), []).append(site)
-    # A category with no value at a site leaves no name there, so that alone is no conflict.
+    # A category with no value at a site leaves no name there, nor does a task. That alone is no conflict.
     uneven = frozenset.union(*kinds) - frozenset.intersection(*kinds)
-    odd = {column for column, mark in uneven if not mark}
+    odd = {column for column, mark in uneven if not mark and not task_of(column)}
     if not odd:
         return None
     ordered = sorted(kinds, key=lambda kind: -len(kinds[kind]))

@@ -9,7 +9,7 @@ from vitalfed.models.backbones import FrozenBackbone, WeightsError
 from vitalfed.models.network import seeded
 
 IMAGES = torch.rand(2, 3, 64, 64, generator=torch.Generator().manual_seed(0))
-WIDTHS = dict(zip(get_args(Backbone), (1280, 2048, 256, 512, 512, 1024, 1024, 1280), strict=True))
+WIDTHS = dict(zip(get_args(Backbone), (1280, 2048, 256, 512, 512, 1024, 1024, 1280, 512), strict=True))
 
 
 @pytest.fixture(scope="module")

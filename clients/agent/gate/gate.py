@@ -93,7 +93,7 @@ class Gate:
         if kept := [name for name in (*records.classes, *records.features) if name not in given]:
             log.warning(
                 "These names stay here, since too few people hold them: %s%s. A run that needs them must "
-                "declare them, with --set classes=... or --set levels=COLUMN=VALUE,...",
+                "declare them, with --set classes=..., --set levels=COLUMN=VALUE,... or --set tasks=...",
                 ", ".join(map(repr, kept[:5])),
                 f" and {len(kept) - 5:,} more" * (len(kept) > 5),
             )

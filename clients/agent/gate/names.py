@@ -8,7 +8,7 @@ import numpy as np
 from ....datasets.columns.classes import order_classes
 from ....datasets.columns.options import OTHER_LEVEL
 from ....datasets.formats.text.headers import name_key
-from ....datasets.records import LEVEL_MARK, UNLABELLED, Records, categories
+from ....datasets.records import LEVEL_MARK, UNLABELLED, Records, categories, task_of
 from ....datasets.splits import unit_ids
 
 LEAST_HOLDERS = 5
@@ -37,6 +37,7 @@ class Declared:
 
     classes: Collection[str] = ()
     levels: Sequence[tuple[str, str]] = ()
+    tasks: Collection[str] = ()
 
     def levels_of(self, column: str) -> set[str]:
         """The levels of one column, however its name is spelled."""
@@ -99,9 +100,21 @@ def common_names(records: Records, declared: Declared, holders: Holders, *, leas
         for (level, place), holds in zip(levels.items(), own.T, strict=True):
             if level not in free and set(levels) not in _CODINGS and holders.count(holds, known) < least:
                 features[place] = _indicator(column, OTHER_LEVEL)
+    rare = rare_tasks(records, declared, holders, least=least)
+    features = [name for name in features if task_of(name) not in rare]
     return Names(
         classes, tuple(_in_standard_order(features) if features != [*records.features] else features)
     )
+
+
+def rare_tasks(records: Records, declared: Declared, holders: Holders, *, least: int) -> set[str]:
+    """The features' tasks that are not declared, and that fewer than `least` people did."""
+    done: dict[str, np.ndarray] = {}
+    for place, task in enumerate(map(task_of, records.features)):
+        if task and task not in declared.tasks:
+            done[task] = np.isfinite(records.x[:, place]) | done.get(task, False)
+    everyone = np.ones(len(records), bool)
+    return {task for task, holds in done.items() if holders.count(holds, everyone) < least}
 
 
 def noisy_names(
@@ -109,7 +122,8 @@ def noisy_names(
 ) -> Names:
     """The names that are declared, or that `select` picks from (holders, columns) votes.
 
-    Neither their order nor the presence of the folded level depends on anyone's data.
+    Neither their order nor the presence of the folded level depends on anyone's data. A task must be
+    declared.
     """
     classes = tuple(name for name in records.classes if name in declared.classes)
     votes = [] if classes else [holders.votes(records.y, [_LABEL + name for name in records.classes])]
@@ -120,14 +134,13 @@ def noisy_names(
             values = np.where(own.any(axis=1), own.argmax(axis=1), -1)
             votes.append(holders.votes(values, [_indicator(column, level) for level in levels]))
     passed = select(np.array(votes, object).T) if votes else ()
-    features = [
-        name.partition(LEVEL_MARK)[0] + LEVEL_MARK * (LEVEL_MARK in name) for name in records.features
-    ]
+    given = [name for name in records.features if task_of(name) in ("", *declared.tasks)]
+    features = [name.partition(LEVEL_MARK)[0] + LEVEL_MARK * (LEVEL_MARK in name) for name in given]
     features += [name for name in passed if not name.startswith(_LABEL)]
     features += [_indicator(c, level) for c in groups for level in (*declared.levels_of(c), OTHER_LEVEL)]
     return Names(
         classes or order_classes(name[1:] for name in passed if name.startswith(_LABEL)),
-        tuple(_in_standard_order(features) if groups else records.features),
+        tuple(_in_standard_order(features) if groups else given),
     )
 
 

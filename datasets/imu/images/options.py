@@ -16,6 +16,7 @@ Backbone = Literal[
     "densenet121",
     "shufflenet_v2_x1_0",
     "mnasnet1_0",
+    "resnet18",
 ]
 
 _USED: dict[Transform, tuple[str, ...]] = {

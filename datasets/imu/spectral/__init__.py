@@ -1,0 +1,1 @@
+"""Windows of movement as a few named numbers."""
