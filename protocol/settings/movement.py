@@ -38,7 +38,7 @@ class MovementSettings(LearnerSettings, LogisticSettings):
     """auto is spectral, unless a setting of the images or their network is given, here or at the sites."""
 
     measures: Literal["auto", "all", "bands"] = later("auto")
-    """spectral: all 15 measures, or only the bands and their total; auto takes those with epsilon."""
+    """spectral: all 18 measures, or only the bands and their total; auto takes those with epsilon."""
 
     tasks: tuple[str, ...] = later((), max_length=MOST_TASKS)
     """spectral: the tasks that get features of their own; by default those found, but none with epsilon."""

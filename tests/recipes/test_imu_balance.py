@@ -116,8 +116,8 @@ def test_agents_embed_with_their_own_weights_and_only_the_head_travels(tmp_path,
         predict(tmp_path / "run", [data / "0-0.csv"], assignments=[f"weights={tmp_path / 'other.pt'}"])
 
 
-def test_imu_pads(tmp_path, real_data, weights):
-    settings = RECIPE.settings(weights=weights)
+def test_imu_pads(tmp_path, real_data):
+    settings = RECIPE.settings()
     records = RECIPE.read(real_data / "imu-pads", settings)
     results = simulate(RECIPE, records, out=tmp_path, settings=settings)
     by_person = results.scores["test_by_subject"].figures

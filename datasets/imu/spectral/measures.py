@@ -1,6 +1,6 @@
 """A few numbers for each window of movement, from its spectrum. A row depends on its own window alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +9,7 @@ from ...records import during
 
 _EDGES = (0.3, 1.5, 3, 5, 7, 10, 15, 25)
 _SLOW, _TREMOR = (0.3, 3), (3, 12)
+_AXIS_EDGES = (0.3, 3, 8, 20)
 _SEGMENT_SECONDS = 2.56
 # Power in the slowest band, in (rad/s)^2 or (m/s^2)^2, above which the limb moves on purpose.
 _MOVING = 0.1
@@ -35,6 +36,9 @@ _RANGES = {
     "slow frequency": ((0.5, 2.5), (0.3, 1.8)),
     "unevenness of size": ((-0.6, 0.3), (-0.6, 0.3)),
     "unevenness of change": ((-0.6, 0.3), (-0.6, 0.3)),
+    "off-axis power at 0.3-3 Hz": ((-2.0, 0.3), (-2.0, 0.3)),
+    "off-axis power at 3-8 Hz": ((-2.0, 0.3), (-2.0, 0.3)),
+    "off-axis power at 8-20 Hz": ((-2.0, 0.3), (-2.0, 0.3)),
 }
 MEASURES = tuple(_RANGES)
 # The bands and the total.
@@ -118,7 +122,17 @@ def _measure(windows: np.ndarray, rates: np.ndarray, top: float) -> np.ndarray:
             centroid(within(*_SLOW)),
             unevenness(x),
             unevenness(np.diff(x)),
+            *_off_axis(x, rates, top),
             bands[:, 0] > _MOVING,
         ]
     )
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _off_axis(x: np.ndarray, rates: np.ndarray, top: float) -> Iterator[np.ndarray]:
+    """(n,) for each band, the log of the power across its main direction over the power along it."""
+    waves, hertz = np.fft.rfft(x), np.outer(rates, np.fft.rfftfreq(x.shape[2]))
+    for low, high in pairwise(_AXIS_EDGES):
+        band = waves * ((hertz >= low) & (hertz < min(high, top)))[:, None]
+        powers = np.linalg.eigvalsh((band @ band.conj().swapaxes(1, 2)).real)
+        yield np.log10(np.maximum(powers[:, :-1].sum(axis=1) / powers[:, -1], 0.001))

@@ -1,3 +1,4 @@
+import os
 import sys
 from urllib.error import URLError
 
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from vitalfed.clients.features import embeddings
+from vitalfed.clients.features import cache, embeddings
 from vitalfed.common.errors import InputError
 from vitalfed.common.progress import Progress
 from vitalfed.datasets.imu.images.transform import ImageOptions
@@ -101,6 +102,19 @@ def test_a_damaged_cache_is_computed_again(embed, drawn, tmp_path, damage):
     np.testing.assert_array_equal(embed().x, first.x)
     embed()
     assert sum(drawn) == 80
+
+
+def test_the_cache_drops_what_was_used_longest_ago(embed, drawn, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 30_000)  # two files of one window
+    for rate in (50, 25, 50, 20):
+        embed(WINDOWS[:1], rate=rate)
+        for file in tmp_path.rglob("*.npz"):
+            os.utime(file, (file.stat().st_mtime - 10,) * 2)
+    assert sum(drawn) == 3 and len(list(tmp_path.rglob("*.npz"))) == 2
+    embed(WINDOWS[:1], rate=50)
+    assert sum(drawn) == 3
+    assert embed().x.shape == (40, 3072)
+    assert sum(file.stat().st_size for file in tmp_path.rglob("*.npz")) <= 30_000
 
 
 def test_missing_torchvision_names_the_extra(embed, monkeypatch):
