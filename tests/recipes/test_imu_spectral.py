@@ -134,6 +134,16 @@ def test_predict_warns_of_absent_tasks_and_strange_values_and_refuses_other_sens
         predict(run, [tmp_path / "a.csv"], assignments=["axes=x,y"])
 
 
+def test_a_person_who_lacks_a_state_that_the_model_knows_is_doubted(tmp_path):
+    study = write_study(tmp_path / "data", 12, column="note")
+    rng, settings = np.random.default_rng(0), RECIPE.settings(test_fraction=0)
+    for file in study.glob("*-1.csv"):
+        write_trial(file, rng, 1, scale=10)
+    simulate(RECIPE, study, out=tmp_path / "run", settings=settings, sites=1)
+    assert not predict(tmp_path / "run", [study]).warnings()
+    assert "still in every window" in predict(tmp_path / "run", [study / "0-0.csv"]).warnings()[-1]
+
+
 def test_a_short_trial_keeps_its_frequencies(tmp_path):
     records = prepared(write_trial(tmp_path / "a.csv", np.random.default_rng(0), 6, seconds=6))
     assert records.x[0, records.features.index("tremor frequency, still")] == pytest.approx(6, abs=0.1)
