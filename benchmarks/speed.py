@@ -152,8 +152,8 @@ def traffic(folder: Path) -> str:
         ("ecg-anomaly", data / "ecg5000", {"compress": "true"}),
         ("hrv-clusters", folder / "cohort", {}),
         ("tabular", folder / "cohort", {}),
-        ("imu-balance", data / "imu-pads", {"model": "resnet18"}),
-        ("imu-balance", data / "imu-pads", {"model": "resnet18", "compress": "true"}),
+        ("imu-balance", data / "imu-pads", {"model": "mobilenet_v2"}),
+        ("imu-balance", data / "imu-pads", {"model": "mobilenet_v2", "compress": "true"}),
         ("actigraphy", data / "depresjon", {"preset": "paper"}),
         ("heart-sound", data / "cinc2016", {"supervised": "true"}),
     ]
