@@ -9,13 +9,23 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from harness import assert_same_model, cohort_of, free_port, metrics_of, rows_of, vitalfed, wait_until
+from vitalfed import reports
 from vitalfed.common.errors import InputError
+from vitalfed.common.progress import Progress
 from vitalfed.datasets import Records
 from vitalfed.datasets.activity.day_to_day import person_rows
+from vitalfed.privacy.policy import Policy
 from vitalfed.protocol.forest import SumHours
 from vitalfed.recipes import export, get_recipe, predict, simulate
+from vitalfed.runtime.apps import Responder
+from vitalfed.runtime.deployment import carry_out
+from vitalfed.runtime.evaluation import evaluate
+from vitalfed.runtime.site import Site
+from vitalfed.runtime.study.orders import TrainOrder
+from vitalfed.runtime.study.validation import validate_order
 from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.run_folder import RunFolder
+from vitalfed.server.transport.local_grid import LocalGrid
 from vitalfed.strategies.trees import actigraphy
 
 RECIPE = get_recipe("actigraphy")
@@ -126,6 +136,32 @@ def test_the_default_takes_the_trees_for_an_agent_that_knows_no_other(monkeypatc
     assert RECIPE.as_run(settings, outcome.model).model == ("logistic" if knows else "extra_trees")
     assert any("Upgrade the agent" in note for note in outcome.notes) != knows
     assert RECIPE.for_older_agents(settings.changed(epsilon=8)) is None
+
+
+@pytest.mark.parametrize(
+    "values", [{}, {"epsilon": 500, "noise": "shared", "rounds": 2}, {"trees": 1, "augmented_days": 9}]
+)
+def test_devices_train_on_their_files_and_validate(tmp_path, monkeypatch, values):
+    def conduct(order):
+        return carry_out(order, grid, get_recipe, invited=names, progress=Progress())
+
+    monkeypatch.setattr(reports, "write_report", lambda folder: None)
+    days, names, sites = irregular(4), ["p0", "p1", "p2", "p3"], []
+    for name, count in zip(names, (6, 6, 2, 1), strict=True):
+        (tmp_path / name).mkdir()
+        RECIPE.write(days.take(np.flatnonzero(days.subjects == name)[:count]), tmp_path / name)
+        policy = Policy(shared_noise=True)
+        sites.append(Site(name, tmp_path / name, state=tmp_path / f"{name}.state", policy=policy))
+    grid = LocalGrid({site.name: Responder(site, {RECIPE.name: RECIPE}) for site in sites})
+    settings = RECIPE.settings(offline_wait=0, quorum_wait=0, **values).model_dump(mode="json")
+    assert len(conduct(TrainOrder(recipe=RECIPE.name, settings=settings, out=tmp_path / "run")).sites) == 4
+    theirs = conduct(validate_order(get_recipe, tmp_path / "run", tmp_path / "validation"))
+    ours = evaluate(get_recipe, tmp_path / "run", [tmp_path / name for name in names])
+    assert np.array(theirs.scores["test"].confusion) == pytest.approx(
+        np.array(ours.scores["test"].confusion), abs=0.5
+    )
+    for site in sites:
+        site.ledger.close()
 
 
 def test_a_profile_leaves_out_whom_the_policy_took_out():
