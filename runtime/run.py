@@ -130,8 +130,6 @@ class Run:
             compares=checkpoints,
             only=self.journal.start.scope.sites,
         )
-        if not (self.simulated or work) and (older := self.recipe.for_older_agents(settings)):
-            coordinator.older_job = self.recipe.job(older, run=coordinator.job.run)
         outcomes: list[Outcome] = []
         conduct = (
             partial(work, coordinator) if work else partial(coordinator.conduct, self.recipe.method(settings))

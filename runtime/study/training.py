@@ -58,6 +58,8 @@ def train(
 
     def work(coordinator: Coordinator, grid: Grid) -> Outcome:
         coordinators.append(coordinator)
+        if older := run.recipe.for_older_agents(run.settings):
+            coordinator.older_job = run.recipe.job(older, run=coordinator.job.run)
         return finish_early(method, coordinator, grid) if finish else coordinator.conduct(method, grid, start)
 
     wait_for = 0 if finish else needed

@@ -17,7 +17,7 @@ from vitalfed.datasets.activity.day_to_day import person_rows
 from vitalfed.privacy.policy import Policy
 from vitalfed.protocol.forest import SumHours
 from vitalfed.recipes import export, get_recipe, predict, simulate
-from vitalfed.runtime.apps import Responder
+from vitalfed.runtime.apps import Responder, local_grid
 from vitalfed.runtime.deployment import carry_out
 from vitalfed.runtime.evaluation import evaluate
 from vitalfed.runtime.site import Site
@@ -121,20 +121,22 @@ def test_the_trees_settings_select_them(values):
 
 
 @pytest.mark.parametrize("knows", [True, False])
-def test_the_default_takes_the_trees_for_an_agent_that_knows_no_other(monkeypatch, knows):
+def test_the_default_takes_the_trees_for_an_agent_that_knows_no_other(tmp_path, monkeypatch, knows):
     def with_reading(values, assignments, own=RECIPE.with_reading):
         if not knows and "rounds" in values:
             raise InputError("unknown setting 'rounds'")
         return own(values, assignments)
 
     monkeypatch.setattr(RECIPE, "with_reading", with_reading)
-    cohort, settings = cohort_of("actigraphy", {"clinic": irregular(6)}, secure_aggregation=False)
-    older = RECIPE.for_older_agents(settings).changed(trees=1, augmented_days=5)
-    coordinator = Coordinator(cohort.job, 1, 1, older_job=RECIPE.job(older))
-    method = actigraphy.ActivityRegression(settings, RECIPE.method(older))
-    outcome = coordinator.conduct(method, cohort._grid)
-    assert RECIPE.as_run(settings, outcome.model).model == ("logistic" if knows else "extra_trees")
-    assert any("Upgrade the agent" in note for note in outcome.notes) != knows
+    monkeypatch.setattr(reports, "write_report", lambda folder: None)
+    settings, days = RECIPE.settings(secure_aggregation=False), irregular(2)
+    order = TrainOrder(recipe=RECIPE.name, settings=settings.model_dump(mode="json"), out=tmp_path)
+    with local_grid(RECIPE, 0, {"clinic": replace(days, x=days.x * (1 + 99 * days.y[:, None]))}, {}) as grid:
+        order.settings["test_fraction"] = 0
+        results = carry_out(order, grid, get_recipe, invited=["clinic"], progress=Progress())
+    assert results.settings["model"] == ("logistic" if knows else "extra_trees")
+    assert any("Upgrade the agent" in note for note in results.notes) != knows
+    assert len(list(predict(tmp_path, [days]).rows())) == len(days)
     assert RECIPE.for_older_agents(settings.changed(epsilon=8)) is None
 
 
