@@ -218,6 +218,15 @@ def test_the_names_of_features_that_a_trainer_makes_may_leave(folders, features)
     assert seen.outcome.features
 
 
+@pytest.mark.parametrize("values", [{}, {"epsilon": 8, "rounds": 1, "classes": ("no", "yes")}])
+def test_no_marker_leaves_as_a_task(folders, monkeypatch, values):
+    seen = watch("imu-balance", folders[movements], method="spectral", task_column="nick", **values)
+    assert seen.sent and not seen.holds(MARK)
+    if not values:
+        monkeypatch.setattr(Gate, "choose_names", lambda *arguments, **options: None)
+        assert watch("imu-balance", folders[movements], method="spectral", task_column="nick").holds(MARK)
+
+
 @pytest.mark.parametrize("layout", TABLES)
 @pytest.mark.parametrize("values", [{"categories": ("icd",)}, {"label_column": "nick"}])
 def test_without_the_gate_the_search_finds_a_marker(folders, monkeypatch, layout, values):
