@@ -69,14 +69,13 @@ CASES = {
     "imu-pads-folds": Case("imu-balance", "imu-pads", sites=4, folds=5),
     "imu-pads-images": Case("imu-balance", "imu-pads", sites=4, assignments=("model=resnet18",)),
     "imu-pads-cnn": Case("imu-balance", "imu-pads", sites=4, assignments=("model=cnn",)),
+    "cinc2016": Case("heart-sound", "cinc2016", assignments=(PLAIN,)),
     "cinc2016-supervised": Case("heart-sound", "cinc2016", assignments=(PLAIN, "supervised=true")),
+    "cinc2016-trees": Case("heart-sound", "cinc2016", assignments=(PLAIN, "supervised=true", "method=trees")),
     "cinc2016-bagging": Case("heart-sound", "cinc2016", assignments=(PLAIN, "pu_method=bagging")),
     "cinc2016-naive": Case("heart-sound", "cinc2016", assignments=(PLAIN, "pu_method=naive")),
     "cinc2016-naive-estimated": Case(
         "heart-sound", "cinc2016", assignments=(PLAIN, "pu_method=naive", "prior=estimated")
-    ),
-    "cinc2016-new-source": Case(
-        "heart-sound", "cinc2016", assignments=(PLAIN, "supervised=true", "test_source=training-a")
     ),
 }
 for epsilon in (8, 3, 1):
@@ -136,6 +135,7 @@ OWN_TABLES: dict[str, Callable[[], None]] = {
     "depresjon-paper": lambda: trees.table("augmented"),
     "depresjon-baseline": lambda: trees.table("baseline"),
     "depresjon-search": day_features.table,
+    "cinc2016-new-source": secureboost.new_sources,
     "cinc2016-xgboost": lambda: secureboost.beside_xgboost(secureboost.sounds()),
     "cinc2016-validation": lambda: secureboost.validation(secureboost.sounds()),
 }

@@ -64,7 +64,7 @@ def one_tree(records: Records) -> None:
 
 
 def schedules(records: Records) -> None:
-    """Each way of learning from positives, from the host's start to the report."""
+    """Each way of growing trees from positives, from the host's start to the report."""
     for method in ("naive", "bagging"):
         results, encrypted = run(records, runtime="grpc", pu_method=method)
         _, plain = run(records, encryption="none", pu_method=method)
@@ -80,7 +80,9 @@ def beside_xgboost(records: Records) -> None:
     ours, theirs = [], []
     for seed in SEEDS:
         ours.append(
-            run(records, encryption="none", supervised=True, seed=seed)[0].scores["test"].figures["accuracy"]
+            run(records, encryption="none", supervised=True, method="trees", seed=seed)[0]
+            .scores["test"]
+            .figures["accuracy"]
         )
         held = hold_out(records, 0.3, generator(seed, "test"))
         model = XGBClassifier(n_estimators=30, max_depth=3, n_jobs=1).fit(records.x[~held], records.y[~held])
@@ -100,7 +102,29 @@ def validation(records: Records) -> None:
         print(f"{kept / (1 + kept):.0%} positive, {method}: UAR {uar}, AUC {auc}", flush=True)
 
 
-def sounds() -> Records:
-    """The features of the CinC 2016 recordings."""
+def new_sources() -> None:
+    """Each database held out in a run of its own. With all labels, no seed changes anything."""
+    for method in ("linear", "trees"):
+        records = sounds(method)
+        for supervised in (True, False):
+            values = {"encryption": "none", "method": method, "supervised": supervised}
+            figures = [
+                [
+                    run(records, test_source=f"training-{own}", seed=seed, **values)[0].scores["test"].figures
+                    for own in "abef"
+                ]
+                for seed in (SEEDS[:1] if supervised else SEEDS)
+            ]
+            for name in ("auc", "uar"):
+                table = np.array([[own[name] for own in row] for row in figures])
+                each, mean = table.mean(axis=0).round(3), spread(table.mean(axis=1).tolist())
+                print(
+                    f"{method}, supervised={supervised}: {name} of a, b, e and f {each}, mean {mean}",
+                    flush=True,
+                )
+
+
+def sounds(method: str = "trees") -> Records:
+    """The features that a method takes from the CinC 2016 recordings."""
     read = RECIPE.read(Path(os.environ["VITALFED_DATA"]) / "cinc2016", RECIPE.settings())
-    return RECIPE.prepare(read, RECIPE.settings(), cache=cache_folder(), progress=Progress())
+    return RECIPE.prepare(read, RECIPE.settings(method=method), cache=cache_folder(), progress=Progress())

@@ -155,7 +155,7 @@ def traffic(folder: Path) -> str:
         ("imu-balance", data / "imu-pads", {"model": "mobilenet_v2"}),
         ("imu-balance", data / "imu-pads", {"model": "mobilenet_v2", "compress": "true"}),
         ("actigraphy", data / "depresjon", {"preset": "paper"}),
-        ("heart-sound", data / "cinc2016", {"supervised": "true"}),
+        ("heart-sound", data / "cinc2016", {"supervised": "true", "method": "trees"}),
     ]
     rows = [
         "\n\n| recipe | rounds | kB up a round | kB down a round | training alone, up and down |",

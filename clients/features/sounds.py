@@ -15,7 +15,9 @@ from ...common.files import read_bytes
 from ...common.progress import Progress
 from ...datasets.formats.audio import load_sound
 from ...datasets.records import Records, Skipped
-from ...datasets.sound import acoustics
+from ...datasets.sound import acoustics, dynamics
+from ...datasets.sound.names import SOUND_SUFFIXES
+from ...datasets.sound.sources import without_sources
 from .cache import EmbeddingCache
 
 _BATCH = 64
@@ -25,9 +27,12 @@ Extractor = tuple[str, list[str], Callable[[Path], np.ndarray]]
 
 def extract(records: Records, feature_set: str, *, cache: Path, progress: Progress) -> Records:
     """Give recordings their features, skipping any that are silent or damaged. A table is left as it is."""
-    if records.x.shape[1]:
+    marked = records.x.shape[1] > 0
+    if without_sources(records).x.shape[1] or (
+        marked and not records.sources[0].lower().endswith(SOUND_SUFFIXES)
+    ):
         return records
-    signature, names, measure = _compare() if feature_set == "compare" else _builtin()
+    signature, names, measure = {"compare": _compare, "dynamics": _dynamics}.get(feature_set, _builtin)()
     files = [Path(source) for source in records.sources]
     keys = [hashlib.sha256(read_bytes(file)).digest()[:16] for file in files]
     # What is cached is not decoded again, so the key names the check that it has passed.
@@ -58,7 +63,20 @@ def extract(records: Records, feature_set: str, *, cache: Path, progress: Progre
     unread = set(records.sources.tolist()) - set(kept.sources.tolist())
     read_as = tuple(own for own in records.read_as if own.path not in unread)
     kept = replace(kept, warnings=tuple(own for own in kept.warnings if own.path not in unread))
-    return replace(kept, x=x, features=tuple(names), skipped=tuple(skipped), read_as=read_as)
+    return replace(
+        kept,
+        x=np.hstack([x, kept.x]),
+        features=(*names, *kept.features),
+        skipped=tuple(skipped),
+        read_as=read_as,
+    )
+
+
+def _dynamics() -> Extractor:
+    def measure(file: Path) -> np.ndarray:
+        return dynamics.describe(load_sound(file, acoustics.RATE, live=True)[0])
+
+    return f"dynamics {dynamics.VERSION}", list(dynamics.NAMES), measure
 
 
 def _builtin() -> Extractor:

@@ -19,6 +19,7 @@ from ..records import UNLABELLED, Skipped
 from ..remarks import chose, warn
 from .labels import label_of
 from .names import SOUND_SUFFIXES, Index, without_suffix
+from .sources import source_column
 
 _FILE_KEYS = frozenset(map(name_key, (*FILE_NAMES, "fname")))
 _COLUMNS_TO_JUDGE = 100
@@ -30,11 +31,17 @@ class UnrelatedError(InputError):
 
 @dataclass(frozen=True)
 class Entry:
-    """What a table says of a recording. `source` says where the person comes from."""
+    """What a table says of a recording.
+
+    Attributes:
+        source: Where the person comes from.
+        origin: The database, clinic or device.
+    """
 
     label: int = UNLABELLED
     person: str = ""
     source: str = ""
+    origin: str = ""
 
 
 def read_listing(
@@ -53,6 +60,8 @@ def read_listing(
         _same_people(sheet),
         set() if sheet.label is None else options.missing_in(names[sheet.label]),
     )
+    home = source_column(table, options, taken=(key, sheet.label, sheet.subject))
+    origins = dict(zip(table.lines.tolist(), sheet.text(home), strict=True))
     entries, absent, problems = [], [], list(table.left_out)
     for line, name, person, cell in sheet.rows(key, sheet.label):
         if (label := UNLABELLED if class_name(cell) in codes else label_of(cell)) is None:
@@ -66,8 +75,14 @@ def read_listing(
         elif len(files) > 1 and not by_person:
             problems.append((line, "fits several recordings of one name. Write each one's folder too"))
         else:
-            entries += [(line, file, Entry(label, same.get(person, person), source)) for file in files]
-    roles = {"file": None if by_person else key, "person": sheet.subject, "label": sheet.label}
+            entry = Entry(label, same.get(person, person), source, class_name(origins[line]))
+            entries += [(line, file, entry) for file in files]
+    roles = {
+        "file": None if by_person else key,
+        "person": sheet.subject,
+        "label": sheet.label,
+        "source": home,
+    }
     chose(path, format="label table", columns={r: names[c] for r, c in roles.items() if c is not None})
     skipped = skipped_lines(path, problems)
     if absent:

@@ -25,6 +25,7 @@ from .acoustics import RATE
 from .labels import CLASSES, doubt_other_folders, folder_labels
 from .listing import Entry, UnrelatedError, read_listing
 from .names import SOUND_SUFFIXES, Index, guess_people, ids_of
+from .sources import with_column
 
 _LABEL_FILES = re.compile(r"(reference|labels)\.(csv|tsv|txt|xlsx?|ods|sav|dta)(\.gz)?", re.IGNORECASE)
 _COMPANIONS = (".hea", ".tsv", ".txt", ".json")
@@ -38,8 +39,12 @@ def holds_recordings(files: Sequence[Path]) -> bool:
     return ".wav" in suffixes or ".flac" in suffixes or len(suffixes) > len(tables)
 
 
-def read_audio(path: Path, files: list[Path], options: TextOptions) -> Records:
-    """A record of no columns for each usable recording. Its id is its name without the suffix."""
+def read_audio(path: Path, files: list[Path], options: TextOptions, *, new: bool = True) -> Records:
+    """A record for each usable recording, with no columns but any sources. Its id is its bare name.
+
+    Args:
+        new: Whether they are to train a model.
+    """
     if not isinstance(options, TableOptions):
         options = TableOptions(**options.model_dump(include=set(TextOptions.model_fields)))
     sounds, skipped = _without_copies([file for file in files if file.suffix.lower() in SOUND_SUFFIXES])
@@ -58,6 +63,7 @@ def read_audio(path: Path, files: list[Path], options: TextOptions) -> Records:
         skipped=[*unused, *skipped, *unread],
     )
     records = with_owners(replace(records, sources=np.array(list(map(str, usable)))), named=True)
+    records = with_column(records, [entry.origin for entry in known], options, path, new=new)
     off = options.subject_column.lower() == "none" and in_force() is None
     guessed, origin = ({}, "") if off or (records.subjects != "").any() else guess_people(sounds, path)
     for file, entry, person in zip(usable, known, records.subjects.tolist(), strict=True):
@@ -140,7 +146,12 @@ def _entries(
 def _merged(old: Entry, new: Entry, where: str, file: Path) -> Entry:
     if len({old.label, new.label} - {UNLABELLED}) > 1 or len({old.person, new.person} - {""}) > 1:
         raise AmbiguousError(f"{where}: an earlier row gives {file} another label or subject. Correct one.")
-    return Entry(max(old.label, new.label), old.person or new.person, old.source or new.source)
+    return Entry(
+        max(old.label, new.label),
+        old.person or new.person,
+        old.source or new.source,
+        old.origin or new.origin,
+    )
 
 
 def _labels(

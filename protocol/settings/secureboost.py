@@ -1,10 +1,10 @@
 """The settings of vertical SecureBoost with positive-unlabelled learning (Qiu et al. 2024)."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...common.settings import with_defaults
+from ...common.settings import later, with_defaults
 from ..run_settings import RunSettings
 
 Importance = Literal["gain", "total_gain", "cover", "total_cover", "weight", "shap"]
@@ -14,7 +14,30 @@ SAFE_KEY_BITS = 2048
 
 @with_defaults(test_fraction=0.3)
 class BoostSettings(RunSettings):
-    """Settings of the trees, of learning from positives alone, and of the encryption."""
+    """Settings of the trees, of learning from positives alone, and of the encryption.
+
+    Attributes:
+        of_trees: The settings that only the trees have.
+    """
+
+    of_trees: ClassVar[tuple[str, ...]] = (
+        "pu_method",
+        "trees",
+        "bagged_trees",
+        "naive_trees",
+        "naive_proportions",
+        "prior",
+        "depth",
+        "learning_rate",
+        "top_k",
+        "importance",
+    )
+
+    method: Literal["auto", "linear", "trees"] = later("auto", before="trees")
+    """auto is linear for sounds or several sources, unless a setting of the trees is given; else trees."""
+
+    preset: Literal["none", "paper"] = later("none")
+    """paper is the method of Qiu et al.: method = trees and pu_method = naive."""
 
     supervised: bool = False
     """Learn from the labels of both classes, not from known positives and unlabelled records."""
@@ -56,13 +79,31 @@ class BoostSettings(RunSettings):
     """What ranks the features; shap shows the guest more of the hosts' splits."""
 
     test_source: str | None = None
-    """Test on the recordings of this folder, such as training-a, in place of test_fraction."""
+    """Test on the records of this source, such as the folder training-a, in place of test_fraction."""
 
     encryption: Literal["paillier", "none"] = "paillier"
     """none grows the same trees quickly and shows hosts the labels, so it is for simulation only."""
 
     key_bits: int = Field(SAFE_KEY_BITS, ge=1024, le=8192, multiple_of=256)
     """Size of the Paillier modulus; under 2048 is for simulation only."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, values: Any) -> Any:
+        paper = isinstance(values, dict) and values.get("preset") == "paper"
+        return {"pu_method": "naive"} | values if paper else values
+
+    @model_validator(mode="after")
+    def _settings_of_trees_select_them(self) -> Self:
+        """Beside `method = auto`, as in a file of all the defaults, only a changed value counts."""
+        fields, given = type(self).model_fields, self.model_fields_set.intersection(self.of_trees)
+        if "method" in self.model_fields_set:
+            given = {name for name in given if getattr(self, name) != fields[name].default}
+        if self.preset == "paper" and self.method == "linear":
+            raise ValueError("preset = 'paper' grows trees. Leave out method or preset")
+        if self.method == "auto" and (given or self.preset == "paper"):
+            self.__dict__["method"] = "trees"
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -87,17 +87,21 @@ class Learner:
             grown.append(tree)
             self.on_tree(tree, added, {})
         margins = totals / np.maximum(times, 1)
-        return Fit(Trees.join(grown), _threshold(margins, known), elkan_noto(margins, known))
+        return Fit(Trees.join(grown), best_threshold(margins, known), elkan_noto(margins, known))
 
 
-def _threshold(margins: np.ndarray, known: np.ndarray) -> float:
+def best_threshold(margins: np.ndarray, known: np.ndarray, weights: np.ndarray | None = None) -> float:
     """The margin that most raises the share of known positives above it over the share of unlabelled records.
 
     That difference is proportional to sensitivity plus specificity less 1, so the best UAR needs no prior.
     """
     candidates = np.quantile(margins, np.linspace(0.02, 0.98, 97))
     above = expit((margins - candidates[:, None]) / (margins.std() / 4 + 1e-12))
-    return float(candidates[(above[:, known].mean(axis=1) - above[:, ~known].mean(axis=1)).argmax()])
+    found, others = (
+        np.average(above[:, side], axis=1, weights=None if weights is None else weights[side])
+        for side in (known, ~known)
+    )
+    return float(candidates[(found - others).argmax()])
 
 
 def elkan_noto(margins: np.ndarray, known: np.ndarray) -> float:

@@ -56,20 +56,12 @@ class Grower:
         """One tree on the rising `features`, with leaves times `rate`, and what it adds to each record."""
         if self.grown:
             return self.grown.popleft()
-        parties = self.starts.searchsorted(features, "right") - 1
-        columns = features - self.starts[parties]
-        self._columns = {party: columns[parties == party] for party in np.unique(parties).tolist()}
-        self._packed = self._packing.pack(gradients, hessians)
-        self._gradients = self._packed.astype("<i8").tobytes()
-        if self._key:
-            self._gradients = self._key.public.to_bytes(self._key.encrypt(self._packed.tolist()))
-
+        parties, columns = self.owners(features)
         tree, added, root = (
             Trees.bare(self._depth),
             np.zeros(len(self.ids)),
-            _Task(0, np.ones(len(self.ids), bool)),
+            self._root(gradients, hessians, features),
         )
-        self._settle([root], sums=True)
         level = [(0, root.rows, self._stacked(root))]
         for depth in range(self._depth + 1):
             tasks, parents = [], []
@@ -97,6 +89,42 @@ class Grower:
                 for child in self._children(task, parent, deeper)
             ]
         return tree, added
+
+    def owners(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The party of each feature, and its column there."""
+        parties = self.starts.searchsorted(features, "right") - 1
+        return parties, features - self.starts[parties]
+
+    def sums(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(features, bins) the sum of `values` from -1 to 1, and the number of records. It asks once."""
+        root = self._root(values, np.full(len(values), 0.25), np.arange(self.starts[-1]))
+        sums, quarters = self._packing.unpack(self._stacked(root))
+        return sums, 4 * quarters
+
+    def sides(self, features: np.ndarray, splits: np.ndarray) -> np.ndarray:
+        """(splits, records) who goes left, given each split's last bin and side for missing values."""
+        tasks = [
+            _Task(0, np.ones(len(self.ids), bool), int(party), np.array([column, *split]))
+            for party, column, split in zip(*self.owners(features), splits, strict=True)
+        ]
+        self._use(np.unique(features))
+        self._settle(tasks, sums=False)
+        return np.array([task.left for task in tasks])
+
+    def _use(self, features: np.ndarray) -> None:
+        parties, columns = self.owners(features)
+        self._columns = {party: columns[parties == party] for party in np.unique(parties).tolist()}
+
+    def _root(self, gradients: np.ndarray, hessians: np.ndarray, features: np.ndarray) -> _Task:
+        """Encrypt the gradients, and have all parties sum them over all records."""
+        self._use(features)
+        self._packed = self._packing.pack(gradients, hessians)
+        self._gradients = self._packed.astype("<i8").tobytes()
+        if self._key:
+            self._gradients = self._key.public.to_bytes(self._key.encrypt(self._packed.tolist()))
+        root = _Task(0, np.ones(len(self.ids), bool))
+        self._settle([root], sums=True)
+        return root
 
     def _children(
         self, task: _Task, parent: np.ndarray, summed: bool

@@ -132,6 +132,8 @@ def test_cinc2016_from_the_recordings(tmp_path, real_data):
     results = simulate(
         RECIPE, tmp_path / "data", out=tmp_path / "mixed", settings=settings.changed(test_source=None)
     )
-    assert {"source_only", "source:training-c", "source:training-f"} < set(results.scores)
+    assert {"source_only", "source:training-c", "source:training-f", "new_source:training-c"} < set(
+        results.scores
+    )
     (row,) = predict(tmp_path / "mixed", [next((tmp_path / "data" / "training-f").glob("*.wav"))]).rows()
     assert 0 < row["score"] < 1
