@@ -248,7 +248,8 @@ class Guest:
         tallies |= tally(common.take(tested), {TEST: Prediction.of_two(scores[tested])}, bins=_SCORE_BINS)
         self.protocol = (
             f"Each of {len(titles)} sources was held out in turn and scored by a model of the others, as a "
-            f"new device would be. The stored model is that of the random split: {self.protocol}"
+            "new device would be. Devices shift the score, so AUC over all sources differs from that within "
+            f"one. The stored model is that of the random split: {self.protocol}"
         )
         if areas:
             findings.facts["AUC within a held-out source"] = mean = (
