@@ -136,6 +136,7 @@ def test_the_default_takes_the_trees_for_an_agent_that_knows_no_other(tmp_path, 
         results = carry_out(order, grid, get_recipe, invited=["clinic"], progress=Progress())
     assert results.settings["model"] == ("logistic" if knows else "extra_trees")
     assert any("Upgrade the agent" in note for note in results.notes) != knows
+    monkeypatch.undo()
     assert len(list(predict(tmp_path, [days]).rows())) == len(days)
     assert RECIPE.for_older_agents(settings.changed(epsilon=8)) is None
 
