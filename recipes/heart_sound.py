@@ -34,7 +34,7 @@ class HeartSound(VerticalRecipe[HeartSoundSettings]):
     """Finds abnormal heart sounds where institutions have different columns and few positives are known."""
 
     name = "heart-sound"
-    title = "Abnormal heart sounds, with columns at different institutions (SecureBoost, Qiu et al. 2024)"
+    title = "Abnormal heart sounds, with columns at different institutions (after Qiu et al. 2024)"
     settings = HeartSoundSettings
     reading = TableOptions
     # The parties' tables differ, so the guest's ways of reading its own are not theirs.
