@@ -76,7 +76,8 @@ def test_the_run_folder(ecg_run, beats_folder, tmp_path):
         2,
         None,
     )
-    assert list(stored["test"]) == ["n", "accuracy", "uar", "f1_weighted", "mcc", "auc"]
+    assert list(stored["test"])[:6] == ["n", "accuracy", "uar", "f1_weighted", "mcc", "auc"]
+    assert {"intervals", "calibration", "ppv", "npv", "brier"} < stored["test"].keys()
     assert [entry["sites"] for entry in stored["rounds"]] == [2, 2]
     assert sorted(p.name for p in (ecg_run / "checkpoints").iterdir()) == ["round-0001.npz", "round-0002.npz"]
     assert resolve(RECIPE.settings, config=ecg_run / "settings.toml") == QUICK
