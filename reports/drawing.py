@@ -92,7 +92,7 @@ def _draw_intervals(axes: Axes, chart: Chart) -> None:
         axes.plot(series.x[0], place, marker="D" if series.muted else "o", markersize=5, color=colour)
     for position in chart.marks.values():
         axes.axvline(position, color="#333333", linestyle=":")
-    axes.set_yticks(range(len(chart.series)), [series.name[:28] for series in chart.series])
+    axes.set_yticks(range(len(chart.series)), [series.name[:40] for series in chart.series])
     axes.set(xlabel=chart.x_label, ylim=(len(chart.series) - 0.4, -0.6))
     axes.grid(visible=False, axis="y")
     if chart.log_x:

@@ -144,5 +144,5 @@ def charts(found: Sequence[Estimate], classes: Sequence[str]) -> list[Chart]:
 def _row(own: Estimate, column: int) -> Series:
     value, error = own.values[column], own.errors[column]
     points = np.array([value] if np.isnan(error) else [value, value - _REACH * error, value + _REACH * error])
-    name = own.name if LEVEL_MARK in own.name else f"{own.name[:20]}, +{own.step:g}"
+    name = own.name if LEVEL_MARK in own.name else f"{own.name[:32]}, +{own.step:g}"
     return Series.of(name, np.exp((points * own.step).clip(-_WIDEST_PLOTTED, _WIDEST_PLOTTED)), [])

@@ -56,7 +56,7 @@ def test_planted_groups_are_found_and_beat_fedavg(planted):
     for words in (
         "Dendrogram",
         "Cluster sizes",
-        "Sensitivity / specificity",
+        "Confusion matrix",
         "Synthetic data.",
         "own update",
     ):
