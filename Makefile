@@ -16,8 +16,10 @@ endif
 demo: install
 	$(BIN)/vitalfed demo
 
+# The tests start hundreds of processes. Where Python may not cache bytecode, each would compile the source.
 test: .venv/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
