@@ -19,7 +19,7 @@ demo: install
 # The tests start hundreds of processes. Where Python may not cache bytecode, each would compile the source.
 test: .venv/.dev
 	$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
