@@ -2,7 +2,8 @@
 
 import logging
 import secrets
-from contextlib import chdir
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, chdir, nullcontext
 from pathlib import Path
 
 from flwr.app import Context, Message, RecordDict
@@ -16,6 +17,7 @@ from ..protocol.flower_project import Config, FlowerProject
 from ..protocol.run_settings import Job
 from ..server.coordinator import Coordinator
 from ..server.federation.enrolment import Federation
+from ..server.transport.grid import ResidentGrid
 from ..strategies.cohort.cohort import Cohort
 from .deployment import listening, sites_needed
 
@@ -32,19 +34,48 @@ def coordinate_app(
     min_sites: int | None,
     progress: Progress,
 ) -> None:
-    """The app runs in `out`, so what it writes lands there, beside the audit log."""
-    needed, app, out = sites_needed(federation, min_sites), project.load("serverapp"), out.absolute()
+    """Listen for a federation's agents for as long as one run of an app takes."""
+    needed, out = sites_needed(federation, min_sites), out.absolute()
+    federation = Federation(federation.folder.absolute())
+    conduct_app(
+        lambda: listening(federation, listen, audit_folder=out),
+        project.folder,
+        overrides,
+        out=out,
+        invited=federation.sites(),
+        min_sites=needed,
+        progress=progress,
+    )
+
+
+def conduct_app(
+    grid: ResidentGrid | Callable[[], AbstractContextManager[ResidentGrid]],
+    folder: Path,
+    overrides: Config,
+    *,
+    out: Path,
+    invited: Collection[str],
+    min_sites: int | None,
+    progress: Progress,
+) -> None:
+    """Run the app in `folder`. It runs in `out`, so what it writes lands there, beside the audit log.
+
+    Args:
+        grid: One that is open, or what opens one once the app has been loaded.
+        invited: The federation's sites.
+    """
+    project = FlowerProject.read(folder)
+    needed, app, out = min_sites or len(invited), project.load("serverapp"), out.absolute()
     shared = {key: value for key, value in overrides.items() if not isinstance(value, str)}
     if texts := sorted(overrides.keys() - shared.keys()):
         log.warning("Text never travels to sites, so they keep their own %s.", ", ".join(texts))
     job = Job(recipe=project.name, settings=shared, run=secrets.token_hex(8))
     make_empty_folder(out)
     audit.append(out, [audit.entry("run", recipe=job.recipe, settings=overrides, run=job.run)])
-    federation = Federation(federation.folder.absolute())
-    with listening(federation, listen, audit_folder=out) as grid, chdir(out):
+    with nullcontext(grid) if isinstance(grid, ResidentGrid) else grid() as grid, chdir(out):
         coordinator = Coordinator(job, needed, needed, progress=progress)
         grid.patience = coordinator.waiting.offline_wait
-        cohort = _approving(coordinator.gather(grid, needed, federation.sites()), needed)
+        cohort = _approving(coordinator.gather(grid, needed, invited), needed)
         progress.stage(f"Running {project.name} with {len(cohort)} sites")
         logging.getLogger("flwr").setLevel(logging.INFO)
         try:
