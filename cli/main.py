@@ -12,7 +12,8 @@ import typer
 
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
-from . import audit, data, doctor, federation, members, models, monitor, preview, privacy, training
+from . import audit, data, doctor, members, models, monitor, preview, privacy, training
+from .federation import runs, site_agent
 from .help import Command
 
 _INTERRUPTED = 130
@@ -32,10 +33,10 @@ for command in (
     members.renew,
     members.sites,
     members.pin,
-    federation.describe,
-    federation.server,
-    federation.validate,
-    federation.agent,
+    runs.describe,
+    runs.server,
+    runs.validate,
+    site_agent.agent,
     doctor.doctor,
     models.predict,
     models.evaluate,
@@ -113,9 +114,9 @@ def main() -> None:
 
 def flower_server() -> None:
     """`flower-server`, the same as `vitalfed server`."""
-    _run_alone(federation.server)
+    _run_alone(runs.server)
 
 
 def flower_client() -> None:
     """`flower-client`, the same as `vitalfed agent`."""
-    _run_alone(federation.agent)
+    _run_alone(site_agent.agent)

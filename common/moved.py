@@ -15,6 +15,8 @@ _ROOT = "vitalfed."
 
 # `old.module` gives `new.module`, and `old.module:name` gives `new.module:name`.
 MOVED: dict[str, str] = {
+    "cli.federation": "cli.federation.runs",
+    "cli.federation:agent": "cli.federation.site_agent:agent",
     "clients.actigraphy": "clients.trainers.actigraphy",
     "clients.agent": "clients.agent.link",
     "clients.anofed": "clients.trainers.anofed",

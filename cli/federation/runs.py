@@ -1,36 +1,28 @@
-"""Commands for a federation of real machines."""
+"""The coordinator's commands."""
 
-import logging
-import os
-import threading
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..common.errors import InputError
-from .options import (
+from ...common.errors import InputError
+from ..options import (
     Assignments,
     Config,
-    Data,
     Epsilon,
     Folder,
     Listen,
     Out,
-    ReadingAssignments,
     RecipeName,
     Seed,
-    Server,
-    State,
     recipe_and_settings,
 )
 
 if TYPE_CHECKING:
-    from ..runtime.study.orders import TrainOrder, ValidateOrder
-    from ..server.federation.enrolment import Federation
+    from ...runtime.study.orders import TrainOrder, ValidateOrder
+    from ...server.federation.enrolment import Federation
 
-log = logging.getLogger(__name__)
 
 Sites = Annotated[str | None, typer.Option(metavar="A,B", help="Only these sites.  [default: all]")]
 Live = Annotated[
@@ -79,15 +71,15 @@ def server(
     ] = False,
 ) -> None:
     """Coordinate one run with the agents that dial in."""
-    from ..protocol.flower_project import FlowerProject
-    from ..recipes.catalogue import RECIPES, get_recipe
-    from ..runtime.plain_app import coordinate_app
-    from ..runtime.study.orders import TrainOrder
-    from ..runtime.study.origin import Origin
-    from ..server.federation.enrolment import Federation
-    from ..server.run_folder import RunFolder
-    from ..server.transport.allocator import return_large_blocks
-    from .terminal import LogProgress, show_log
+    from ...protocol.flower_project import FlowerProject
+    from ...recipes.catalogue import RECIPES, get_recipe
+    from ...runtime.plain_app import coordinate_app
+    from ...runtime.study.orders import TrainOrder
+    from ...runtime.study.origin import Origin
+    from ...server.federation.enrolment import Federation
+    from ...server.run_folder import RunFolder
+    from ...server.transport.allocator import return_large_blocks
+    from ..terminal import LogProgress, show_log
 
     federation = Federation(folder)
     return_large_blocks()
@@ -143,10 +135,10 @@ def validate(
     ] = None,
 ) -> None:
     """Have sites score a frozen model on all their records. They need never have trained."""
-    from ..recipes.catalogue import get_recipe
-    from ..runtime.study.validation import validate_order
-    from ..server.federation.enrolment import Federation
-    from .terminal import show_log
+    from ...recipes.catalogue import get_recipe
+    from ...runtime.study.validation import validate_order
+    from ...server.federation.enrolment import Federation
+    from ..terminal import show_log
 
     federation = Federation(folder)
     show_log()
@@ -172,11 +164,11 @@ def describe(
     assignments: Assignments = None,
 ) -> None:
     """Make the cohort table, and show where the sites disagree. Nothing is trained."""
-    from ..recipes.catalogue import get_recipe
-    from ..runtime.deployment import serve
-    from ..runtime.study.orders import DescribeOrder
-    from ..server.federation.enrolment import Federation
-    from .terminal import live_page, live_progress, print_cohort, show_log
+    from ...recipes.catalogue import get_recipe
+    from ...runtime.deployment import serve
+    from ...runtime.study.orders import DescribeOrder
+    from ...server.federation.enrolment import Federation
+    from ..terminal import live_page, live_progress, print_cohort, show_log
 
     federation = Federation(folder)
     show_log()
@@ -203,78 +195,11 @@ def _site_names(text: str | None) -> tuple[str, ...]:
 def _serve(
     order: "TrainOrder | ValidateOrder", federation: "Federation", listen: str | None, live: str | None
 ) -> None:
-    from ..recipes.catalogue import get_recipe
-    from ..runtime.deployment import serve
-    from .terminal import live_page, live_progress, print_summary
+    from ...recipes.catalogue import get_recipe
+    from ...runtime.deployment import serve
+    from ..terminal import live_page, live_progress, print_summary
 
     settings = SimpleNamespace(**order.settings)
     with live_progress() as shown, live_page(shown, live, order.recipe, settings) as progress:
         results = serve(order, federation, get_recipe, listen=listen, progress=progress)
     print_summary(results, order.out)
-
-
-def agent(
-    kit: Annotated[Path, typer.Argument(help="The file from `vitalfed invite`.")],
-    data: Data,
-    server: Server = None,
-    state: State = None,
-    once: Annotated[bool, typer.Option("--once", help="Exit after one run.")] = False,
-    assignments: ReadingAssignments = None,
-    node_config: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="For plain Flower apps, beside `data`.")
-    ] = None,
-    heartbeat: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="For a health check: rewritten every 5 s while the link is tended."
-        ),
-    ] = None,
-    tethered: Annotated[bool, typer.Option("--tethered", hidden=True)] = False,
-) -> None:
-    """Take part in runs with this site's data, which stays here."""
-    if tethered:
-        threading.Thread(target=_exit_when_input_closes, daemon=True).start()
-
-    from ..clients.agent.audit import SiteAudit
-    from ..clients.agent.heartbeat import keep_beating
-    from ..clients.agent.link import Agent
-    from ..clients.agent.state_folder import claim_state, find_state
-    from ..common.version import VERSION
-    from ..privacy.policy import Policy, policy_in_force
-    from ..protocol.flower_project import node_values
-    from ..protocol.link.kit import Kit
-    from ..recipes.catalogue import RECIPES, check_reading_assignments
-    from ..runtime.apps import Responder
-    from ..runtime.site import Site
-    from .terminal import LogProgress, show_log
-
-    credentials = Kit.load(kit)
-    if not data.exists() and not data.with_name(f"{data.name}.hea").exists():
-        raise InputError(f"{data}: there is no such file or folder. Give this site's data with --data.")
-    check_reading_assignments(assignments or [])
-    show_log(timestamps=True)
-    # A simulation's agent has a passing folder, of which the machine is to remember nothing.
-    folder = state if state and tethered else find_state(data, state, site=credentials)
-    log.info("%s", policy_in_force(folder))
-    if not tethered:
-        claim_state(folder, data, site=credentials)
-    site = Site(credentials.site, data, assignments, state=folder, progress=LogProgress(), kit=kit)
-    policy = Policy.load(folder)
-    # Otherwise the ledger is taken when a run first needs it.
-    if policy.demands_dp or state:
-        site.ledger.open()
-    audit = SiteAudit(folder, site.name, site.epsilon, site.last_policy)
-    audit.note("started", version=VERSION, policy=policy.model_dump(mode="json"))
-    responder = Responder(
-        site, RECIPES, node_config={"data": str(data), **node_values(node_config or []), "state": str(folder)}
-    )
-    link = Agent(credentials, responder, server=server, release=audit.release)
-    if heartbeat:
-        keep_beating(heartbeat, link.state)
-    link.serve(once=once)
-
-
-def _exit_when_input_closes() -> None:
-    while os.read(0, 1024):
-        pass
-    os._exit(1)

@@ -1,0 +1,1 @@
+"""Commands for a federation of real machines."""
