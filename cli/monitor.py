@@ -64,7 +64,7 @@ def monitor(
             stack.callback(saver.close)
             listeners.append(lambda samples, _: saver.add(samples))
         if live or listen:
-            from ..reports.live_server import serving
+            from ..reports.live.server import serving
             from ..reports.monitor import LiveEcg
 
             page = LiveEcg(opened.name, rate)

@@ -103,8 +103,8 @@ def live_page(progress: Progress, address: str | None, recipe: str, settings: ob
     if address == "off":
         yield progress
         return
-    from ..reports.live import LiveRun
-    from ..reports.live_server import serving
+    from ..reports.live.run import LiveRun
+    from ..reports.live.server import serving
 
     run = LiveRun(progress, recipe=recipe, private=getattr(settings, "epsilon", None) is not None)
     with serving(run, address) as url:

@@ -14,7 +14,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from ..models.relative.verdicts import ABNORMAL, SILENT_SECONDS, UNREADABLE
-from .live_server import Faults
+from .live.server import Faults
 from .templates import render
 
 _SHOWN_SECONDS, _FLAGS_SHOWN, _RECENT_ROWS = 10, 20, 64

@@ -1,8 +1,12 @@
-"""Headless Chromium, driven through its DevTools pipe."""
+"""Headless Chromium, driven through its DevTools pipe, and plain requests to a live page."""
 
 import json
 import os
 import subprocess
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+from prometheus_client.parser import text_string_to_metric_families
 
 from harness import wait_until
 
@@ -22,11 +26,24 @@ PHONE, DESKTOP = 360, 1280
 _FACTS = """document.readyState == "complete" && !window.old && {
   text: document.body.innerText,
   names: [...document.querySelectorAll("tbody th")].map(cell => cell.firstChild?.textContent),
+  links: [...document.links].map(link => link.href),
   scripts: document.scripts.length,
   pictures: [...document.images].map(picture => picture.naturalWidth),
   width: document.documentElement.scrollWidth,
   fetched: performance.getEntriesByType("resource").map(entry => entry.name).filter(n => !n.endsWith(".ico")),
 }"""
+
+
+def fetch(url, path="/", method="GET", **headers):
+    connection = HTTPConnection(urlsplit(url).netloc, timeout=60)
+    connection.request(method, path, headers=headers)
+    response = connection.getresponse()
+    return response.status, response.read().decode()
+
+
+def samples(url):
+    families = text_string_to_metric_families(fetch(url, "/metrics")[1])
+    return {(own.name, *own.labels.values()): own.value for family in families for own in family.samples}
 
 
 class Browser:

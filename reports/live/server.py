@@ -1,4 +1,4 @@
-"""Serve a live run or ECG over HTTP. Nothing can be changed through it, and it reads no file."""
+"""Serve a live run, federation or ECG over HTTP. Nothing can be changed through it."""
 
 import logging
 import socket
@@ -11,15 +11,16 @@ from contextlib import contextmanager
 from datetime import datetime
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
-from ..common.errors import InputError
-from ..protocol.link.framing import is_loopback, join_address, split_address
+from ...common.errors import InputError
+from ...protocol.link.framing import is_loopback, join_address, split_address
 
 log = logging.getLogger(__name__)
 
 _DEFAULT = "127.0.0.1", 9444
 _FAULTS_SHOWN = 50
+_HTML = "text/html; charset=utf-8"
 _TEXT = "text/plain; charset=utf-8"
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -52,6 +53,13 @@ class Shown(Protocol):
     def metrics(self) -> bytes: ...
 
 
+@runtime_checkable
+class HasSubpages(Protocol):
+    """Shows further pages beside those three."""
+
+    def subpage(self, route: str) -> bytes | None: ...
+
+
 @contextmanager
 def serving(
     run: Shown, address: str | None, *, usual_port: int | None = None, option: str = "--live"
@@ -72,7 +80,8 @@ def serving(
             raise InputError(f"{option} {address}: {error.strerror}. Choose another address.") from error
         server = _Server(run, host, 0)
     if not is_loopback(host):
-        log.warning("The live page has no password and no TLS: all who reach %s can read it.", address)
+        what = "it, and the runs' reports" if isinstance(run, HasSubpages) else "it"
+        log.warning("The live page has no password and no TLS: all who reach %s can read %s.", address, what)
     threading.Thread(target=server.serve_forever, args=(0.05,), name="live page", daemon=True).start()
     logger = logging.getLogger("vitalfed")
     logger.addHandler(run.faults)
@@ -121,13 +130,15 @@ class _Handler(BaseHTTPRequestHandler):
         run = self.server.run
         match self.path.partition("?")[0]:
             case "/":
-                return HTTPStatus.OK, "text/html; charset=utf-8", run.page()
+                return HTTPStatus.OK, _HTML, run.page()
             case "/health":
                 well, body = run.health()
                 return HTTPStatus.OK if well else HTTPStatus.SERVICE_UNAVAILABLE, "application/json", body
             case "/metrics":
                 return HTTPStatus.OK, "text/plain; version=0.0.4; charset=utf-8", run.metrics()
-        return HTTPStatus.NOT_FOUND, _TEXT, b"There are /, /health and /metrics.\n"
+            case route if isinstance(run, HasSubpages) and (page := run.subpage(route)) is not None:
+                return HTTPStatus.OK, _HTML, page
+        return HTTPStatus.NOT_FOUND, _TEXT, b"There is no such page. There are /, /health and /metrics.\n"
 
     def _names_this_machine(self) -> bool:
         """A web site could otherwise point its own name at 127.0.0.1, and read the page in a browser."""

@@ -1,34 +1,19 @@
 import json
 import re
 import socket
-from http.client import HTTPConnection
-from urllib.parse import urlsplit
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
-from browser import DESKTOP, PHONE
+from browser import DESKTOP, PHONE, fetch, samples
 from harness import free_port, wait_until
 from vitalfed.common import InputError
 from vitalfed.common.progress import Progress
 from vitalfed.datasets.hrv.synthetic import write_cohort
-from vitalfed.reports.live import LiveRun
-from vitalfed.reports.live_server import serving
+from vitalfed.reports.live.run import LiveRun
+from vitalfed.reports.live.server import serving
 from vitalfed.server.federation.enrolment import Federation
 
 NAMES = ["<script>", '=1+1 "\\']
-
-
-def fetch(url, path="/", method="GET", **headers):
-    connection = HTTPConnection(urlsplit(url).netloc, timeout=60)
-    connection.request(method, path, headers=headers)
-    response = connection.getresponse()
-    return response.status, response.read().decode()
-
-
-def samples(url):
-    families = text_string_to_metric_families(fetch(url, "/metrics")[1])
-    return {(own.name, *own.labels.values()): own.value for family in families for own in family.samples}
 
 
 def test_a_private_run_is_followed_through_the_loss_of_its_quorum(browser, tmp_path, start):
@@ -91,7 +76,7 @@ def test_the_server_is_read_only_and_answers_only_to_local_names():
 def test_a_taken_port_is_an_error_only_if_it_was_asked_for(monkeypatch):
     run = LiveRun(Progress(), recipe="tabular", private=False)
     with socket.create_server(("127.0.0.1", 0)) as other:
-        monkeypatch.setattr("vitalfed.reports.live_server._DEFAULT", other.getsockname())
+        monkeypatch.setattr("vitalfed.reports.live.server._DEFAULT", other.getsockname())
         with serving(run, None) as url:
             assert fetch(url, "/health")[0] == 200
         with pytest.raises(InputError, match="--live"), serving(run, f"127.0.0.1:{other.getsockname()[1]}"):
