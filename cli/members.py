@@ -41,8 +41,8 @@ def invite(
 
     kit = Federation(folder).invite(site, out, days=days)
     typer.echo(
-        f"Wrote the kit of {kit.site} to {out}. Whoever uses it first, within {days:g} days, becomes that "
-        "site: hand it over as a password."
+        f"Wrote the kit of {kit.site} to {out}. Whoever uses it first becomes that site: hand it over as a "
+        f"password. It can be used until {kit.expires:%Y-%m-%d %H:%M} UTC."
     )
     typer.echo(f"At the site: vitalfed agent {shlex.quote(out.name)} --data PATH")
 
@@ -93,7 +93,7 @@ def renew(
             f"No coordinator answers at {dialler.address}. The agent renews when it next connects."
         )
         raise dialler.verdict(error) or absent from error
-    typer.echo(f"{target} has a new key, certified until {dialler.kit.parsed.not_valid_after_utc:%Y-%m-%d}.")
+    typer.echo(f"{target} has a new key, certified until {dialler.kit.expires:%Y-%m-%d}.")
 
 
 def pin(kit: Annotated[Path, typer.Argument(metavar="KIT", help="This site's kit.")]) -> None:

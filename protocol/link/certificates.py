@@ -9,6 +9,8 @@ from cryptography.x509.oid import NameOID
 
 # The organisational unit of a certificate that is good only for getting a real one.
 INVITATION = "invitation"
+# An invitation's certificate outlasts it by this much. Kits that were handed out rely on the value.
+INVITATION_GRACE = timedelta(days=7)
 _WARNING_PERIOD = timedelta(days=60)
 
 
@@ -51,6 +53,11 @@ def is_invitation(certificate: x509.Certificate) -> bool:
     """Whether it has yet to be exchanged for a real one."""
     units = certificate.subject.get_attributes_for_oid(NameOID.ORGANIZATIONAL_UNIT_NAME)
     return any(unit.value == INVITATION for unit in units)
+
+
+def expiry(certificate: x509.Certificate) -> datetime:
+    """When the coordinator stops accepting it."""
+    return certificate.not_valid_after_utc - INVITATION_GRACE * is_invitation(certificate)
 
 
 def expires_soon(end: datetime) -> bool:

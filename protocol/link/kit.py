@@ -51,6 +51,11 @@ class Kit:
         """Whether the site has yet to make its own key."""
         return certificates.is_invitation(self.parsed)
 
+    @property
+    def expires(self) -> datetime:
+        """When the coordinator stops accepting the kit."""
+        return certificates.expiry(self.parsed)
+
     def save(self) -> None:
         """Write the kit so that only its owner can read it."""
         parts = {name: value for name in (*_PARTS, "next_key") if (value := getattr(self, name))}
@@ -74,7 +79,9 @@ class Kit:
             ) from error
         now, start, end = datetime.now(UTC), certificate.not_valid_before_utc, certificate.not_valid_after_utc
         if not start <= now <= end:
-            state = "has expired" if now > end else f"is valid only from {start:%Y-%m-%d}"
+            state = (
+                f"expired on {kit.expires:%Y-%m-%d}" if now > end else f"is valid only from {start:%Y-%m-%d}"
+            )
             raise InputError(
                 f"{path}: {state}, if this machine's clock says {now:%Y-%m-%d} rightly. Set the clock or, "
                 "if it is right, ask the coordinator for a new kit."

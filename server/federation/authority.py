@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from ...common.errors import InputError
-from ...protocol.link.certificates import INVITATION, new_key
+from ...protocol.link.certificates import INVITATION, INVITATION_GRACE, new_key
 
 _AUTHORITY_LIFE = timedelta(days=3650)
 CERTIFICATE_LIFE = timedelta(days=825)
@@ -45,7 +45,9 @@ class Authority:
 
     def for_invitation(self, site: str, key: ec.EllipticCurvePublicKey, life: timedelta) -> x509.Certificate:
         """It outlasts `life`, so that the coordinator's clock decides, and a late site is told why."""
-        return self._leaf(_name(site, INVITATION), key, life + _CLOCK_SKEW).sign(self.key, hashes.SHA256())
+        return self._leaf(_name(site, INVITATION), key, life + INVITATION_GRACE).sign(
+            self.key, hashes.SHA256()
+        )
 
     def _leaf(
         self, name: x509.Name, key: ec.EllipticCurvePublicKey, life: timedelta, *, server: bool = False

@@ -1,5 +1,6 @@
 """A federation's folder: its certificate authority, the coordinator's identity, and its members."""
 
+import shlex
 import unicodedata
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -30,7 +31,7 @@ class Federation:
             raise InputError(f"{folder}: not a federation. Make one with `vitalfed init DIR --host NAME`.")
         self.folder = folder
         self.members = Members(folder)
-        self.host, self.port = split_address(self.members.read().server)
+        self.host, self.port = split_address(self.members.server())
 
     @classmethod
     def create(cls, folder: Path, address: str) -> "Federation":
@@ -53,7 +54,7 @@ class Federation:
     def invite(self, site: str, out: Path, *, days: float = INVITATION_DAYS) -> Kit:
         """Write a kit that `site` can use once, within `days`. It voids the site's unused invitations."""
         site = _checked_name(site)
-        if out.exists():
+        if out.exists() or out.is_symlink():
             raise InputError(f"{out}: already exists. Choose another name for the kit.")
         if not 0 < days <= 365:
             raise InputError(f"--days {days:g}: an invitation lasts more than 0 and up to 365 days.")
@@ -61,14 +62,15 @@ class Federation:
         certificate = self._authority().for_invitation(site, key.public_key(), life)
         server, authority = join_address(self.host, self.port), self.pem("authority.crt").decode()
         kit = Kit(out, server, authority, certificate_pem(certificate), key_pem(key))
+        new = Credential(site=site, serial=serial(certificate), expires=kit.expires, invitation=True)
         kit.save()
-        new = Credential(site=site, serial=serial(certificate), expires=datetime.now(UTC) + life)
-        new.invitation = True
-        with self.members.changing() as credentials:
-            for own in credentials:
-                if own.site == site and own.invitation:
-                    own.successor = own.successor or new.serial
-            credentials.append(new)
+        try:
+            with self.members.transaction() as rows:
+                unused = [own for own in rows.of_site(site) if own.invitation and not own.successor]
+                rows.put([*_succeeded(unused, new), new])
+        except InputError:
+            out.unlink(missing_ok=True)
+            raise
         self._note("invited", new)
         return kit
 
@@ -80,35 +82,35 @@ class Federation:
         """
         key = _requested_key(request)
         name = x509.SubjectKeyIdentifier.from_public_key(key).digest.hex()
-        with self.members.changing() as credentials:
-            known = {own.serial: own for own in credentials}
-            if (old := known.get(presented)) is None:
+        with self.members.transaction() as rows:
+            if (old := rows.get(presented)) is None:
                 raise RefusalError("its kit is not on the federation's list")
-            heir = known.get(old.successor or "")
+            heir = rows.get(old.successor or "")
             if (fault := old.fault()) and not (heir and heir.key == name and not heir.fault()):
                 raise RefusalError(fault)
             certificate = self._authority().for_site(old.site, key)
             new = Credential(
                 site=old.site, serial=serial(certificate), expires=certificate.not_valid_after_utc, key=name
             )
-            for own in credentials:
-                # A request that was given up on may be signed after its repeat, and must not end that one.
-                earlier = own.site == old.site and not (own.invitation or own.successor or own.key == name)
-                if own is old or earlier:
-                    own.successor = new.serial
-            credentials.append(new)
+            # A request that was given up on may be signed after its repeat, and must not end that one.
+            earlier = [
+                own
+                for own in rows.of_site(old.site)
+                if not (own.invitation or own.successor or own.key == name)
+            ]
+            rows.put([*_succeeded([old, *earlier], new), new])
         self._note("enrolled" if old.invitation else "renewed", new)
         return certificate_pem(certificate)
 
     def revoke(self, site: str) -> None:
         """End all of a site's invitations and certificates. A running coordinator cuts it off."""
         site = unicodedata.normalize("NFC", site)
-        with self.members.changing() as credentials:
-            if site not in (names := {own.site for own in credentials}):
+        with self.members.transaction() as rows:
+            if not (held := rows.of_site(site)):
+                names = {own.site for own in rows.every()}
                 hint = f" The nearest is '{nearest(site, names)}'." if names else ""
                 raise InputError(f"{self.folder}: has no site '{site}'.{hint}")
-            for own in credentials:
-                own.revoked |= own.site == site
+            rows.put(own.model_copy(update={"revoked": True}) for own in held)
         audit.append(self.folder, [audit.entry("revoked", site=site)])
 
     def renew(self) -> datetime:
@@ -128,11 +130,11 @@ class Federation:
 
     def sites(self) -> list[str]:
         """The names of the sites that can connect."""
-        return [site for site, own in self.standing().items() if not own.fault()]
+        return self.members.sites()
 
     def warnings(self) -> list[str]:
         """What expires soon. Raises if the coordinator's own certificate is not valid now."""
-        found, renew = [], f"Run `vitalfed renew {self.folder}`."
+        found, renew = [], f"Run `vitalfed renew {shlex.quote(str(self.folder))}`."
         for name, mend in (("authority", "Make a new federation."), ("coordinator", renew)):
             certificate, now = self._identity(name)[0], datetime.now(UTC)
             start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
@@ -170,6 +172,10 @@ class Federation:
             raise InputError(
                 f"{self.folder}: {name}.key or {name}.crt is damaged. Restore it from a backup."
             ) from error
+
+
+def _succeeded(credentials: list[Credential], heir: Credential) -> list[Credential]:
+    return [own.model_copy(update={"successor": heir.serial}) for own in credentials]
 
 
 def _requested_key(request: bytes) -> ec.EllipticCurvePublicKey:

@@ -236,7 +236,7 @@ def test_an_invitation_cannot_join_and_its_key_is_not_the_sites(grid, federation
     own = enrolled(invitation, grid)
     secret = own.key.splitlines()[2]
     assert secret not in invitation.key
-    assert not [path for path in federation.folder.iterdir() if secret in path.read_text()]
+    assert not [path for path in federation.folder.iterdir() if secret.encode() in path.read_bytes()]
     assert (tmp_path / "a.kit").stat().st_mode & 0o777 == 0o600
 
 
