@@ -1,15 +1,19 @@
-PYTHON ?= python3
 BIN := .venv/bin
 
-# On ARM, later releases crash on a Raspberry Pi 3 or 4 or pull in CUDA. The tests also need
-# torchvision, which works only beside the torch that it was built for.
-ifeq ($(shell uname -m),aarch64)
-TORCH ?= torch==2.9.1
-TORCH_AND_VISION ?= torch==2.9.1 torchvision==0.24.1
-else
-TORCH ?= torch==2.13.0
-TORCH_AND_VISION ?= torch==2.14.1 torchvision==0.29.1
-endif
+# Such as linux-x86_64-3.11. It is read when a recipe runs, by which time .venv exists.
+TARGET = $(shell $(BIN)/python -c 'import sysconfig as s; print(s.get_platform(), s.get_python_version(), sep="-")')
+
+# torch is pinned in two cases. Elsewhere pip takes the newest release that has a wheel.
+# On ARM, later releases crash on a Raspberry Pi 3 or 4 or pull in CUDA. This one has wheels up to Python 3.14.
+ON_ARM = $(filter $(addprefix linux-aarch64-,3.11 3.12 3.13 3.14),$(TARGET))
+# CI's Python keeps fixed releases, so that a new torch does not change what it checks.
+AS_IN_CI = $(filter linux-x86_64-3.11,$(TARGET))
+TORCH ?= $(if $(ON_ARM),torch==2.9.1,$(if $(AS_IN_CI),torch==2.13.0))
+# The tests also need torchvision, which works only beside the torch that it was built for.
+TORCH_AND_VISION ?= $(if $(ON_ARM),torch==2.9.1 torchvision==0.24.1,$(if $(AS_IN_CI),torch==2.14.1 torchvision==0.29.1))
+
+# An older wheel serves better than a newer release that would have to be compiled.
+INSTALL := $(BIN)/pip install --prefer-binary
 
 .PHONY: demo test lint install proto
 
@@ -30,21 +34,19 @@ lint: .venv/.dev
 install: .venv/.installed
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "vitalfed needs Python 3.11 or later: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	@python=$$(deploy/find-python $(if $(PYTHON),"$(PYTHON)")) && echo "$$python -m venv .venv" && "$$python" -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
-	test -e .venv/.dev || $(BIN)/pip install $(TORCH)
-	$(BIN)/pip install -e .
+	$(INSTALL) $(if $(wildcard .venv/.dev),,$(TORCH)) -e .
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install $(TORCH_AND_VISION) -e '.[dev,imu,audio,flower]'
+	$(INSTALL) $(TORCH_AND_VISION) -e '.[dev,imu,audio,flower]'
 	touch $@ .venv/.installed
 
 # The oldest protobuf that we support has to generate the code, so the compiler gets its own environment.
 proto:
-	$(PYTHON) -m venv build/protoc
+	$(or $(PYTHON),python3) -m venv build/protoc
 	build/protoc/bin/pip install grpcio-tools==1.70.0
 	build/protoc/bin/python -m grpc_tools.protoc -Ivitalfed/protocol=protocol --python_out=build --pyi_out=build protocol/link/link.proto
 	mv build/vitalfed/protocol/link/link_pb2.py build/vitalfed/protocol/link/link_pb2.pyi protocol/link/

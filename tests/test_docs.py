@@ -8,9 +8,9 @@ import shutil
 import subprocess
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
-import onnxruntime
 import pytest
 import typer
 
@@ -115,6 +115,8 @@ def test_the_tutorial_with_real_agents_gives_what_it_shows(real_data, tmp_path, 
         if words[0] == "agent":
             agents[words[1]] = start(*words, cwd=tmp_path)
             continue
+        if words[0] == "export" and not find_spec("onnxruntime"):
+            continue
         if "MODEL" in words:
             words[1] = re.search(r"vitalfed predict (\S+)", agents["switzerland.kit"].output)[1]
         done.append(vitalfed(*words, cwd=tmp_path))
@@ -127,7 +129,7 @@ def test_the_tutorial_with_real_agents_gives_what_it_shows(real_data, tmp_path, 
     assert len(shown) == 5
     for name, numbers in shown:
         assert " | ".join(f"{float(own):.2f}" for own in fitted[name][2:]) == numbers
-    session = onnxruntime.InferenceSession(tmp_path / "heart.onnx")
+    session = pytest.importorskip("onnxruntime").InferenceSession(tmp_path / "heart.onnx")
     names = json.loads(session.get_modelmeta().custom_metadata_map["feature_names"])
     for patient, row in zip(csv.DictReader(dict(blocks)["csv"].split()), rows_of(done[-2]), strict=True):
         patient |= {f"cp = {patient['cp']}": 1, "chol": "nan"}

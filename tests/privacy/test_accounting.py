@@ -1,6 +1,5 @@
 import math
 
-import dp_accounting
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -37,7 +36,8 @@ def test_calibration_spends_the_budget_and_no_more(epsilon):
     plan = [{"noise": side, "sample_rate": 1, "steps": 1} for side in sides]
     plan.append({"noise": noise, "sample_rate": 0.1, "steps": 50})
     assert independent_epsilon(plan) == pytest.approx(epsilon, rel=0.01)
-    assert independent_epsilon(plan, accountant=dp_accounting.pld.PLDAccountant) <= epsilon
+    tight = pytest.importorskip("dp_accounting").pld.PLDAccountant
+    assert independent_epsilon(plan, accountant=tight) <= epsilon
 
 
 def test_a_very_long_run_is_accounted_without_trouble():

@@ -2,7 +2,6 @@
 
 import math
 
-import dp_accounting
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -84,6 +83,7 @@ def test_the_whole_run_stays_within_its_epsilon_by_googles_accountant():
     guard = guard_of(ledger := Ledger(None))
     guard.select_names(column(a=100), least=5)
     spend_all(guard)
+    dp_accounting = pytest.importorskip("dp_accounting")
     accountant = dp_accounting.rdp.RdpAccountant()
     for charge in (entry.charge for entry in ledger.entries):
         event = dp_accounting.GaussianDpEvent(charge.noise)

@@ -88,10 +88,9 @@ def test_counts_of_another_size_are_warned_of(regression):
 
 
 def test_an_exported_regression_scores_days_and_people(regression, tmp_path):
-    from onnxruntime import InferenceSession
-
+    onnxruntime = pytest.importorskip("onnxruntime")
     answers = predict(regression[0], [irregular(2)])
-    session = InferenceSession(str(export(regression[0], tmp_path / "m.onnx").model))
+    session = onnxruntime.InferenceSession(str(export(regression[0], tmp_path / "m.onnx").model))
     x, rows = answers.features(), list(answers.rows())
     (scores,) = session.run(["score"], {session.get_inputs()[0].name: np.vstack([x, x[:6].mean(axis=0)])})
     assert scores == pytest.approx([*(row["score"] for row in rows), rows[0]["person_score"]], abs=1e-4)

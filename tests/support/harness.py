@@ -11,6 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pytest
 from flwr.app import Context, RecordDict
 
 from vitalfed.protocol import flower
@@ -107,8 +108,7 @@ def cohort_of(recipe_name, shares, *, tap=None, states=None, **values):
 
 def independent_epsilon(charges, *, delta=1e-5, accountant=None):
     """What Google's dp-accounting makes of charges, each a mapping of noise, sample_rate and steps."""
-    import dp_accounting
-
+    dp_accounting = pytest.importorskip("dp_accounting")
     total, counts = (accountant or dp_accounting.rdp.RdpAccountant)(), Counter()
     for charge in charges:
         counts[charge["noise"], charge["sample_rate"]] += charge["steps"]

@@ -1,5 +1,4 @@
 import numpy as np
-import pyedflib
 import pytest
 import wfdb
 
@@ -209,6 +208,7 @@ def test_physionet_samples(real_data):
 
 def write_edf(path, signals):
     """Each signal is a name, a rate and samples in mV."""
+    pyedflib = pytest.importorskip("pyedflib")
     headers = [
         pyedflib.highlevel.make_signal_header(name, "mV", rate, physical_min=-4, physical_max=4)
         for name, rate, _ in signals

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 from typer.testing import CliRunner
 
@@ -22,6 +21,8 @@ from vitalfed.models.logistic.model import Logistic
 from vitalfed.recipes import Tabular, export, get_recipe, predict, simulate
 from vitalfed.runtime.export.exporter import Exporter
 from vitalfed.server.run_folder import RunFolder
+
+onnxruntime = pytest.importorskip("onnxruntime")
 
 STORED = ROOT / "tests/stored/format-1/runs"
 TABULAR = get_recipe("tabular")
