@@ -22,14 +22,25 @@ def audit(
         str | None, typer.Option(metavar="HASH", help="Check that the log still has this earlier last hash.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    state: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="In place of PATH: the agent's --state.")
+    ] = None,
 ) -> None:
     """Verify an audit log, and say what was asked, what text left, how many bytes and what epsilon."""
     from ..clients.agent.state_folder import find_state
     from ..common.errors import InputError
     from ..reports.audit_summary import summarise
 
-    if not (target := path or (data and find_state(data, needs_policy=False))):
-        raise InputError("Name a log or its folder, or give the agent's --data.")
+    if path and state:
+        raise InputError(f"Give either {path} or --state {state}, not both.")
+    if state and not state.is_dir():
+        raise InputError(f"{state}: there is no such state folder. Give the same --state as the agent gets.")
+    if not (target := path or state or (data and find_state(data, needs_policy=False))):
+        raise InputError("Name a log or its folder, or give the agent's --data or --state.")
+    if data and not path and not state and not any(target.glob("audit.*")):
+        raise InputError(
+            f"{data}: no agent has kept a log for it. Give the same --data or --state as the agent gets."
+        )
     summary = summarise(target, against=against, head=head)
     if as_json:
         typer.echo(json.dumps(asdict(summary), indent=2))
@@ -37,7 +48,9 @@ def audit(
     for line in summary.events:
         typer.echo(line)
     for run in summary.runs:
-        typer.echo(f"{run.time}  run {run.run} of {run.recipe}")
+        typer.echo(f"{run.time}  {run.title}")
+        for code in run.code:
+            typer.echo(f"  code: {code}")
         if run.settings:
             typer.echo(f"  settings: {json.dumps(run.settings)}")
         for policy in run.policies:

@@ -49,6 +49,11 @@ class Ledger:
         self._lock: FileLock | None = None
         self.entries: list[Entry] = []
 
+    @property
+    def state(self) -> Path | None:
+        """The folder that holds it."""
+        return self._state
+
     def open(self) -> None:
         """Take the ledger for this process alone, and read it. The system frees the lock if it dies."""
         if self._state is None or self._lock:

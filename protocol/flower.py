@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Iterable
 
 from flwr.app import Array, ArrayRecord, Message, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
@@ -16,6 +17,7 @@ from flwr.supercore.task_identity import TaskIdentity
 from .link.framing import LinkError
 
 __all__ = [
+    "SUPERLINK_NODE_ID",
     "NodeInfo",
     "Run",
     "address",
@@ -26,6 +28,8 @@ __all__ = [
     "encode_pieces",
     "load_app",
     "node_id",
+    "size",
+    "size_over",
 ]
 
 # The code with which a SuperLink answers for a SuperNode that has gone.
@@ -73,6 +77,24 @@ def encode_pieces(message: Message) -> list[bytes]:
         else:
             items.append(recorddict_to_proto(RecordDict({name: record})).SerializeToString())
     return [*_field(1, [metadata_to_proto(message.metadata).SerializeToString()]), *_field(2, items)]
+
+
+def size(message: Message) -> int:
+    """How many bytes `encode` would give. No array is copied."""
+    return sum(map(len, encode_pieces(message)))
+
+
+def size_over(messages: Iterable[Message], limit: float) -> int | None:
+    """The size of the first message that is over a limit. Content that many share is measured once."""
+    small: set[int] = set()
+    for message in messages:
+        if (key := id(message.content if message.has_content() else message)) in small:
+            continue
+        if (own := size(message)) > limit:
+            return own
+        if own < limit / 2:
+            small.add(key)
+    return None
 
 
 def _array(array: Array) -> list[bytes]:

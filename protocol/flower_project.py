@@ -1,5 +1,6 @@
 """A plain Flower app's folder, as its `pyproject.toml` describes it."""
 
+import json
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from ..common.settings import nearest
 
 # In a job, this and an app's name and version stand in place of a recipe's name.
 APP_PREFIX = "flower:"
+# Asks only whether the site lets the run start. The app never sees it.
+MAY_START = "query.vitalfed_may_start"
 
 Config = dict[str, bool | int | float | str]
 
@@ -36,6 +39,7 @@ class FlowerProject:
             project, app = content["project"], content["tool"]["flwr"]["app"]
             components = {role: str(app["components"][role]) for role in ("serverapp", "clientapp")}
             name = f"{APP_PREFIX}{project['name']} {project['version']}"
+            json.dumps(app.get("config", {}))
             return cls(folder.absolute(), name, components, dict(_flat(app.get("config", {}))))
         except KeyError as error:
             raise InputError(f"{path}: not a Flower app's: it has no {error}.") from error
@@ -73,7 +77,8 @@ def node_values(assignments: Iterable[str]) -> Config:
     for key, _, text in (assignment.partition("=") for assignment in assignments):
         try:
             values[key] = tomllib.loads(f"value = {text}")["value"]
-        except ValueError:
+            json.dumps(values[key])
+        except (ValueError, TypeError):
             values[key] = text
     return values
 

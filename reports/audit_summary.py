@@ -7,7 +7,9 @@ from typing import Any
 
 from ..common import audit
 from ..common.errors import InputError, RunError
+from ..protocol.flower_project import APP_PREFIX, MAY_START
 
+_UNNAMED_APPS = "one or more runs of plain Flower apps, which this log does not name"
 _MEMBERSHIP = (
     "created",
     "invited",
@@ -43,6 +45,7 @@ class LoggedRun:
 
     Attributes:
         policies: Each policy that the site had in force, in turn.
+        code: The hash of a plain Flower app's code, and of any other that it was started with again.
     """
 
     run: str
@@ -51,6 +54,12 @@ class LoggedRun:
     sites: dict[str, Sent] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     policies: list[dict[str, Any]] = field(default_factory=list)
+    code: list[str] = field(default_factory=list)
+
+    @property
+    def title(self) -> str:
+        """Its name and its recipe, as far as the log has them."""
+        return f"run {_text(self.run)} of {self.recipe}" if self.run else self.recipe
 
 
 @dataclass
@@ -73,19 +82,39 @@ def summarise(path: Path, *, against: Path | None = None, head: str | None = Non
     """Raises `RunError` unless the log is whole, and has `head` and all that `against` received."""
     summary, runs, asked = Summary(), dict[str, LoggedRun](), dict[str, str]()
     sent, has_head, run = dict[str, set[str]](), False, LoggedRun("", "", "joint prediction")
+    unprotected = set[str]()
+
+    def named_in(own: audit.Entry) -> LoggedRun:
+        key = own["run"] or own["hash"]
+        return runs.setdefault(key, LoggedRun(own["run"], own["time"], _text(own["recipe"]) or _UNNAMED_APPS))
+
     for own in _entries(path):
         summary.entries, summary.head = summary.entries + 1, own["hash"]
         has_head |= own["hash"] == head
         match own["event"]:
+            # Earlier agents named a plain app's run only when asked whether it may start, if at all.
+            case "run" if not own["recipe"] and any(MAY_START in site.replies for site in run.sites.values()):
+                pass
             case "run" | "resumed":
-                run = runs.setdefault(own["run"], LoggedRun(own["run"], own["time"], _text(own["recipe"])))
+                run = named_in(own)
                 run.settings = own.get("settings", run.settings)
+            case "app" if own["code"] not in named_in(own).code:
+                named_in(own).code.append(own["code"])
+            case "unprotected" | "spent":
+                unprotected |= {own["run"]} if own["event"] == "unprotected" else set()
+                epsilon = None if own["run"] in unprotected else own.get("epsilon")
+                named_in(own).sites.setdefault(own["site"], Sent()).epsilon = epsilon
             case "policy" if run.policies[-1:] != [own["policy"]]:
                 run.policies.append(own["policy"])
             case "asked":
                 asked[own["request"]] = own["asked"]
             case "sent" | "received" | "ignored":
-                run = runs.setdefault(own.get("run", run.run), run)
+                run = runs.get(own.get("run", ""), run)
+                if not run.time:
+                    run.time, runs[own["hash"]] = own["time"], run
+                # Earlier agents gave a plain app the epsilon of the recipe before it.
+                if run.recipe.startswith((APP_PREFIX, _UNNAMED_APPS)):
+                    own.pop("epsilon", None)
                 _add(run.sites.setdefault(own["site"], Sent()), own, asked.pop(own["request"], "unasked"))
                 sent.setdefault(own["site"], set()).add(own["sha256"])
             case "finished":

@@ -12,6 +12,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from ..clients.agent.plain_apps import PlainApps
+from ..common import audit
 from ..common.errors import ApprovalError, PayloadError, RefusalError
 from ..common.seeds import derive_seed
 from ..common.version import VERSION, is_compatible
@@ -112,7 +113,15 @@ class Responder:
         self._site, self._recipes = site, recipes
         self._node = flower.node_id(site.name)
         self._apps: dict[str, ClientApp] = {}
-        self._plain = PlainApps(self._node, site.policy, site.ledger, node_config or {})
+        self._plain = PlainApps(self._node, site.policy, site.ledger, node_config or {}, note=self._note)
+
+    def end_run(self) -> None:
+        """End the process of a plain app, if there is one. Any thread may call this."""
+        self._plain.end_run()
+
+    def _note(self, event: str, **fields: Any) -> None:
+        if state := self._site.ledger.state:
+            audit.append(state, [audit.entry(event, site=self._site.name, **fields)])
 
     def _answer(self, message: Message) -> Message:
         job = Job.of(message)
@@ -122,6 +131,7 @@ class Responder:
             )
         if job.recipe.startswith(APP_PREFIX):
             return self._plain.answer(job, message)
+        self._plain.end_run()
         if job.recipe not in self._apps:
             self._site.policy().allow(job.recipe)
             if job.recipe not in self._recipes:

@@ -81,7 +81,13 @@ def require_approval(state: Path | None, *, name: str, job: Job, terms: Terms | 
             )
             write_json(path, run.model_dump(mode="json"), private=True)
             log.warning("A run waits. To see it: vitalfed approve --state %s", shlex.quote(str(state)))
-        raise ApprovalError(f"{ApprovalError.opening}; there, run `vitalfed approve {_read(path).id}`")
+        raise ApprovalError(how_to_approve(_read(path).id))
+
+
+def how_to_approve(run_id: str) -> str:
+    """What the coordinator is told. The site's paths stay at the site."""
+    command = f"`vitalfed approve {run_id}` with the agent's --data or --state"
+    return f"{ApprovalError.opening}; there, run {command}"
 
 
 def waiting_runs(state: Path) -> list[AskedRun]:

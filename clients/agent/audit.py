@@ -11,6 +11,7 @@ from ...common import audit
 from ...common.errors import InputError, PayloadError
 from ...privacy.policy import Policy
 from ...protocol import flower
+from ...protocol.flower_project import APP_PREFIX
 from ...protocol.link import framing
 from ...protocol.run_settings import Job
 from .gate.text import texts
@@ -22,7 +23,7 @@ class SiteAudit:
     """Writes to the state folder's log.
 
     Args:
-        epsilon: What the current run has cost so far; None without differential privacy.
+        epsilon: What the current run of a recipe has cost so far; None without differential privacy.
         policy: Gives the policy under which the latest request was answered.
     """
 
@@ -43,13 +44,13 @@ class SiteAudit:
 
     def release(self, request: Message, size: int, reply: Message) -> bytes:
         """The reply's bytes once they are on record, or else those of a refusal that holds nothing."""
-        if len(data := flower.encode(reply)) > framing.MAX_MESSAGE_BYTES:
-            reply = Message(Error(0, "its reply is over the size limit"), reply_to=request)
-            data = flower.encode(reply)
+        if (whole := flower.size(reply)) > framing.MAX_MESSAGE_BYTES:
+            reply = Message(Error(0, over_the_limit(whole)), reply_to=request)
+        data = flower.encode(reply)
         try:
             job = Job.of(request)
         except PayloadError:
-            job = Job(recipe="", settings={})
+            job = Job(recipe="requests that named no run", settings={})
         run, common = (job.run, job.recipe, job.settings), {"site": self._site, "run": job.run}
         entries = [audit.entry("run", **common, recipe=job.recipe, settings=job.settings)] * (
             run != self._run
@@ -68,7 +69,7 @@ class SiteAudit:
                 text=None if reply.has_error() else text_of(reply) or None,
                 declined=reply.error.reason if reply.has_error() else None,
                 **audit.message_facts(data),
-                epsilon=self._epsilon(),
+                epsilon=None if job.recipe.startswith(APP_PREFIX) else self._epsilon(),
             )
         )
         try:
@@ -78,6 +79,13 @@ class SiteAudit:
             return flower.encode(Message(Error(0, "it cannot write its audit log"), reply_to=request))
         self._run, self._logged_policy = run, policy
         return data
+
+
+def over_the_limit(size: int) -> str:
+    """Why a reply does not leave. Its size may follow from the site's data, so that stays in this log."""
+    limit = f"the size limit of {framing.MAX_MESSAGE_BYTES:,} bytes for one message"
+    log.error("A reply of %s bytes is over %s, so it was not sent.", f"{size:,}", limit)
+    return f"its reply is over {limit}"
 
 
 def outline(reply: Message) -> dict[str, str]:

@@ -11,9 +11,21 @@ from dataclasses import dataclass
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
+from ...common.errors import InputError
 from ...protocol import flower
+from ...protocol.link import framing
 
 _WATCH_SECONDS = 0.5
+
+
+class OversizeError(InputError):
+    """A request is more than a link carries. Trying again cannot help."""
+
+    def __init__(self, size: int, limit: float) -> None:
+        super().__init__(
+            f"A request of {size:,} bytes is over the limit of {limit:,} bytes for one message, so it was "
+            "not sent. Make the model smaller."
+        )
 
 
 @dataclass
@@ -52,6 +64,11 @@ class ResidentGrid(Grid):
     def _flush(self) -> None:
         """Called in the run's own thread, while it waits and before it gets any reply."""
 
+    @property
+    def message_limit(self) -> float:
+        """The most bytes that a request may have."""
+        return framing.MAX_MESSAGE_BYTES
+
     def set_run(self, run: flower.Run) -> None:
         self._run = run
         flower.become_coordinator(run.run_id)
@@ -86,14 +103,26 @@ class ResidentGrid(Grid):
             return [flower.NodeInfo(node_id=node, name=name) for node, name in self._online.items()]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        ids, messages = [], list(messages)
-        for message in messages:
-            ids.append(secrets.token_hex(16))
-            flower.address(message, ids[-1])
-            with self._changed:
-                self._unanswered.setdefault(message.metadata.dst_node_id, {})[ids[-1]] = message
+        """Raises `OversizeError`, and sends none, if one is over the limit."""
+        messages = list(messages)
+        ids = [secrets.token_hex(16) for _ in messages]
+        for message, key in zip(messages, ids, strict=True):
+            flower.address(message, key)
+        if (limit := self.message_limit) < math.inf and (size := flower.size_over(messages, limit)):
+            raise OversizeError(size, limit)
+        with self._changed:
+            for message, key in zip(messages, ids, strict=True):
+                self._unanswered.setdefault(message.metadata.dst_node_id, {})[key] = message
         self._deliver(messages)
         return ids
+
+    def withdraw(self, message_ids: Iterable[str]) -> None:
+        """Wait no longer for the replies to some messages, and send none of them again."""
+        if keys := set(message_ids):
+            with self._changed:
+                for held in (self._replies, *self._unanswered.values()):
+                    for key in keys & held.keys():
+                        del held[key]
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         with self._changed:

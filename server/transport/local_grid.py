@@ -1,5 +1,6 @@
 """The `local` runtime: every site in this process."""
 
+import math
 from collections.abc import Callable, Mapping
 
 from flwr.app import ArrayRecord, Message
@@ -22,6 +23,10 @@ class LocalGrid(ResidentGrid):
         super().__init__()
         self._sites = {self._admit(name): (name, answer) for name, answer in sites.items()}
         self._shortcut = shortcut
+
+    @property
+    def message_limit(self) -> float:
+        return math.inf
 
     def _deliver(self, messages: list[Message]) -> None:
         by_site = {self._sites[message.metadata.dst_node_id][0]: message for message in messages}

@@ -133,10 +133,10 @@ class Cohort(Grid):
                 except PayloadError as error:
                     faults[site] = f"its reply cannot be used: {error}"
             elif reply.error.code != BudgetError.code or not self.job.private:
-                faults[site] = _reason(reply)
+                faults[site] = reason_of(reply)
             elif site not in self.attendance.spent:
-                self.attendance.spent[site] = _reason(reply)
-                log.warning("The run carries on without %s: %s.", site, _reason(reply))
+                self.attendance.spent[site] = reason_of(reply)
+                log.warning("The run carries on without %s: %s.", site, reason_of(reply))
             del reply
         if missing := nodes.keys() & silent.values():
             offline = self._offline() | gone
@@ -197,7 +197,8 @@ def _letters(requests: Mapping[str, Request[Any]]) -> Letters:
     return {site: (request.message_type, request.content()) for site, request in requests.items()}
 
 
-def _reason(reply: Message) -> str:
+def reason_of(reply: Message) -> str:
+    """Why a reply is an error, as one short line that is safe to show."""
     if reply.error.code == flower.NODE_UNAVAILABLE:
         return OFFLINE
     reason = (reply.error.reason or "it gave no reason")[:_MAX_REASON]

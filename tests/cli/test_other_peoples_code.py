@@ -32,7 +32,7 @@ def test_a_plain_flower_app_runs_unchanged_where_the_policy_allows_it(tmp_path, 
         return done.stderr, [float(own) for own in (tmp_path / run / "result.txt").read_text().split()]
 
     refused = start("server", tmp_path / "fed", app, "--out", tmp_path / "refused")
-    refused.process.wait(120)
+    assert refused.process.wait(120) == 1
     assert "its policy does not allow this app" in refused.output
     for name in "ab":
         vitalfed("policy", "--data", tmp_path / name, "--set", f"flower_apps={app},{older}")
