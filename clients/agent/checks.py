@@ -20,6 +20,7 @@ from ...common.errors import InputError
 from ...privacy.policy import Policy, policy_in_force
 from ...protocol.link.certificates import expires_soon
 from ...protocol.link.kit import Kit
+from ...protocol.link.proxies import named_proxy
 from .dialling import Dialler
 from .state_folder import find_state
 
@@ -113,26 +114,40 @@ def check_clock(coordinator: float | None = None) -> Finding:
     return Finding("clock", "ok", what)
 
 
-def check_link(path: Path | None, server: str | None) -> Iterator[Finding]:
-    """The kit, the connection and the clock."""
-    dialler, theirs = None, None
+def check_link(path: Path | None, server: str | None, *, proxy: str | None = None) -> Iterator[Finding]:
+    """The kit, the proxy if one is set, the connection and the clock."""
+    dialler, theirs, lacking = None, None, "a good kit"
     try:
-        dialler = Dialler(Kit.load(path), server) if path else None
-        yield _judge_kit(dialler.kit) if dialler else Finding("kit", "skipped", "Name one to check it.")
+        kit = Kit.load(path) if path else None
     except InputError as error:
+        kit = None
         yield Finding("kit", "failed", str(error))
-    if dialler is None:
-        yield Finding("connection", "skipped", "It needs a good kit.")
     else:
+        yield _judge_kit(kit) if kit else Finding("kit", "skipped", "Name one to check it.")
+    try:
+        named_proxy(proxy)
+    except InputError as error:
+        kit, lacking = None, "a good proxy"
+        yield Finding("proxy", "failed", str(error))
+    try:
+        dialler = Dialler(kit, server, proxy=proxy) if kit else None
+        if not dialler:
+            yield Finding("connection", "skipped", f"It needs {lacking}.")
+    except InputError as error:
+        yield Finding("connection", "failed", str(error))
+    if dialler:
+        route = dialler.route
+        if route.doubt:
+            yield Finding("proxy", "warning", f"It is not used. {route.doubt}")
         try:
             theirs = dialler.check()
-            yield Finding("connection", "ok", f"the coordinator at {dialler.address} accepts this kit")
+            text = f"the coordinator at {dialler.address} accepts this kit, dialled {route}"
+            yield Finding("connection", "ok", text)
         except grpc.RpcError as error:
-            absent = (
-                f"No coordinator answers at {dialler.address}. It listens only during a run: have one "
-                "started, and let this machine reach that address and port."
-            )
-            yield Finding("connection", "failed", str(dialler.verdict(error) or absent))
+            text = str(dialler.explain(error))
+            if str(route.proxy or route.doubt or route) not in text:
+                text = f"Dialled {route}. {text}"
+            yield Finding("connection", "failed", text)
     yield check_clock(theirs)
 
 

@@ -1,6 +1,7 @@
 """Reaching the coordinator with a kit: the channel, the site's own key, and what a failure means."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from ...common.errors import InputError, RunError, VitalfedError
 from ...protocol.link import certificates, framing
 from ...protocol.link.kit import Kit
 from ...protocol.link.link_pb2 import Clock, Hello, Pem
+from ...protocol.link.route import ObstacleError, Route, quote
+from .diagnosis import diagnose
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +25,14 @@ _FINAL_CODES = (
     grpc.StatusCode.ALREADY_EXISTS,
     grpc.StatusCode.PERMISSION_DENIED,
 )
-# gRPC reports a failed certificate check and an absent server alike, but for these words.
-_CERTIFICATE_WORDS = ("certificate", "verification", "peer name")
+_BROKEN_CODES = (
+    grpc.StatusCode.INVALID_ARGUMENT,
+    grpc.StatusCode.RESOURCE_EXHAUSTED,
+    grpc.StatusCode.UNIMPLEMENTED,
+    grpc.StatusCode.UNAUTHENTICATED,
+)
+# A cut link can have the codes UNKNOWN and INTERNAL too. These words of gRPC's mean that a program failed.
+_BROKEN_WORDS = ("Unexpected <class", "Exception calling", "Exception iterating", "Exception deserializing")
 
 
 class Dialler:
@@ -31,13 +40,18 @@ class Dialler:
 
     Args:
         server: `HOST:PORT` to dial in place of the kit's.
+        proxy: A proxy's URL, a file that holds one, or `off`; by default, as the environment says.
+
+    Attributes:
+        route: The way to the coordinator.
     """
 
-    def __init__(self, kit: Kit, server: str | None = None) -> None:
-        self.kit = kit
-        self._certified_host, port = framing.split_address(kit.server)
-        self._host, port = framing.split_address(server or kit.server, default_port=port)
-        self.address = framing.join_address(self._host, port)
+    def __init__(self, kit: Kit, server: str | None = None, *, proxy: str | None = None) -> None:
+        self.kit, self._proxy = kit, proxy
+        certified_host, port = framing.split_address(kit.server)
+        host, port = framing.split_address(server or kit.server, default_port=port)
+        self._certified_host, self.address = _ascii(certified_host), framing.join_address(host, port)
+        self.route = Route.choose(_ascii(host), port, proxy)
 
     def channel(self) -> grpc.Channel:
         """A channel under mutual TLS, which trusts only the kit's authority."""
@@ -54,12 +68,22 @@ class Dialler:
             ("grpc.use_local_subchannel_pool", 1),
             ("grpc.service_config_disable_resolution", 1),
             ("grpc.enable_retries", 0),
-            ("grpc.enable_http_proxy", int(not framing.is_loopback(self._host))),
+            # gRPC's own choice of a proxy misses HTTPS_PROXY, and logs a URL that it cannot parse.
+            ("grpc.enable_http_proxy", 0),
         ]
-        return f"dns:///{self.address}", credentials, options
+        target = self.route.address
+        if proxy := self.route.proxy:
+            options.append(("grpc.http_connect_server", target))
+            if proxy.authorization:
+                options.append(("grpc.http_connect_headers", f"Proxy-Authorization:{proxy.authorization}"))
+            target = framing.join_address(proxy.host, proxy.port)
+        return f"dns:///{target}", credentials, options
 
     def reload(self) -> bool:
-        """Read the kit's file again, and say whether it has changed."""
+        """Read the kit's file and the proxy's again, and say whether the kit has changed."""
+        # While the proxy's file is being rewritten, the last route stays.
+        with suppress(InputError):
+            self.route = Route.choose(self.route.host, self.route.port, self._proxy)
         old, self.kit = self.kit, Kit.load(self.kit.path)
         return self.kit != old
 
@@ -105,13 +129,50 @@ class Dialler:
             return float(call(Hello(protocol=framing.PROTOCOL), _CHECK_SECONDS).seconds)
 
     def verdict(self, error: grpc.RpcError) -> VitalfedError | None:
-        """The error in plain words if the coordinator or its certificate is at fault; else None."""
-        details = error.details() or ""
-        if error.code() in _FINAL_CODES:
-            return RunError(f"The coordinator at {self.address} refused this agent: {details}.")
-        if any(word in details.lower() for word in _CERTIFICATE_WORDS):
-            return InputError(
-                f"Refused: the certificate check between this kit and {self.address} failed. The kit is "
-                "from another federation, the address is wrong, or a clock is off by more than a week."
+        """The error in plain words if waiting cannot help; else None."""
+        if refusal := self.refusal(error):
+            return refusal
+        obstacle = self.obstacle()
+        return InputError(str(obstacle)) if obstacle and obstacle.lasting else None
+
+    def explain(self, error: grpc.RpcError) -> VitalfedError:
+        """Any failed call in plain words."""
+        if refusal := self.refusal(error):
+            return refusal
+        if not is_broken(error) and (obstacle := self.obstacle()):
+            return (InputError if obstacle.lasting else RunError)(str(obstacle))
+        return RunError(self.unexplained(error))
+
+    def refusal(self, error: grpc.RpcError) -> RunError | None:
+        """The coordinator's own reason, if it will not have this agent."""
+        if error.code() not in _FINAL_CODES:
+            return None
+        return RunError(f"The coordinator at {self.address} refused this agent: {error.details()}.")
+
+    def obstacle(self) -> ObstacleError | None:
+        """Try the way to the coordinator, and say what stands in it."""
+        found = diagnose(self.route, self._certified_host, self.kit.authority)
+        if found and self.route.doubt:
+            return ObstacleError(
+                f"{found} It was dialled directly: {self.route.doubt}", lasting=found.lasting
             )
-        return None
+        return found
+
+    def unexplained(self, error: grpc.RpcError) -> str:
+        """What to say when the way is clear and a call fails all the same."""
+        return (
+            f"The coordinator at {self.address} is reached, but the call fails: {quote(error.details() or '')}. "
+            "Have its log, its clock and its release of vitalfed checked."
+        )
+
+
+def is_broken(error: grpc.RpcError) -> bool:
+    """Whether a call arrived and one end could not make sense of it."""
+    return error.code() in _BROKEN_CODES or (error.details() or "").startswith(_BROKEN_WORDS)
+
+
+def _ascii(host: str) -> str:
+    """A name as DNS and certificates hold it."""
+    with suppress(UnicodeError):
+        return host.encode("idna").decode()
+    return host

@@ -56,11 +56,12 @@ class Assembler:
         spool: A folder for messages over `IN_MEMORY_BYTES`. They wait there in files with no name.
 
     Attributes:
+        limit: The most bytes that a message may have.
         size: The bytes of the message so far.
     """
 
     def __init__(self, *, limit: int = MAX_MESSAGE_BYTES, spool: Path | None = None) -> None:
-        self._limit, self._spool = limit, spool
+        self.limit, self._spool = limit, spool
         self._data: IO[bytes] = io.BytesIO()
         self._hash = hashlib.sha256()
         self.size = 0
@@ -70,8 +71,8 @@ class Assembler:
         if not frame.HasField("chunk"):
             raise LinkError("expected a piece of a message")
         data = frame.chunk.data
-        if self.size + len(data) > self._limit:
-            raise LinkError(f"a message is over the limit of {self._limit:,} bytes")
+        if self.size + len(data) > self.limit:
+            raise LinkError(f"a message is over the limit of {self.limit:,} bytes")
         self._hash.update(data)
         self.size += len(data)
         is_large = self.size > IN_MEMORY_BYTES or (expect_large and not frame.chunk.last)
