@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..common.errors import InputError
-from .options import ReadingAssignments, Server, State
+from .options import ProxyOption, ReadingAssignments, Server, State
 
 if TYPE_CHECKING:
     from ..clients.agent.checks import Finding
+    from ..datasets.records import Records
     from ..privacy.policy import Policy
+
+_TABLES = (".csv", ".tsv", ".xlsx")
 
 
 def doctor(
@@ -24,6 +27,7 @@ def doctor(
     server: Server = None,
     state: State = None,
     assignments: ReadingAssignments = None,
+    proxy: ProxyOption = None,
 ) -> None:
     """Check this machine, a kit, the connection, the policy and the data, and say what to mend."""
     from ..clients.agent import checks
@@ -33,7 +37,7 @@ def doctor(
         yield checks.check_system()
         yield checks.check_memory()
         yield checks.check_torch()
-        yield from checks.check_link(kit, server)
+        yield from checks.check_link(kit, server, proxy=proxy)
         finding, policy = checks.check_policy(kit, data, state)
         yield finding
         yield _check_data(data, recipe, policy, assignments or [])
@@ -51,34 +55,53 @@ def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading
     from ..clients.agent.checks import Finding
     from ..common.errors import RefusalError
     from ..datasets.columns.site_maps import through
-    from ..datasets.reading_report import warning_lines
+    from ..datasets.hrv.reader import FEATURES
     from ..recipes.catalogue import RECIPES
     from ..runtime.site_data import load_mapped
 
     if data is None:
         return Finding("data", "skipped", "Give --data to check it.")
-    causes = []
-    for name in [wanted] if wanted else RECIPES:
+    causes: dict[str, str] = {}
+
+    def read(name: str) -> "Records | None":
         try:
             policy.allow(name)
             with through({None: policy}):
-                records = load_mapped(RECIPES[name], data, RECIPES[name].with_reading({}, reading))
+                return load_mapped(RECIPES[name], data, RECIPES[name].with_reading({}, reading))
         except RefusalError as error:
-            causes += [f"The site would refuse {name}: {error}. See `vitalfed policy`."] * bool(wanted)
+            if wanted:
+                causes[name] = f"The site would refuse {name}: {error}. See `vitalfed policy`."
         except InputError as error:
-            causes.append(str(error))
-        else:
-            what = f"{name} reads {len(records):,} records"
-            if len(records) < policy.min_records:
-                return Finding(
-                    "data", "failed", f"{what}; the policy demands {policy.min_records:,}. Add some."
-                )
-            if doubts := warning_lines(records.warnings):
-                rest = f" `vitalfed data check {name}` gives all {len(doubts)} warnings." * (len(doubts) > 3)
-                return Finding("data", "warning", f"{what}. {' '.join(doubts[:3])}{rest}")
-            if records.skipped:
-                mend = f"`vitalfed data check {name}` says what and why."
-                return Finding("data", "warning", f"{what} and skips something. {mend}")
-            return Finding("data", "ok", what)
+            causes[name] = str(error)
+        return None
+
+    for name in [wanted] if wanted else RECIPES:
+        if (records := read(name)) is None:
+            continue
+        # This recipe takes any table, whether or not it holds a measure of heart rate variability.
+        is_plain = name == "hrv-clusters" and not {own.lower() for own in records.features} & set(FEATURES)
+        if is_plain and not wanted and (table := read("tabular")) is not None:
+            return _judge_records("tabular", table, policy)
+        return _judge_records(name, records, policy)
+    if len(set(causes.values())) == 1:
+        return Finding("data", "failed", causes.popitem()[1])
     unread = f"{data}: no recipe that the policy allows can read it. Name one with --recipe to see why."
-    return Finding("data", "failed", causes[0] if len(set(causes)) == 1 else unread)
+    if "tabular" in causes and data.suffix.lower() in _TABLES:
+        unread += f" For tabular: {causes['tabular']}"
+    return Finding("data", "failed", unread)
+
+
+def _judge_records(name: str, records: "Records", policy: "Policy") -> "Finding":
+    from ..clients.agent.checks import Finding
+    from ..datasets.reading_report import warning_lines
+
+    what = f"{name} reads {len(records):,} record{'s' * (len(records) != 1)}"
+    if len(records) < policy.min_records:
+        return Finding("data", "failed", f"{what}; the policy demands {policy.min_records:,}. Add some.")
+    if doubts := warning_lines(records.warnings):
+        rest = f" `vitalfed data check {name}` gives all {len(doubts)} warnings." * (len(doubts) > 3)
+        return Finding("data", "warning", f"{what}. {' '.join(doubts[:3])}{rest}")
+    if records.skipped:
+        mend = f"`vitalfed data check {name}` says what and why."
+        return Finding("data", "warning", f"{what} and skips something. {mend}")
+    return Finding("data", "ok", what)

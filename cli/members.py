@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ..common.errors import RunError
-from .options import Folder, Server
+from .options import Folder, ProxyOption, Server
 
 SiteName = Annotated[str, typer.Argument(help="The site's name, as reports show it.")]
 
@@ -72,6 +71,7 @@ def renew(
         Path, typer.Argument(metavar="DIR|KIT", help="A federation's folder, or a site's kit.")
     ],
     server: Server = None,
+    proxy: ProxyOption = None,
 ) -> None:
     """Renew the coordinator's certificate, or give a site a new key and certificate."""
     import grpc
@@ -85,14 +85,11 @@ def renew(
             f"From its next start, the coordinator is certified until {Federation(target).renew():%Y-%m-%d}."
         )
         return
-    dialler = Dialler(Kit.load(target), server)
+    dialler = Dialler(Kit.load(target), server, proxy=proxy)
     try:
         dialler.certify()
     except grpc.RpcError as error:
-        absent = RunError(
-            f"No coordinator answers at {dialler.address}. The agent renews when it next connects."
-        )
-        raise dialler.verdict(error) or absent from error
+        raise dialler.explain(error) from error
     typer.echo(f"{target} has a new key, certified until {dialler.kit.expires:%Y-%m-%d}.")
 
 

@@ -32,6 +32,13 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's fo
 Server = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Dial this address in place of the kit's.")
 ]
+ProxyOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="URL|FILE|off",
+        help="An HTTP proxy, or a file that holds its URL.  [default: VITALFED_PROXY, HTTPS_PROXY]",
+    ),
+]
 Listen = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Where to listen.  [default: the port from init]")
 ]

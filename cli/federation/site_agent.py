@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ...common.errors import InputError
-from ..options import Data, ReadingAssignments, Server, State
+from ..options import Data, ProxyOption, ReadingAssignments, Server, State
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +31,7 @@ def agent(
         ),
     ] = None,
     tethered: Annotated[bool, typer.Option("--tethered", hidden=True)] = False,
+    proxy: ProxyOption = None,
 ) -> None:
     """Take part in runs with this site's data, which stays here."""
     if tethered:
@@ -44,6 +45,7 @@ def agent(
     from ...privacy.policy import Policy, policy_in_force
     from ...protocol.flower_project import node_values
     from ...protocol.link.kit import Kit
+    from ...protocol.link.proxies import OFF, named_proxy
     from ...recipes.catalogue import RECIPES, check_reading_assignments
     from ...runtime.apps import Responder
     from ...runtime.site import Site
@@ -53,7 +55,12 @@ def agent(
     if not data.exists() and not data.with_name(f"{data.name}.hea").exists():
         raise InputError(f"{data}: there is no such file or folder. Give this site's data with --data.")
     check_reading_assignments(assignments or [])
+    # A simulation's coordinator is on this machine, whatever proxy the real one needs.
+    proxy = OFF if tethered else proxy
+    named_proxy(proxy)
     show_log(timestamps=True)
+    if proxy and "://" in proxy and "@" in proxy:
+        log.warning("Other users can see a command line. Give --proxy a file that holds the URL.")
     # A simulation's agent has a passing folder, of which the machine is to remember nothing.
     folder = state if state and tethered else find_state(data, state, site=credentials)
     log.info("%s", policy_in_force(folder))
@@ -69,7 +76,7 @@ def agent(
     responder = Responder(
         site, RECIPES, node_config={"data": str(data), **node_values(node_config or []), "state": str(folder)}
     )
-    link = Agent(credentials, responder, server=server, release=audit.release)
+    link = Agent(credentials, responder, server=server, release=audit.release, proxy=proxy)
     if heartbeat:
         keep_beating(heartbeat, link.state)
     link.serve(once=once)

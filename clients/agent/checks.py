@@ -166,8 +166,10 @@ def check_policy(kit: Path | None, data: Path | None, state: Path | None) -> tup
 
 
 def _judge_kit(kit: Kit) -> Finding:
-    end, path = kit.parsed.not_valid_after_utc, kit.path.resolve()
+    end, path = kit.expires, kit.path.resolve()
     what = f"{'the invitation' if kit.is_invitation else 'the kit'} of {kit.site}, until {end:%Y-%m-%d}"
+    if end < datetime.now(UTC):
+        return Finding("kit", "failed", f"{what}. It has expired, if the clock is right: ask for a new one.")
     if not os.access(path.parent, os.W_OK):
         mend = "The agent stores its key in the kit: move it to a folder that this user can write."
         return Finding("kit", "failed" if kit.is_invitation else "warning", f"{what}. {mend}")

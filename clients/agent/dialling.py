@@ -1,6 +1,7 @@
 """Reaching the coordinator with a kit: the channel, the site's own key, and what a failure means."""
 
 import logging
+import os
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -75,6 +76,8 @@ class Dialler:
         if proxy := self.route.proxy:
             options.append(("grpc.http_connect_server", target))
             if proxy.authorization:
+                # gRPC's traces print every option. It reads these variables at its first channel.
+                os.environ.update(GRPC_VERBOSITY="NONE", GRPC_TRACE="")
                 options.append(("grpc.http_connect_headers", f"Proxy-Authorization:{proxy.authorization}"))
             target = framing.join_address(proxy.host, proxy.port)
         return f"dns:///{target}", credentials, options
@@ -160,8 +163,9 @@ class Dialler:
 
     def unexplained(self, error: grpc.RpcError) -> str:
         """What to say when the way is clear and a call fails all the same."""
+        details = quote(error.details() or "")
         return (
-            f"The coordinator at {self.address} is reached, but the call fails: {quote(error.details() or '')}. "
+            f"The coordinator at {self.address} is reached, but the call fails: {details}. "
             "Have its log, its clock and its release of vitalfed checked."
         )
 

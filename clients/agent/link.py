@@ -34,6 +34,7 @@ _REMINDER_SECONDS = 600.0
 _PATIENCE_SECONDS = 3600.0
 _LONGEST_BLOCKED_PAUSE = 600.0
 _MOST_BREAKS = 5
+_RENEWAL_CHECK_SECONDS = 3600.0
 
 # Given a request, its size and the reply, it returns the bytes that may leave.
 Release = Callable[[Message, int, Message], bytes]
@@ -80,6 +81,7 @@ class Agent:
         answer: Turns a request into a reply.
         server: `HOST:PORT` to dial in place of the kit's.
         proxy: A proxy's URL, a file that holds one, or `off`; by default, as the environment says.
+        on_run_end: Called, from any thread, when a run is over and when `serve` ends.
     """
 
     def __init__(
@@ -90,9 +92,10 @@ class Agent:
         server: str | None = None,
         release: Release = lambda request, size, reply: flower.encode(reply),
         proxy: str | None = None,
+        on_run_end: Callable[[], None] = lambda: None,
     ) -> None:
         self._dialler = Dialler(kit, server, proxy=proxy)
-        self._answer, self._release = answer, release
+        self._answer, self._release, self._on_run_end = answer, release, on_run_end
         self._inbox: queue.SimpleQueue[tuple[_Stream, Request] | Exception | None] = queue.SimpleQueue()
         self._stopped = threading.Event()
         self._channel: grpc.Channel | None = None
@@ -100,7 +103,7 @@ class Agent:
         self._outage = _Outage()
         self._breaks: list[tuple[str, str]] = []
         self._last_request = ""
-        self._was_asked = self._took_part = False
+        self._was_asked = self._took_part = self._renewing = False
         self._connected, self._dialled = False, time.monotonic()
 
     def state(self) -> str | None:
@@ -128,7 +131,7 @@ class Agent:
         threading.Thread(target=self._keep_link, args=(once,), name="link", daemon=True).start()
         answered, data = "", b""
         try:
-            while isinstance(event := self._inbox.get(), tuple):
+            while isinstance(event := self._next_event(), tuple):
                 stream, request = event
                 if not stream.is_open:
                     continue
@@ -138,6 +141,7 @@ class Agent:
                 stream.outbox.put(framing.frames(data))
         finally:
             self.stop()
+            self._on_run_end()
         if event:
             raise event
 
@@ -147,6 +151,17 @@ class Agent:
         self._inbox.put(None)
         if self._channel:
             self._channel.close()
+
+    def _next_event(self) -> tuple[_Stream, Request] | Exception | None:
+        """A link may stay open for months, and a kit is renewed only on dialling."""
+        while True:
+            try:
+                return self._inbox.get(timeout=_RENEWAL_CHECK_SECONDS)
+            except queue.Empty:
+                if self._connected and self._channel and self._dialler.needs_certificate:
+                    log.info("The kit is due for renewal. Dialling again.")
+                    self._renewing = True
+                    self._channel.close()
 
     def _reply_to(self, request: Request) -> bytes:
         """Every request gets a reply, or the coordinator would send it again."""
@@ -172,6 +187,7 @@ class Agent:
         try:
             while not self._stopped.is_set():
                 if (completed := self._try_link()) is not None:
+                    self._on_run_end()
                     if once and not completed:
                         raise RunError("The coordinator stopped before the run was complete.")
                     log.info("%s", self._farewell(completed))
@@ -240,7 +256,8 @@ class Agent:
 
     def _judge(self, error: grpc.RpcError, *, was_connected: bool) -> None:
         """Say why the link failed, and raise if dialling again cannot help."""
-        if self._stopped.is_set():
+        renewing, self._renewing = self._renewing, False
+        if self._stopped.is_set() or renewing:
             return
         if refusal := self._dialler.refusal(error):
             # `vitalfed renew` may be replacing the kit at this moment.

@@ -2,25 +2,24 @@
 
 import hashlib
 import re
-import ssl
 import time
 from collections.abc import Callable
 from email.message import Message
 from http import HTTPStatus
-from http.client import HTTPException, HTTPMessage
+from http.client import HTTPException
 from pathlib import Path
-from typing import IO
 from urllib.error import HTTPError, URLError
-from urllib.parse import urlsplit
-from urllib.request import HTTPRedirectHandler, ProxyHandler, Request, build_opener
+from urllib.request import Request
 
 from ...common.errors import InputError, VitalfedError
 from ...common.files import make_folder
-from ...protocol.link.framing import is_loopback
+from ...protocol.link.route import ObstacleError
+from .web import open_url
 
 MAX_BYTES = 4 * 2**30
 _SILENCE_SECONDS = 30
 _TRIES_WITHOUT_GAIN = 3
+_BY_HAND = "Or download the file in a browser, and name its folder with --mirror."
 
 # Told how many bytes are there, and how many there will be.
 Show = Callable[[int, int | None], None]
@@ -67,16 +66,14 @@ def _complete(url: str, part: Path, show: Show) -> None:
             cause = (
                 error.reason if isinstance(error, URLError) and not isinstance(error, HTTPError) else error
             )
-            if isinstance(cause, ssl.SSLCertVerificationError):
-                raise OfflineError(
-                    f"{url}: its certificate cannot be checked ({cause.verify_message}). Check the "
-                    "clock, or download the file in a browser and name its folder with --mirror."
-                ) from error
+            if isinstance(cause, ObstacleError) and cause.lasting:
+                raise OfflineError(f"{url}: cannot be downloaded. {cause} {_BY_HAND}") from None
             final = isinstance(error, HTTPError) and error.code < 500
             most, tries = max(most, _size(part)), 0 if _size(part) > most else tries + 1
             if final or tries >= _TRIES_WITHOUT_GAIN:
+                why = f". {cause}" if isinstance(cause, ObstacleError) else f": {cause}."
                 raise OfflineError(
-                    f"{url}: cannot be downloaded: {cause}. The same command goes on from here."
+                    f"{url}: cannot be downloaded{why} The same command goes on from here."
                 ) from error
             time.sleep(0.5 * tries)
 
@@ -86,11 +83,8 @@ def _append(url: str, part: Path, show: Show) -> None:
     mark, headers = part.with_suffix(".version"), {"User-Agent": "vitalfed"}
     if (done := _size(part)) and mark.exists():
         headers |= {"Range": f"bytes={done}-", "If-Range": mark.read_text()}
-    direct = [ProxyHandler({})] * is_loopback(urlsplit(url).hostname or "")
     try:
-        response = build_opener(_NoDowngrade, *direct).open(
-            Request(url, headers=headers), None, _SILENCE_SECONDS
-        )
+        response = open_url(Request(url, headers=headers), _SILENCE_SECONDS)
     except HTTPError as error:
         if error.code != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE or "Range" not in headers:
             raise
@@ -124,12 +118,3 @@ def _note_version(mark: Path, headers: Message) -> None:
 
 def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
-
-
-class _NoDowngrade(HTTPRedirectHandler):
-    def redirect_request(
-        self, req: Request, fp: IO[bytes], code: int, msg: str, headers: HTTPMessage, newurl: str
-    ) -> Request | None:
-        if urlsplit(newurl).scheme not in ("https", req.type):
-            raise HTTPError(req.full_url, code, "it redirects to an address without TLS", headers, fp)
-        return super().redirect_request(req, fp, code, msg, headers, newurl)

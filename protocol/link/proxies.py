@@ -73,7 +73,7 @@ def named_proxy(option: str | None = None) -> tuple[Proxy | None, str] | None:
     text, source = (option, "--proxy") if option else (os.environ.get(VARIABLE), VARIABLE)
     if not text:
         return None
-    if "://" not in text and "@" not in text and ("/" in text.rstrip("/") or os.path.isfile(text)):
+    if "://" not in text and "@" not in text and ("/" in text.rstrip("/") or _is_file(text)):
         text, source = _line_of(Path(text), source), text
     return None if text.strip().lower() == OFF else Proxy.parse(text, source), source
 
@@ -105,6 +105,12 @@ def _covers(entry: str, host: str, port: int) -> bool:
         return entry == "*"
     domain = entry.lower().lstrip("*").strip(".")
     return entry == "*" or f".{host.lower().rstrip('.')}".endswith(f".{domain}")
+
+
+def _is_file(text: str) -> bool:
+    with suppress(OSError):
+        return Path(text).is_file()
+    return False
 
 
 def _line_of(path: Path, source: str) -> str:

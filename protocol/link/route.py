@@ -71,11 +71,10 @@ class Route:
         Raises:
             ObstacleError: There is none.
         """
-        if not self.proxy:
-            return self._connect(self.host, self.port, seconds)
-        link = self._connect(self.proxy.host, self.proxy.port, seconds)
+        link = self.first_hop(seconds)
         try:
-            self._ask_for_tunnel(link, self.proxy)
+            if self.proxy:
+                self._ask_for_tunnel(link, self.proxy)
         except BaseException:
             link.close()
             raise
@@ -124,7 +123,9 @@ class Route:
             f"name that file in {VARIABLE}."
         )
 
-    def _connect(self, host: str, port: int, seconds: float) -> socket.socket:
+    def first_hop(self, seconds: float) -> socket.socket:
+        """A connection to the proxy or, without one, to the server."""
+        host, port = (self.proxy.host, self.proxy.port) if self.proxy else (self.host, self.port)
         try:
             return socket.create_connection((host, port), seconds)
         except (socket.gaierror, UnicodeError):
