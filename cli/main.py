@@ -13,7 +13,7 @@ import typer
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
 from . import audit, data, doctor, members, models, monitor, preview, privacy, training
-from .federation import runs, site_agent
+from .federation import runs, site_agent, standing
 from .help import Command
 
 _INTERRUPTED = 130
@@ -36,6 +36,7 @@ for command in (
     runs.describe,
     runs.server,
     runs.validate,
+    standing.queue,
     site_agent.agent,
     doctor.doctor,
     models.predict,

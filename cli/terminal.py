@@ -9,6 +9,7 @@ from pathlib import Path
 from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
 from ..common.progress import TRAINING, Progress
 from ..reports.cohort import table as cohort_table
@@ -178,6 +179,13 @@ def print_summary(results: Results, run: Path | None) -> None:
     if results.skipped:
         output.print("Some input was skipped; the report says what and why.")
     output.print(f"Report: {(run / 'report.html').resolve()}")
+
+
+def cohort_text(cohort: CohortDescription, run: Path) -> str:
+    """What `print_cohort` prints, for another process to show."""
+    with output.capture() as printed:
+        print_cohort(cohort, run)
+    return Text.from_ansi(printed.get()).plain.rstrip("\n")
 
 
 def print_cohort(cohort: CohortDescription, run: Path) -> None:

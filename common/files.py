@@ -71,13 +71,18 @@ def make_folder(path: Path, *, private: bool = True) -> None:
         raise InputError(f"{path}: cannot be created: {error.strerror}.") from error
 
 
-def make_empty_folder(path: Path, *, private: bool = False) -> None:
-    """Create a folder, or accept an empty one. One that holds anything is refused."""
+def require_empty_folder(path: Path) -> None:
+    """Raise unless there is an empty folder at `path`, or nothing."""
     try:
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise InputError(f"{path}: already exists and is not an empty folder. Choose another name.")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
+
+
+def make_empty_folder(path: Path, *, private: bool = False) -> None:
+    """Create a folder, or accept an empty one. One that holds anything is refused."""
+    require_empty_folder(path)
     make_folder(path, private=private)
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, overload
 
@@ -24,16 +25,19 @@ from .bases.vertical import VerticalRecipe
 from .recipe import FindRecipe, Recipe
 from .run import Run
 from .study import description, training, validation
-from .study.orders import DescribeOrder, TrainOrder, ValidateOrder
+from .study.orders import DescribeOrder, Order, RecipeOrder, TrainOrder, ValidateOrder
 from .study.origin import Origin
-from .vertical import conduct_guest, guest_records
+from .vertical import conduct_guest, guest_data, guest_records
 
 log = logging.getLogger(__name__)
 
-AnyOrder = TrainOrder | ValidateOrder | DescribeOrder
 OpenGrid = Callable[[], AbstractContextManager[Grid]]
 
 _FLAGS = {"sites": "--sites", "origin": "model", "compare": "--compare", "site_folds": "--folds"}
+
+
+class ServerStop(KeyboardInterrupt):
+    """A standing server has been told to stop. Its run goes on when it is started again."""
 
 
 def coordinate(
@@ -83,8 +87,19 @@ def serve(
 ) -> CohortDescription: ...
 
 
+@overload
 def serve(
-    order: AnyOrder,
+    order: RecipeOrder,
+    federation: Federation,
+    get_recipe: FindRecipe,
+    *,
+    listen: str | None,
+    progress: Progress,
+) -> Results | CohortDescription: ...
+
+
+def serve(
+    order: RecipeOrder,
     federation: Federation,
     get_recipe: FindRecipe,
     *,
@@ -92,7 +107,7 @@ def serve(
     progress: Progress,
 ) -> Results | CohortDescription:
     """Listen for a federation's agents for as long as one order takes."""
-    sites_needed(federation, order.min_sites or int(isinstance(order, TrainOrder) and order.finish))
+    require_sites(order, federation)
     return carry_out(
         order,
         lambda: listening(federation, listen, audit_folder=order.out),
@@ -125,7 +140,7 @@ def carry_out(
 
 
 def carry_out(
-    order: AnyOrder,
+    order: RecipeOrder,
     grid: Grid | OpenGrid,
     get_recipe: FindRecipe,
     *,
@@ -138,6 +153,60 @@ def carry_out(
         grid: One that is open, or what opens one once the order has been found to be in order.
         invited: The federation's sites.
     """
+    planned = plan(order, get_recipe, invited=invited, progress=progress)
+    return planned.conduct((lambda: nullcontext(grid)) if isinstance(grid, Grid) else grid)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An order's run, before anything is written.
+
+    Attributes:
+        needed: How many of the `invited` it starts with.
+    """
+
+    order: RecipeOrder
+    run: Run
+    needed: int
+    invited: Collection[str]
+    resume: bool
+
+    def check(self) -> None:
+        """Raise what `conduct` would find wrong before it reads any data or opens a grid."""
+        order, run = self.order, self.run
+        if isinstance(order, DescribeOrder):
+            description.require_cohorts(run)
+        run.folder.check(run.recipe.name, run.settings, resume=self.resume)
+        if isinstance(order, TrainOrder) and not run.folder.is_finished:
+            if order.origin:
+                Origin.open(order.origin).check_continues(run.recipe, run.settings)
+            if (order.data or isinstance(run.recipe, VerticalRecipe)) and not (
+                data := guest_data(run, order.data)
+            ).exists():
+                raise InputError(f"{data}: there is no such file or folder.")
+
+    def conduct(self, open_grid: OpenGrid) -> Results | CohortDescription:
+        """Conduct the run, and write its folder."""
+        order = self.order
+        if isinstance(order, DescribeOrder):
+            return description.describe(self.run, open_grid, needed=self.needed, invited=self.invited)
+        data, finish = (order.data, order.finish) if isinstance(order, TrainOrder) else (None, False)
+        return deploy(self.run, open_grid, self.needed, self.invited, data, finish=finish)
+
+
+def plan(
+    order: RecipeOrder,
+    get_recipe: FindRecipe,
+    *,
+    invited: Collection[str],
+    progress: Progress,
+    again: bool = False,
+) -> Plan:
+    """Settle an order's terms, or raise `InputError`.
+
+    Args:
+        again: This very order has been taken up before, so what is in its folder is its own.
+    """
     recipe, folder = get_recipe(order.recipe), RunFolder(order.out)
     settings = validate(recipe.settings, order.settings)
     finish = isinstance(order, TrainOrder) and order.finish
@@ -148,7 +217,8 @@ def carry_out(
             f"--sites: '{unknown[0]}' has no valid invitation or kit. The nearest name is "
             f"'{nearest(unknown[0], invited)}'; `vitalfed sites DIR` lists them."
         )
-    scope, resume = _scope(order, folder), order.resume or finish
+    resume = order.resume or finish or again
+    scope = _scope(order, folder, resume=resume)
     count = len(scope.sites or invited)
     needed = max(order.min_sites, settings.quorum or 0) if order.min_sites else count
     if scope.sites and (most := max(needed, settings.quorum or 0)) > count:
@@ -172,23 +242,18 @@ def carry_out(
     if scope.site_folds and not scope.compare:
         settings = settings.changed(test_fraction=0)
     run = Run(recipe, settings, order.out, runtime="grpc", progress=progress, resume=resume, scope=scope)
-    open_grid = (lambda: nullcontext(grid)) if isinstance(grid, Grid) else grid
-    if isinstance(order, DescribeOrder):
-        return description.describe(run, open_grid, needed=needed, invited=scope.sites or invited)
-    data = order.data if isinstance(order, TrainOrder) else None
-    return deploy(run, open_grid, needed, scope.sites or invited, data, finish=finish)
+    return Plan(order, run, needed, scope.sites or invited, resume)
 
 
-def _scope(order: AnyOrder, folder: RunFolder) -> Scope:
+def _scope(order: RecipeOrder, folder: RunFolder, *, resume: bool) -> Scope:
     """The order's or, for a run that goes on, the stored one, which cannot change."""
     sites = tuple(sorted(set(order.sites)))
     if isinstance(order, DescribeOrder):
         return Scope(sites=sites)
     if isinstance(order, ValidateOrder):
-        scope, resume = Scope(sites=sites, origin=order.model, validates=True), order.resume
+        scope = Scope(sites=sites, origin=order.model, validates=True)
     else:
         scope = Scope(sites=sites, origin=order.origin, compare=order.compare, site_folds=order.site_folds)
-        resume = order.resume or order.finish
     if not (resume and (start := folder.stored_start())):
         earlier = Origin.open(scope.origin).sites if scope.origin else ()
         return scope.model_copy(update={"earlier_sites": earlier})
@@ -240,6 +305,8 @@ def deploy(
 def _resumable(run: Run) -> Iterator[None]:
     try:
         yield
+    except ServerStop:
+        raise
     except KeyboardInterrupt:
         log.warning(
             "%s", _way_on(run) if run.is_under_way else "Stopped before the run began. Nothing is kept."
@@ -261,6 +328,11 @@ def _way_on(run: Run) -> str:
     )
 
 
+def require_sites(order: Order, federation: Federation) -> None:
+    """Raise if the order would wait for all the sites, and there are none."""
+    sites_needed(federation, order.min_sites or int(isinstance(order, TrainOrder) and order.finish))
+
+
 def sites_needed(federation: Federation, min_sites: int | None) -> int:
     """How many sites a run waits for."""
     if not (needed := min_sites or len(federation.sites())):
@@ -271,15 +343,20 @@ def sites_needed(federation: Federation, min_sites: int | None) -> int:
     return needed
 
 
+def listen_address(federation: Federation, listen: str | None) -> tuple[str, int]:
+    """By default all interfaces, or loopback if that is where agents dial."""
+    default = federation.host if is_loopback(federation.host) else "::"
+    return split_address(listen, default_port=federation.port) if listen else (default, federation.port)
+
+
 @contextmanager
 def listening(
     federation: Federation, listen: str | None, *, audit_folder: Path | None = None
 ) -> Iterator[GrpcGrid]:
-    """A grid at `listen`; by default on all interfaces, or on loopback if that is where agents dial."""
+    """A grid at `listen`."""
     for warning in federation.warnings():
         log.warning("%s", warning)
-    default = federation.host if is_loopback(federation.host) else "::"
-    host, port = split_address(listen, default_port=federation.port) if listen else (default, federation.port)
+    host, port = listen_address(federation, listen)
     with GrpcGrid(federation, host=host, port=port, audit_folder=audit_folder) as grid:
         log.info("Listening on %s.", join_address(host, grid.port))
         yield grid

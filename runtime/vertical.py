@@ -39,8 +39,8 @@ def simulate_vertical(run: Run, records: Records, hosts: int, sites: Sites) -> R
         return conduct_guest(run, grid, guest, hosts=hosts)
 
 
-def guest_records(run: Run, data: Path | None) -> Records:
-    """The guest's data for a deployment, once it is clear that the run is safe to deploy."""
+def guest_data(run: Run, data: Path | None) -> Path:
+    """Where the guest's data is, once it is clear that the run is safe to deploy."""
     settings = run.settings
     if not isinstance(settings, BoostSettings):
         raise InputError(f"--data: the coordinator of {run.recipe.name} has no data; its agents do.")
@@ -52,6 +52,12 @@ def guest_records(run: Run, data: Path | None) -> Records:
         raise InputError(
             f"{run.recipe.name} needs the guest's own data, with the labels. Give it with --data."
         )
+    return data
+
+
+def guest_records(run: Run, data: Path | None) -> Records:
+    """The guest's data for a deployment."""
+    data, settings = guest_data(run, data), run.settings
     run.progress.stage("Reading the data")
     return run.recipe.prepare(
         load_mapped(run.recipe, data, settings), settings, cache=cache_folder(), progress=run.progress

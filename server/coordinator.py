@@ -35,6 +35,7 @@ _POLL_SECONDS = 0.05
 _CURVE_POINTS = 8
 # Longer than an agent's longest pause between two dials.
 _DIAL_SECONDS = 8.0
+_HINT_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,7 @@ class Coordinator:
             closed: The cohort is to be exactly the expected sites, online or not.
         """
         shown, deadline, quiet_until, wanted = None, math.inf, 0.0, needed or len(expected)
+        hint_at = time.monotonic() + _HINT_SECONDS
         while True:
             online = {node.name or f"node-{node.node_id}": node.node_id for node in grid.get_nodes()}
             online = {site: node for site, node in online.items() if site in expected or not closed}
@@ -196,6 +198,14 @@ class Coordinator:
                 quiet_until = time.monotonic() + len(expected) / 200
                 shown, whom = (len(online), missing), f"; not yet {listed(missing)}" * bool(missing)
                 self.progress.stage(f"Waiting for sites: {len(online)} of {wanted} connected{whom}")
+            if missing and 0 < len(online) < needed and time.monotonic() >= hint_at:
+                hint_at, flag = math.inf, "--set quorum=" if closed else "--min-sites "
+                log.info(
+                    "To go on without %s, stop this run and give it again with %s%d.",
+                    listed(missing),
+                    "--resume " * closed + flag,
+                    len(online),
+                )
             time.sleep(_POLL_SECONDS * max(len(online) / 100, 1))
         away = {site: flower.node_id(site) for site in missing if closed}
         members = {node: site for site, node in (online | away).items()}

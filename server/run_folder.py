@@ -16,10 +16,10 @@ from ..common.errors import InputError
 from ..common.figures.calibration import Calibrator
 from ..common.files import (
     Arrays,
-    make_empty_folder,
     make_folder,
     read_arrays,
     read_json,
+    require_empty_folder,
     take_lock,
     write_arrays,
     write_atomic,
@@ -63,12 +63,7 @@ class RunFolder:
 
     def begin(self, recipe: str, settings: RunSettings, *, resume: bool = False) -> Journal:
         """Take the folder for a run. It must be empty, unless the run in it is to be resumed."""
-        begun = (self.path / START_FILE).exists()
-        if begun and not resume:
-            hint = "" if self.is_finished else ", or continue a server's run with --resume"
-            raise InputError(f"{self.path}: already exists and holds a run. Choose another name{hint}.")
-        if not (resume and (begun or set(self.path.glob("*")) <= set(self._leftovers()))):
-            make_empty_folder(self.path)
+        begun = self._require_free(resume=resume)
         make_folder(self.path, private=False)
         self._lock = take_lock(self.path / _LOCK, busy=f"{self.path}: another coordinator is using this run.")
         for path in self._leftovers():
@@ -82,6 +77,21 @@ class RunFolder:
         journal.save(settings=values)
         write_settings(self._settings, settings)
         return journal
+
+    def check(self, recipe: str, settings: RunSettings, *, resume: bool = False) -> None:
+        """Raise what `begin` would find wrong with the folder's content, and change nothing."""
+        if self._require_free(resume=resume):
+            self._require_same(Journal.open(self.path).start, recipe, settings.model_dump(mode="json"))
+
+    def _require_free(self, *, resume: bool) -> bool:
+        """Returns whether a run was begun here."""
+        begun = (self.path / START_FILE).exists()
+        if begun and not resume:
+            hint = "" if self.is_finished else ", or continue a server's run with --resume"
+            raise InputError(f"{self.path}: already exists and holds a run. Choose another name{hint}.")
+        if not (resume and (begun or set(self.path.glob("*")) <= set(self._leftovers()))):
+            require_empty_folder(self.path)
+        return begun
 
     def _require_same(self, start: Start, recipe: str, values: dict[str, Any]) -> None:
         if start.recipe != recipe:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -18,13 +18,17 @@ from ..options import (
     Seed,
     recipe_and_settings,
 )
+from . import standing
 
 if TYPE_CHECKING:
-    from ...runtime.study.orders import TrainOrder, ValidateOrder
+    from ...runtime.study.orders import AnyOrder
     from ...server.federation.enrolment import Federation
 
 
 Sites = Annotated[str | None, typer.Option(metavar="A,B", help="Only these sites.  [default: all]")]
+MinSites = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Make do with this many.  [default: all]")
+]
 Live = Annotated[
     str | None,
     typer.Option(
@@ -36,10 +40,13 @@ Live = Annotated[
 def server(
     folder: Folder,
     recipe: Annotated[
-        str,
-        typer.Argument(metavar="RECIPE", help="A name from `vitalfed recipes`, or a Flower app's folder."),
-    ],
-    out: Out,
+        str | None,
+        typer.Argument(
+            metavar="[RECIPE]",
+            help="A name from `vitalfed recipes`, or a Flower app's folder.  [default: stay up for runs]",
+        ),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="RUN", help="A new folder for the run.")] = None,
     listen: Listen = None,
     data: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Only for heart-sound: the guest's own data.")
@@ -70,41 +77,50 @@ def server(
         bool, typer.Option("--finish", help="End the stopped run in --out at its last round.")
     ] = False,
 ) -> None:
-    """Coordinate one run with the agents that dial in."""
+    """Coordinate a run with the agents that dial in or, with no RECIPE, stay up between runs.
+
+    While a server stays up, `server`, `describe` and `validate` hand their runs to it.
+    """
     from ...protocol.flower_project import FlowerProject
     from ...recipes.catalogue import RECIPES, get_recipe
-    from ...runtime.plain_app import coordinate_app
-    from ...runtime.study.orders import TrainOrder
+    from ...runtime.study.orders import AppOrder, TrainOrder
     from ...runtime.study.origin import Origin
     from ...server.federation.enrolment import Federation
     from ...server.run_folder import RunFolder
-    from ...server.transport.allocator import return_large_blocks
-    from ..terminal import LogProgress, show_log
 
     federation = Federation(folder)
-    return_large_blocks()
-    show_log()
+    of_a_recipe = any((resume, data, config, sites, origin, compare, folds, finish))
+    of_a_recipe |= seed is not None or epsilon is not None
+    if recipe is None:
+        if of_a_recipe or out or min_sites or assignments:
+            raise InputError(
+                "Name a RECIPE for this run. With none, `server` takes only --listen and --live."
+            )
+        standing.stay_up(federation, listen, live)
+        return
+    if out is None:
+        raise InputError("Give the run a new folder with --out RUN.")
     if recipe not in RECIPES and Path(recipe).is_dir():
-        given = (resume, data, config, sites, origin, compare, folds, finish, live not in (None, "off"))
-        if any(given) or seed is not None or epsilon is not None:
+        if of_a_recipe or live not in (None, "off"):
             raise InputError("A plain Flower app takes only --out, --listen, --min-sites and --set.")
         project = FlowerProject.read(Path(recipe))
-        values = project.overrides(assignments or [])
-        coordinate_app(
-            federation, project, values, out=out, listen=listen, min_sites=min_sites, progress=LogProgress()
+        app = AppOrder(
+            recipe=project.name,
+            app=project.folder.absolute(),
+            settings=project.overrides(assignments or []),
+            **_terms(out, None, min_sites),
         )
+        _give(app, federation, listen, live)
         return
     if folds not in (None, "sites"):
         raise InputError(f"--folds {folds}: records stay at their sites, so the only folds are `sites`.")
-    stored = RunFolder(out).stored_settings(recipe) if resume or finish else None
+    stored = None
+    if resume or finish:
+        stored = standing.queued_settings(federation, out, recipe) or RunFolder(out).stored_settings(recipe)
     base = stored or (Origin.open(origin).values(get_recipe(recipe)) if origin else None)
-    chosen, settings = recipe_and_settings(recipe, config, assignments, base, seed=seed, epsilon=epsilon)
     order = TrainOrder(
-        recipe=chosen.name,
-        settings=settings.model_dump(mode="json"),
-        out=out.absolute(),
-        sites=_site_names(sites),
-        min_sites=min_sites,
+        **_recipe_terms(recipe, config, assignments, base, seed=seed, epsilon=epsilon),
+        **_terms(out, sites, min_sites),
         resume=resume,
         data=data and data.absolute(),
         origin=origin and origin.absolute(),
@@ -112,7 +128,7 @@ def server(
         site_folds=folds is not None,
         finish=finish,
     )
-    _serve(order, federation, listen, live)
+    _give(order, federation, listen, live)
 
 
 def validate(
@@ -121,9 +137,7 @@ def validate(
     out: Out,
     sites: Sites = None,
     listen: Listen = None,
-    min_sites: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Make do with this many.  [default: all]")
-    ] = None,
+    min_sites: MinSites = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on with the validation in --out, if there is one.")
     ] = False,
@@ -138,15 +152,13 @@ def validate(
     from ...recipes.catalogue import get_recipe
     from ...runtime.study.validation import validate_order
     from ...server.federation.enrolment import Federation
-    from ..terminal import show_log
 
     federation = Federation(folder)
-    show_log()
     given = [*(assignments or []), *([] if epsilon is None else [f"epsilon={epsilon}"])]
     order = validate_order(
-        get_recipe, model, out, given, sites=_site_names(sites), min_sites=min_sites, resume=resume
+        get_recipe, model, assignments=given, resume=resume, **_terms(out, sites, min_sites)
     )
-    _serve(order, federation, listen, live)
+    _give(order, federation, listen, live)
 
 
 def describe(
@@ -155,51 +167,72 @@ def describe(
     out: Out,
     sites: Sites = None,
     listen: Listen = None,
-    min_sites: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Make do with this many.  [default: all]")
-    ] = None,
+    min_sites: MinSites = None,
     live: Live = None,
     epsilon: Epsilon = None,
     config: Config = None,
     assignments: Assignments = None,
 ) -> None:
     """Make the cohort table, and show where the sites disagree. Nothing is trained."""
-    from ...recipes.catalogue import get_recipe
-    from ...runtime.deployment import serve
     from ...runtime.study.orders import DescribeOrder
     from ...server.federation.enrolment import Federation
-    from ..terminal import live_page, live_progress, print_cohort, show_log
 
     federation = Federation(folder)
-    show_log()
-    chosen, settings = recipe_and_settings(recipe, config, assignments, epsilon=epsilon)
     order = DescribeOrder(
-        recipe=chosen.name,
-        settings=settings.model_dump(mode="json"),
-        out=out.absolute(),
-        sites=_site_names(sites),
-        min_sites=min_sites,
+        **_recipe_terms(recipe, config, assignments, epsilon=epsilon), **_terms(out, sites, min_sites)
     )
-    with live_progress() as shown, live_page(shown, live, order.recipe, settings) as progress:
-        cohort = serve(order, federation, get_recipe, listen=listen, progress=progress)
-    print_cohort(cohort, order.out)
+    _give(order, federation, listen, live)
 
 
-def _site_names(text: str | None) -> tuple[str, ...]:
-    names = tuple(filter(None, map(str.strip, (text or "").split(","))))
-    if text is not None and not names:
+def _recipe_terms(
+    recipe: str,
+    config: Path | None,
+    assignments: list[str] | None,
+    base: dict[str, Any] | None = None,
+    **flags: object,
+) -> dict[str, Any]:
+    chosen, settings = recipe_and_settings(recipe, config, assignments, base, **flags)
+    return {"recipe": chosen.name, "settings": settings.model_dump(mode="json")}
+
+
+def _terms(out: Path, sites: str | None, min_sites: int | None) -> dict[str, Any]:
+    names = tuple(filter(None, map(str.strip, (sites or "").split(","))))
+    if sites is not None and not names:
         raise InputError("--sites: name one or more, such as --sites north,south.")
-    return names
+    return {"out": out.absolute(), "sites": names, "min_sites": min_sites}
 
 
-def _serve(
-    order: "TrainOrder | ValidateOrder", federation: "Federation", listen: str | None, live: str | None
-) -> None:
+def _give(order: "AnyOrder", federation: "Federation", listen: str | None, live: str | None) -> None:
+    """Have the standing server conduct the run or, if none is up, do it here."""
+    from ...protocol.flower_project import FlowerProject
     from ...recipes.catalogue import get_recipe
     from ...runtime.deployment import serve
-    from ..terminal import live_page, live_progress, print_summary
+    from ...runtime.plain_app import coordinate_app
+    from ...runtime.study.orders import AppOrder
+    from ...server.results import Results
+    from ...server.transport.allocator import return_large_blocks
+    from ..terminal import LogProgress, live_page, live_progress, print_cohort, print_summary, show_log
 
+    show_log()
+    if standing.hand_over(order, federation, listen, live):
+        return
+    return_large_blocks()
+    if isinstance(order, AppOrder):
+        project, out, least = FlowerProject.read(order.app), order.out, order.min_sites
+        coordinate_app(
+            federation,
+            project,
+            order.settings,
+            out=out,
+            listen=listen,
+            min_sites=least,
+            progress=LogProgress(),
+        )
+        return
     settings = SimpleNamespace(**order.settings)
     with live_progress() as shown, live_page(shown, live, order.recipe, settings) as progress:
-        results = serve(order, federation, get_recipe, listen=listen, progress=progress)
-    print_summary(results, order.out)
+        outcome = serve(order, federation, get_recipe, listen=listen, progress=progress)
+    if isinstance(outcome, Results):
+        print_summary(outcome, order.out)
+    else:
+        print_cohort(outcome, order.out)

@@ -14,17 +14,22 @@ from ...server.description.survey import survey
 from ..run import Run
 
 
+def require_cohorts(run: Run) -> None:
+    """Raise unless the run's recipe is one whose sites can be described."""
+    if not run.recipe.sends_names:
+        raise InputError(
+            f"The sites of {run.recipe.name} hold other columns of the same people and tell no names, "
+            "so there are no cohorts to compare. At each, `vitalfed data check` shows what is read."
+        )
+
+
 def describe(
     run: Run, open_grid: Callable[[], AbstractContextManager[Grid]], *, needed: int, invited: Collection[str]
 ) -> CohortDescription:
     """Describe all the records of the sites, and write the run's folder."""
     from ...reports.cohort.page import write_cohort
 
-    if not run.recipe.sends_names:
-        raise InputError(
-            f"The sites of {run.recipe.name} hold other columns of the same people and tell no names, "
-            "so there are no cohorts to compare. At each, `vitalfed data check` shows what is read."
-        )
+    require_cohorts(run)
     with run, open_grid() as grid:
         job = run.recipe.job(run.settings, run=run.journal.start.run)
         job.settings[DESCRIBE_ALL] = True

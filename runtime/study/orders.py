@@ -1,9 +1,11 @@
 """What a coordinator can be told to do, in a form that can be stored or given to another process."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from ...common.errors import InputError
 
 
 class Order(BaseModel):
@@ -61,3 +63,37 @@ class DescribeOrder(Order):
 
     kind: Literal["describe"] = "describe"
     resume: Literal[False] = False
+
+
+class AppOrder(Order):
+    """`vitalfed server` with a plain Flower app, whose name is the `recipe`. It cannot be resumed.
+
+    Attributes:
+        settings: Only those that were given.
+    """
+
+    kind: Literal["app"] = "app"
+    resume: Literal[False] = False
+    app: Path
+
+
+RecipeOrder = TrainOrder | ValidateOrder | DescribeOrder
+AnyOrder = RecipeOrder | AppOrder
+
+_ANY: TypeAdapter[AnyOrder] = TypeAdapter(Annotated[AnyOrder, Field(discriminator="kind")])
+
+
+def stored_order(order: Order) -> dict[str, Any]:
+    """An order as JSON holds it."""
+    return order.model_dump(mode="json")
+
+
+def read_order(stored: dict[str, Any]) -> AnyOrder:
+    """The order that `stored_order` was given."""
+    try:
+        return _ANY.validate_python(stored)
+    except ValidationError as error:
+        raise InputError(
+            "The order in the queue is damaged, or from a newer vitalfed than the server's. Start the "
+            "server again, and repeat the command."
+        ) from error

@@ -3,9 +3,12 @@
 import asyncio
 import logging
 import threading
+import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self, TypeVar
@@ -21,36 +24,44 @@ from ...protocol.link.link_pb2 import Frame, Goodbye, Welcome
 from ..federation.enrolment import Federation
 from .allocator import LARGE_BYTES, return_small_blocks
 from .grid import ResidentGrid
-from .kit_calls import NO_LIST, Call, KitCalls, caller
+from .kit_calls import NO_LIST, Call, KitCalls, ServerIdentity, caller
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_GRACE_SECONDS = 2
+GRACE_SECONDS = 2
 _PATROL_SECONDS = 0.5
 # Left to itself, gRPC lets megabytes from each site pile up unread. All sites share this much instead,
 # which also bounds a site's upload to its share in each round trip.
 _UNREAD_BYTES = 8 * 2**20
 
 
+class PortError(InputError):
+    """The address cannot be listened on, at least for now."""
+
+
 @dataclass(frozen=True)
-class _Abort:
+class Abort:
+    """Ends a stream with no goodbye."""
+
     code: grpc.StatusCode
     reason: str
 
 
 @dataclass
-class _Stream:
+class Stream:
     """One agent's connection. It has one request at a time, so a slow site never gets a backlog."""
 
     site: str
     serial: str
+    address: str = ""
+    since: float = field(default_factory=time.monotonic)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
     working_on: Metadata | None = None
     asked_bytes: int = 0
-    end: Goodbye | _Abort | None = None
+    end: Goodbye | Abort | None = None
 
-    def close(self, end: Goodbye | _Abort) -> None:
+    def close(self, end: Goodbye | Abort) -> None:
         self.end = self.end or end
         self.wake.set()
 
@@ -77,9 +88,9 @@ class GrpcGrid(ResidentGrid):
         self._host = host
         self._federation = federation
         self._kit_calls = KitCalls(federation, self._refuse)
-        self._audit_folder = audit_folder or federation.folder
-        self._entries: list[audit.Entry] = []
-        self._streams: dict[int, _Stream] = {}
+        self._audit_folder = self._spool = audit_folder or federation.folder
+        self._entries: list[tuple[Path, audit.Entry]] = []
+        self._streams: dict[int, Stream] = {}
         self._failure: InputError | None = None
         self._large_reply = asyncio.Lock()
         self.closing = False
@@ -99,7 +110,7 @@ class GrpcGrid(ResidentGrid):
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         try:
-            self._await(self._stop(completed=error is None))
+            self._await(self._stop(self._last_word(completed=error is None)))
         finally:
             self._end_loop()
         try:
@@ -107,6 +118,9 @@ class GrpcGrid(ResidentGrid):
         except InputError:
             if error is None:
                 raise
+
+    def _last_word(self, *, completed: bool) -> Goodbye | Abort:
+        return Goodbye(completed=completed)
 
     def _await(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
@@ -118,31 +132,29 @@ class GrpcGrid(ResidentGrid):
 
     def _flush(self) -> None:
         """The run's own thread writes the log, so a full disk stops the run and holds up no stream."""
-        if count := len(self._entries):
-            audit.append(self._audit_folder, self._entries[:count])
-            del self._entries[:count]
+        for folder, group in groupby(list(self._entries), itemgetter(0)):
+            audit.append(folder, entries := [entry for _, entry in group])
+            del self._entries[: len(entries)]
         if failure := self._failure:
             self._failure = None
             raise failure
 
     def _note(self, event: str, site: str, **fields: Any) -> None:
-        self._entries.append(audit.entry(event, site=site, **fields))
+        self._entries.append((self._audit_folder, audit.entry(event, site=site, **fields)))
+
+    def _fitting_window(self) -> int:
+        return max(_UNREAD_BYTES // max(len(self._federation.sites()), 4), framing.CHUNK_BYTES)
 
     async def _start(self) -> grpc.aio.Server:
-        pem = self._federation.pem
-        credentials = grpc.ssl_server_credentials(
-            [(pem("coordinator.key"), pem("coordinator.crt"))],
-            root_certificates=pem("authority.crt"),
-            require_client_auth=True,
-        )
+        credentials = ServerIdentity(self._federation).credentials()
         methods: dict[str, Any] = {
             framing.METHOD: grpc.stream_stream_rpc_method_handler(
                 self._join, Frame.FromString, Frame.SerializeToString
             ),
             **self._kit_calls.methods(),
         }
-        window = max(_UNREAD_BYTES // max(len(self._federation.sites()), 4), framing.CHUNK_BYTES)
-        flow_control = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", window)
+        self._window = self._fitting_window()
+        flow_control = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", self._window)
         # With port reuse, a second coordinator would quietly take half of the agents.
         server = grpc.aio.server(
             handlers=[grpc.method_handlers_generic_handler(framing.SERVICE, methods)],
@@ -152,22 +164,23 @@ class GrpcGrid(ResidentGrid):
         try:
             self.port = server.add_secure_port(address, credentials)
         except RuntimeError as error:
-            raise InputError(
-                f"Cannot listen on {address}: the port is in use, the address is not this machine's, or "
-                f"the keys in {self._federation.folder} are damaged. Choose another with --listen."
+            raise PortError(
+                f"Cannot listen on {address}: the port is in use, for example by another `vitalfed server`, "
+                f"the address is not this machine's, or the keys in {self._federation.folder} are damaged. "
+                "Let the other end first, or choose another address with --listen."
             ) from error
         await server.start()
         self._patrol = asyncio.create_task(self._check_standing())
         return server
 
-    async def _stop(self, *, completed: bool) -> None:
+    async def _stop(self, end: Goodbye | Abort) -> None:
         self.closing = True
         self._patrol.cancel()
         for stream in self._streams.values():
-            stream.close(Goodbye(completed=completed))
-        await self._server.stop(_GRACE_SECONDS)
+            stream.close(end)
+        await self._server.stop(GRACE_SECONDS)
         if others := asyncio.all_tasks() - {asyncio.current_task()}:
-            await asyncio.wait(others, timeout=_GRACE_SECONDS)
+            await asyncio.wait(others, timeout=GRACE_SECONDS)
 
     def _deliver(self, messages: list[Message]) -> None:
         def wake() -> None:
@@ -180,20 +193,31 @@ class GrpcGrid(ResidentGrid):
     async def _check_standing(self) -> None:
         while True:
             await asyncio.sleep(_PATROL_SECONDS)
-            for stream in self._streams.values():
-                self._is_welcome(stream)
+            streams = [stream for stream in self._streams.values() if not stream.end]
+            try:
+                refused = (
+                    self._federation.members.refusals([own.serial for own in streams]) if streams else {}
+                )
+            except InputError as error:
+                log.error("%s", error)
+                for stream in streams:
+                    stream.close(Abort(grpc.StatusCode.UNAVAILABLE, NO_LIST))
+                continue
+            for stream in streams:
+                if stream.serial in refused:
+                    self._is_welcome(stream)
 
-    def _is_welcome(self, stream: _Stream) -> bool:
+    def _is_welcome(self, stream: Stream) -> bool:
         """Close a stream whose certificate is no longer good. With no list to check, nobody is let in."""
         if stream.end:
             return False
         try:
             if reason := self._federation.members.refusal(stream.serial):
                 self._refuse(stream.site, reason)
-                stream.close(_Abort(grpc.StatusCode.PERMISSION_DENIED, reason))
+                stream.close(Abort(grpc.StatusCode.PERMISSION_DENIED, reason))
         except InputError as error:
             log.error("%s", error)
-            stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, NO_LIST))
+            stream.close(Abort(grpc.StatusCode.UNAVAILABLE, NO_LIST))
         return not stream.end
 
     def _refuse(self, site: str, reason: str) -> None:
@@ -201,7 +225,7 @@ class GrpcGrid(ResidentGrid):
         self._note("refused", site, reason=reason)
 
     async def _join(self, incoming: AsyncIterator[Frame], call: Call) -> None:
-        stream = _Stream(*caller(call))
+        stream = Stream(*caller(call), call.peer())
         site, first = stream.site, await anext(incoming, Frame())
         await self._kit_calls.require_protocol(site, first.hello, call)
         if not self._is_welcome(stream):
@@ -210,10 +234,10 @@ class GrpcGrid(ResidentGrid):
         # The newer connection wins: the older is usually what a power cut left behind.
         if older := self._streams.get(node):
             reason = "another agent has connected with this site's kit"
-            older.close(_Abort(grpc.StatusCode.ALREADY_EXISTS, reason))
+            older.close(Abort(grpc.StatusCode.ALREADY_EXISTS, reason))
         self._streams[node] = stream
         log.info("%s connected.", site)
-        self._note("connected", site, serial=stream.serial, address=call.peer())
+        self._note("connected", site, serial=stream.serial, address=stream.address)
         reader = asyncio.create_task(self._read(incoming, stream))
         try:
             await self._write(node, call, stream)
@@ -223,10 +247,13 @@ class GrpcGrid(ResidentGrid):
             if self._streams.get(node) is stream:
                 del self._streams[node]
                 self._dismiss(node)
-                if not self.closing:
-                    log.warning("%s disconnected.", site)
+                self._tell_of_leaving(site)
 
-    async def _write(self, node: int, call: Call, stream: _Stream) -> None:
+    def _tell_of_leaving(self, site: str) -> None:
+        if not self.closing:
+            log.warning("%s disconnected.", site)
+
+    async def _write(self, node: int, call: Call, stream: Stream) -> None:
         await call.write(Frame(welcome=Welcome()))
         while not stream.end:
             stream.wake.clear()
@@ -245,8 +272,8 @@ class GrpcGrid(ResidentGrid):
                 del message, pieces, frame
         await _say_goodbye(call, stream)
 
-    async def _read(self, incoming: AsyncIterator[Frame], stream: _Stream) -> None:
-        assembler = framing.Assembler(spool=self._audit_folder)
+    async def _read(self, incoming: AsyncIterator[Frame], stream: Stream) -> None:
+        assembler = framing.Assembler(spool=self._spool)
         try:
             async for frame in incoming:
                 is_whole = assembler.add(frame, expect_large=stream.asked_bytes > framing.IN_MEMORY_BYTES)
@@ -264,7 +291,7 @@ class GrpcGrid(ResidentGrid):
                         return_small_blocks()
                     self._take(stream, assembler)
         except OSError as error:
-            self._failure = InputError(f"{self._audit_folder}: cannot hold a reply: {error.strerror}.")
+            self._failure = InputError(f"{self._spool}: cannot hold a reply: {error.strerror}.")
         except framing.LinkError as error:
             log.warning("%s was cut off: %s.", stream.site, error)
             self._note("cut off", stream.site, reason=str(error))
@@ -272,13 +299,13 @@ class GrpcGrid(ResidentGrid):
                 fault = Error(0, f"its reply cannot be used: {error}")
                 if request.metadata is stream.working_on:
                     self._receive(stream.site, Message(fault, reply_to=request))
-            stream.close(_Abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)))
+            stream.close(Abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)))
         finally:
             with suppress(OSError):
                 assembler.clear()
-            stream.close(_Abort(grpc.StatusCode.UNAVAILABLE, "the stream has ended"))
+            stream.close(Abort(grpc.StatusCode.UNAVAILABLE, "the stream has ended"))
 
-    def _take(self, stream: _Stream, assembler: framing.Assembler) -> None:
+    def _take(self, stream: Stream, assembler: framing.Assembler) -> None:
         if not self._is_welcome(stream):
             assembler.clear()
             return
@@ -294,7 +321,7 @@ class GrpcGrid(ResidentGrid):
             stream.wake.set()
 
 
-async def _say_goodbye(call: Call, stream: _Stream) -> None:
-    if isinstance(stream.end, _Abort):
+async def _say_goodbye(call: Call, stream: Stream) -> None:
+    if isinstance(stream.end, Abort):
         await call.abort(stream.end.code, stream.end.reason)
     await call.write(Frame(goodbye=stream.end))
