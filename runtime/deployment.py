@@ -218,7 +218,9 @@ def plan(
             f"'{nearest(unknown[0], invited)}'; `vitalfed sites DIR` lists them."
         )
     resume = order.resume or finish or again
-    scope = _scope(order, folder, resume=resume)
+    # A kill can come between the storing of a run's start and that of its scope.
+    is_own = again and not (order.resume or finish) and folder.stored_scope() == Scope()
+    scope = _scope(order, folder, resume=resume and not is_own)
     count = len(scope.sites or invited)
     needed = max(order.min_sites, settings.quorum or 0) if order.min_sites else count
     if scope.sites and (most := max(needed, settings.quorum or 0)) > count:

@@ -67,17 +67,27 @@ def queued_settings(federation: "Federation", out: Path, recipe: str) -> dict[st
 
 def hand_over(order: "AnyOrder", federation: "Federation", listen: str | None, live: str | None) -> bool:
     """If there is a standing server, have it conduct the run, and show that. Returns whether it did."""
+    from ...common.progress import Progress
     from ...recipes.catalogue import get_recipe
+    from ...runtime.deployment import serve
     from ...runtime.standing import client
+    from ...runtime.study.orders import TrainOrder, ValidateOrder
     from ...server.federation.run_queue import RunQueue
     from ...server.run_folder import RunFolder
+    from ..terminal import print_summary
 
     runs = RunQueue(federation.folder)
     if not runs.is_served():
         return False
     # A run that is complete needs no site and no port, and so no turn.
-    if order.resume and not runs.writing_to(order.out) and RunFolder(order.out).is_finished:
-        return False
+    if (
+        isinstance(order, TrainOrder | ValidateOrder)
+        and order.resume
+        and not runs.writing_to(order.out)
+        and RunFolder(order.out).is_finished
+    ):
+        print_summary(serve(order, federation, get_recipe, listen=None, progress=Progress()), order.out)
+        return True
     entry, server = client.hand_over(order, federation, get_recipe), runs.announced()
     if listen:
         where = server.get("listen", "its own address")

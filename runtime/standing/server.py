@@ -106,6 +106,9 @@ class _Server:
             except (InputError, OSError) as error:
                 log.error("%s", error)
                 time.sleep(_RETRY_SECONDS)
+            except Exception:
+                log.exception("The server has met a fault in the program, and goes on.")
+                time.sleep(_RETRY_SECONDS)
 
     def _take(self, entry: Entry) -> None:
         number = entry.number
