@@ -111,7 +111,9 @@ def connect(path: Path | None) -> sqlite3.Connection:
     backup of the one file would miss the latest revocations.
     """
     target = f"{path.absolute().as_uri()}?mode=rw" if path else ":memory:"
-    return sqlite3.connect(target, WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True)
+    return sqlite3.connect(
+        target, timeout=WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+    )
 
 
 def fill(base: sqlite3.Connection, credentials: Iterable[Credential]) -> None:
