@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.005
 _WATCH_SECONDS = 0.5
 _EXIT_SECONDS = 60.0
+_FAILED_EXIT_SECONDS = 2.0
 _NODE = re.compile(r"(?:node )?(?<![\d.])(\d{19})(?!\d)")
 _FLOWER_WAITS = re.compile(r"Waiting for nodes to connect: (\d+) connected \(minimum required: (\d+)\)")
 
@@ -123,7 +124,7 @@ class Host:
                 polled = now
                 self._collect()
             if packet and packet.fields["call"] == "end":
-                self._process.close(0.1 if packet.fields["failure"] else _EXIT_SECONDS)
+                self._process.close(_FAILED_EXIT_SECONDS if packet.fields["failure"] else _EXIT_SECONDS)
                 if trace := packet.fields["trace"]:
                     log.error("The app's own code failed.\n%s", self._named(trace.rstrip()))
                 return str(packet.fields["failure"] or "") or None
