@@ -1,5 +1,6 @@
 """The command that says whether a site is ready."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from ..datasets.records import Records
     from ..privacy.policy import Policy
 
+_HRV = re.compile("sdnn|rmssd|nn50|lf.?hf|hrv", re.IGNORECASE)
 _TABLES = (".csv", ".tsv", ".xlsx")
 
 
@@ -55,7 +57,6 @@ def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading
     from ..clients.agent.checks import Finding
     from ..common.errors import RefusalError
     from ..datasets.columns.site_maps import through
-    from ..datasets.hrv.reader import FEATURES
     from ..recipes.catalogue import RECIPES
     from ..runtime.site_data import load_mapped
 
@@ -79,7 +80,7 @@ def _check_data(data: Path | None, wanted: str | None, policy: "Policy", reading
         if (records := read(name)) is None:
             continue
         # This recipe takes any table, whether or not it holds a measure of heart rate variability.
-        is_plain = name == "hrv-clusters" and not {own.lower() for own in records.features} & set(FEATURES)
+        is_plain = name == "hrv-clusters" and not _HRV.search(" ".join(records.features))
         if is_plain and not wanted and (table := read("tabular")) is not None:
             return _judge_records("tabular", table, policy)
         return _judge_records(name, records, policy)

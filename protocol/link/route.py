@@ -16,6 +16,10 @@ from .proxies import VARIABLE, Proxy, named_proxy, usual_proxy
 _SIGN_INS = ("Basic", "Digest", "NTLM", "Negotiate", "Kerberos")
 _PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 _LONGEST_QUOTE = 200
+_CLOSED = (ssl.SSLEOFError, ssl.SSLSyscallError, ssl.SSLZeroReturnError)
+# OpenSSL's reasons. Any other may come of a connection that was cut.
+_NOT_TLS = ("wrong version number", "record layer failure", "packet length too long", "unknown protocol")
+_TLS_REFUSALS = ("handshake failure", "protocol version", "access denied", "unrecognized name", "protocol")
 
 
 class ObstacleError(OSError):
@@ -196,24 +200,23 @@ class Route:
                 f"{self.address} takes the connection, but TLS timed out. The server hangs, or a firewall "
                 "drops TLS on that port."
             )
-        if isinstance(error, OSError) and (
-            not isinstance(error, ssl.SSLError) or isinstance(error, ssl.SSLEOFError | ssl.SSLSyscallError)
-        ):
+        is_tls_fault = isinstance(error, ssl.SSLError) or not isinstance(error, OSError)
+        reason = (getattr(error, "reason", None) or "unreadable certificate").lower().replace("_", " ")
+        if not is_tls_fault or isinstance(error, _CLOSED) or "eof" in reason:
             return ObstacleError(
                 f"{self.address} takes the connection and closes it during TLS. A load balancer has no "
                 "server behind it, or a firewall cuts TLS to that name."
             )
-        reason = (getattr(error, "reason", None) or "unreadable certificate").lower().replace("_", " ")
-        if "alert" in reason:
+        if reason in _NOT_TLS:
             return ObstacleError(
-                f"{self.address} breaks off TLS ({reason}). Another service has that port, or a firewall "
-                "or load balancer does not pass TLS through.",
-                lasting="internal error" not in reason,
+                f"What answers at {self.address} is not TLS. The port is wrong, or a filter shows its own "
+                "page there.",
+                lasting=True,
             )
         return ObstacleError(
-            f"What answers at {self.address} is not TLS ({reason}). The port is wrong, or a filter shows "
-            "its own page there.",
-            lasting=True,
+            f"{self.address} breaks off TLS ({reason}). Another service has that port, or a firewall or "
+            "load balancer does not pass TLS through.",
+            lasting=reason.endswith(_TLS_REFUSALS),
         )
 
 
