@@ -76,7 +76,14 @@ def agent(
     responder = Responder(
         site, RECIPES, node_config={"data": str(data), **node_values(node_config or []), "state": str(folder)}
     )
-    link = Agent(credentials, responder, server=server, release=audit.release, proxy=proxy)
+    link = Agent(
+        credentials,
+        responder,
+        server=server,
+        release=audit.release,
+        proxy=proxy,
+        on_run_end=responder.end_run,
+    )
     if heartbeat:
         keep_beating(heartbeat, link.state)
     link.serve(once=once)

@@ -37,7 +37,7 @@ def _fault_of(shown: x509.Certificate, name: str, authority: x509.Certificate) -
             )
         return (
             f"its certificate was issued by {issuer}, not by the federation. That is TLS inspection, or "
-            "another server at this address. Nothing was sent to it. Ask IT to exempt the address from "
+            "another server at this address. No data was sent to it. Ask IT to exempt the address from "
             "inspection, and to have any load balancer pass TCP through."
         )
     now = datetime.now(UTC)

@@ -1,10 +1,13 @@
 import re
 import time
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from harness import free_port, vitalfed
+from vitalfed.cli.doctor import _check_data
 from vitalfed.clients.agent import checks
+from vitalfed.privacy.policy import Policy
 from vitalfed.protocol.link.kit import Kit
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.transport.grpc_grid import GrpcGrid
@@ -56,6 +59,28 @@ def test_the_causes_of_a_failed_connection_are_told_apart(tmp_path, federation):
         assert "revoked" in link(kit)["connection"].text
     kit.chmod(0o644)
     assert "chmod 600" in link(kit)["kit"].text
+
+
+@pytest.mark.parametrize(
+    ("columns", "recipe"), [("age,heart_rate", "tabular"), ("age,RMSSD_ms", "hrv-clusters")]
+)
+def test_a_table_is_named_by_what_it_holds(tmp_path, columns, recipe):
+    rows = "".join(f"{30 + row},{60 + row % 7},{row % 2}\n" for row in range(40))
+    (table := tmp_path / "table.csv").write_text(f"{columns},label\n{rows}")
+    assert _check_data(table, None, Policy(), []).text.startswith(f"{recipe} reads 40 records")
+
+
+def test_an_invitation_lasts_as_long_as_invite_said(tmp_path, federation):
+    end = datetime.now(UTC) + timedelta(days=14)
+    assert f"until {end:%Y-%m-%d}" in link(tmp_path / "north.kit")["kit"].text
+    late = link(federation.invite("south", tmp_path / "south.kit", days=1e-9).path)["kit"]
+    assert (late.level, "has expired" in late.text) == ("failed", True)
+
+
+def test_a_wrong_option_is_not_blamed_on_the_kit(tmp_path, federation):
+    for server, proxy, culprit in (("a:b", None, "connection"), (None, "socks5://p:1", "proxy")):
+        found = checks.check_link(tmp_path / "north.kit", server, proxy=proxy)
+        assert [own.check for own in found if own.level == "failed"] == [culprit]
 
 
 def test_a_clock_is_judged_by_the_coordinators():

@@ -13,6 +13,7 @@ from flwr.app import Error, Message, RecordDict
 
 from harness import free_port, wait_until
 from network import Balancer, ConnectProxy, clear_proxies
+from vitalfed.cli import members
 from vitalfed.clients.agent import checks, link
 from vitalfed.clients.agent.audit import SiteAudit
 from vitalfed.clients.agent.dialling import Dialler
@@ -33,14 +34,14 @@ def echo(message):
 class Scene(ExitStack):
     """A federation with one site, whose agents run in threads."""
 
-    def __init__(self, folder, host="localhost"):
+    def __init__(self, folder):
         super().__init__()
-        self.federation = Federation.create(folder / "fed", host)
+        self.federation = Federation.create(folder / "fed", "localhost")
         self.kit = self.federation.invite("north", folder / "north.kit")
         self.threads = self.enter_context(ThreadPoolExecutor())
 
-    def grid(self, host="127.0.0.1", port=0):
-        return GrpcGrid(self.federation, host=host, port=port)
+    def grid(self, port=0):
+        return GrpcGrid(self.federation, host="127.0.0.1", port=port)
 
     def agent(self, server, answer=echo, *, once=False, **options):
         agent = link.Agent(Kit.load(self.kit.path), answer, server=server, **options)
@@ -98,20 +99,28 @@ def test_an_agent_comes_back_when_a_load_balancer_drops_it(scene, monkeypatch, c
         assert "The link was lost" in caplog.text and not serving.done()
 
 
-def test_ipv6_directly_and_through_a_proxy(scene, tmp_path):
+def test_a_federation_on_ipv6_loopback(tmp_path, monkeypatch, start):
     try:
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
         pytest.skip("this machine has no IPv6")
-    with Scene(tmp_path / "six", "::1") as six, six.grid("::1") as grid:
-        with ConnectProxy(grid.port, host="::1") as proxy:
-            for way in (None, proxy.address):
-                found = checks.check_link(six.kit.path, f"[::1]:{grid.port}", proxy=way)
-                assert {own.level for own in found} == {"ok"}
-        assert proxy.asked == [f"[::1]:{grid.port}"]
-        assert Dialler(six.kit, f"[::1]:{grid.port}").obstacle() is None
-        six.agent(f"[::1]:{grid.port}")
-        assert ask(grid).has_content()
+    clear_proxies(monkeypatch)
+    port, kit, table = free_port(), tmp_path / "north.kit", tmp_path / "patients.csv"
+    members.init(tmp_path / "fed", host=f"[::1]:{port}")
+    members.invite(tmp_path / "fed", "north", out=kit)
+    rows = "".join(f"{30 + n % 47},{20 + n % 13},{n % 2}\n" for n in range(200))
+    table.write_text(f"age,bmi,label\n{rows}")
+    arguments = ("tabular", "--out", tmp_path / "run", "--set", "model=logistic", "--live", "off")
+    server = start("server", tmp_path / "fed", *arguments)
+    server.wait_for("Listening")
+    with ConnectProxy(port, host="::1") as proxy:
+        for way in (None, proxy.address):
+            assert {own.level for own in checks.check_link(kit, None, proxy=way)} == {"ok"}
+    assert proxy.asked == [f"[::1]:{port}"]
+    assert Dialler(Kit.load(kit)).obstacle() is None
+    output = start("agent", kit, "--data", table, "--once").finish()
+    assert f"Connected to [::1]:{port}" in output and "The run is complete." in output
+    server.finish()
 
 
 def test_a_waiting_agent_says_each_new_cause_and_repeats_it(scene, monkeypatch, caplog):
@@ -128,9 +137,7 @@ def test_a_waiting_agent_says_each_new_cause_and_repeats_it(scene, monkeypatch, 
         assert ask(grid).has_content()
 
 
-def test_a_connected_agent_takes_a_new_password_but_does_not_wait_for_ever(
-    scene, tmp_path, monkeypatch, caplog
-):
+def test_a_connected_agent_takes_a_new_password_but_gives_up_at_last(scene, tmp_path, monkeypatch, caplog):
     with scene.grid() as grid, ConnectProxy(grid.port, login="ann:old") as proxy:
         (file := tmp_path / "proxy").write_text(f"ann:old@{proxy.address}")
         serving = scene.agent("localhost", proxy=str(file))

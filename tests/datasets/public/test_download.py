@@ -36,9 +36,9 @@ def trusting_the_root(tmp_path, monkeypatch):
     ids=["incomplete", "self-signed", "inspected", "misnamed", "expired", "early"],
 )
 def test_a_bad_certificate_is_named_and_never_accepted(tmp_path, chain, words):
-    with TlsEndpoint(tmp_path, *chain, answer=FILE) as server:
-        with pytest.raises(OfflineError, match=f"{words}.*--mirror") as caught:
-            download(f"https://{server.address}/a", tmp_path / "out" / "a")
+    server = TlsEndpoint(tmp_path, *chain, answer=FILE)
+    with server, pytest.raises(OfflineError, match=f"{words}.*--mirror") as caught:
+        download(f"https://{server.address}/a", tmp_path / "out" / "a")
     assert ("clock" in str(caught.value)) == ("clock" in words)
     assert not server.given and not list((tmp_path / "out").iterdir())
 
