@@ -29,6 +29,7 @@ def audit(
     """Verify an audit log, and say what was asked, what text left, how many bytes and what epsilon."""
     from ..clients.agent.state_folder import find_state
     from ..common.errors import InputError
+    from ..protocol.flower_project import APP_PREFIX
     from ..reports.audit_summary import summarise
 
     if path and state:
@@ -57,7 +58,9 @@ def audit(
             typer.echo(f"  policy: {json.dumps(policy)}")
         for site, own in run.sites.items():
             cost = "no differential privacy" if own.epsilon is None else f"epsilon {own.epsilon:.3f}"
-            typer.echo(f"  {site} sent {own.bytes:,} bytes, with {cost}")
+            # Only a site's own log can tell that of a plain app, and only once something has left.
+            is_unknown = run.recipe.startswith(APP_PREFIX) and not any(own.content.values())
+            typer.echo(f"  {site} sent {own.bytes:,} bytes" + ("" if is_unknown else f", with {cost}"))
             for asked, count in own.replies.items():
                 fields = ", ".join(own.content.get(asked, ()))
                 typer.echo(f"    {count:,} x {asked}{fields and ': '}{fields}")
