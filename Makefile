@@ -1,5 +1,12 @@
 BIN := .venv/bin
 
+# `make PYTHON=...` names the Python for a new .venv. Without it, deploy/find-python chooses.
+ifeq ($(origin PYTHON)/$(wildcard $(BIN)/pip),command line/$(BIN)/pip)
+ifneq ($(shell "$(PYTHON)" -V 2>&1),$(shell $(BIN)/python -V))
+$(error .venv holds $(shell $(BIN)/python -V), which is not $(PYTHON). Delete .venv to change it)
+endif
+endif
+
 # Such as linux-x86_64-3.11. It is read when a recipe runs, by which time .venv exists.
 TARGET = $(shell $(BIN)/python -c 'import sysconfig as s; print(s.get_platform(), s.get_python_version(), sep="-")')
 

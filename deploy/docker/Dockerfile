@@ -1,5 +1,5 @@
 # From the checkout's top: docker build -f deploy/docker/Dockerfile --target agent .
-# BASE is any glibc image with python3 (3.11 or later) and its venv module.
+# BASE is any glibc image with Python 3.11 to 3.14 and its venv module.
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build

@@ -46,7 +46,10 @@ class Exporter:
             has = f"the clusters 1 to {clusters}" if clusters else "one model, and no clusters to choose from"
             raise InputError(f"--cluster {cluster}: {run} has {has}.")
         if not (find_spec("onnx") and find_spec("onnxruntime")):
-            raise InputError("Exporting needs the export extra: pip install '.[export]'.")
+            raise InputError(
+                "Exporting needs the export extra: pip install '.[export]'. "
+                "Its ONNX Runtime has no wheel for Python 3.15."
+            )
         from ...reports.card.page import model_card
         from .onnx_file import Source, onnx_file
 
