@@ -24,9 +24,17 @@ def init(
 
     federation = Federation.create(folder, host)
     typer.echo(f"Made a federation for {join_address(federation.host, federation.port)} in {folder}.")
-    typer.echo(
-        f"Keep that folder secret. Next: vitalfed invite {shlex.quote(str(folder))} SITE --out SITE.kit"
-    )
+    typer.echo(f"Keep that folder secret. Next: {_inviting(folder)}")
+    if federation.host in ("0.0.0.0", "::") or not federation.port:
+        typer.echo(
+            f"Warning: no other machine can dial {host}. --host is the address that sites dial, and every "
+            "kit holds it. Make the federation again with this machine's name.",
+            err=True,
+        )
+
+
+def _inviting(folder: Path) -> str:
+    return f"vitalfed invite {shlex.quote(str(folder))} SITE --out SITE.kit"
 
 
 def invite(
@@ -38,12 +46,15 @@ def invite(
     """Write the one file that a site needs to join."""
     from ..server.federation.enrolment import Federation
 
-    kit = Federation(folder).invite(site, out, days=days)
+    federation = Federation(folder)
+    kit = federation.invite(site, out, days=days)
     typer.echo(
         f"Wrote the kit of {kit.site} to {out}. Whoever uses it first becomes that site: hand it over as a "
         f"password. It can be used until {kit.expires:%Y-%m-%d %H:%M} UTC."
     )
     typer.echo(f"At the site: vitalfed agent {shlex.quote(out.name)} --data PATH")
+    if federation.is_enrolled(kit.site):
+        typer.echo(f"{kit.site} is already enrolled. Its present kit ends when this one is used.", err=True)
 
 
 def revoke(folder: Folder, site: SiteName) -> None:
@@ -59,7 +70,9 @@ def sites(folder: Folder) -> None:
     from ..server.federation.enrolment import Federation
 
     federation = Federation(folder)
-    for site, own in federation.standing().items():
+    if not (standing := federation.standing()):
+        typer.echo(f"No site has been invited yet. Next: {_inviting(folder)}", err=True)
+    for site, own in standing.items():
         valid = f"{'invited' if own.invitation else 'enrolled'}, until {own.expires:%Y-%m-%d}"
         typer.echo(f"{site}: {own.fault() or valid}")
     for warning in federation.warnings():
@@ -81,9 +94,9 @@ def renew(
     from ..server.federation.enrolment import Federation
 
     if target.is_dir():
-        typer.echo(
-            f"From its next start, the coordinator is certified until {Federation(target).renew():%Y-%m-%d}."
-        )
+        if server:
+            typer.echo("--server has no effect on a federation's folder; it is for a kit.", err=True)
+        typer.echo(f"The coordinator is certified until {Federation(target).renew():%Y-%m-%d}.")
         return
     dialler = Dialler(Kit.load(target), server, proxy=proxy)
     try:

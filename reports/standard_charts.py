@@ -17,12 +17,15 @@ _FEWEST = 5
 
 
 def learning_curves(logs: Sequence[RoundLog]) -> list[Chart]:
-    """Losses in one chart, validation figures in another."""
+    """Losses in one chart, validation figures in another. Those of a single round make no curve, but bars."""
     names = list(dict.fromkeys(name for log in logs for name in log.figures))
     validation = [name for name in names if name.startswith("validation_")]
+    scored = [number for number, log in enumerate(logs, 1) if log.figures.keys() & validation]
+    bars = [_validation_bars(logs[scored[0] - 1], validation, scored[0])] if len(scored) == 1 else []
+    curves = [] if bars else validation
     groups = (
         ([name for name in names if name not in validation], "Loss", "loss", "Weighted over the sites."),
-        (validation, "Validation", "figure", "Each round's model on the sites' labelled validation records."),
+        (curves, "Validation", "figure", "Each round's model on the sites' labelled validation records."),
     )
     rounds = range(1, len(logs) + 1)
     return [
@@ -39,7 +42,20 @@ def learning_curves(logs: Sequence[RoundLog]) -> list[Chart]:
         )
         for group, title, y_label, caption in groups
         if group
-    ]
+    ] + bars
+
+
+def _validation_bars(log: RoundLog, names: list[str], number: int) -> Chart:
+    titles = [curve_title(name.removeprefix("validation_")) for name in names]
+    return Chart(
+        kind="bars",
+        title="Validation",
+        caption=f"Only round {number}'s model has been scored on the sites' labelled validation records.",
+        x_label="",
+        y_label="figure",
+        series=[Series.of("", range(len(names)), (log.figures[name] for name in names))],
+        ticks=[f"{title} {log.figures[name]:.3f}" for title, name in zip(titles, names, strict=True)],
+    )
 
 
 def curve_title(name: str) -> str:

@@ -17,6 +17,7 @@ from ..common.errors import ApprovalError, PayloadError, RefusalError
 from ..common.seeds import derive_seed
 from ..common.version import VERSION, is_compatible
 from ..datasets.records import Records
+from ..privacy.ledger import Ledger
 from ..privacy.policy import Policy
 from ..protocol import flower
 from ..protocol.flower_project import APP_PREFIX
@@ -159,8 +160,14 @@ def local_grid(
     shares: Mapping[str, Records],
     policies: Mapping[str, Policy],
     states: Path | None = None,
+    *,
+    keep_ledgers: bool = True,
 ) -> AbstractContextManager[Grid]:
-    """Sites in this process, whose noise follows from the seed."""
+    """Sites in this process, whose noise follows from the seed.
+
+    Args:
+        keep_ledgers: Whether the ledgers are written into `states`, or stay in memory.
+    """
     sites = {
         name: Site(
             name,
@@ -171,6 +178,9 @@ def local_grid(
         )
         for name, share in shares.items()
     }
+    if not keep_ledgers:
+        for site in sites.values():
+            site.ledger = Ledger(None)
     responders = {name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()}
     return nullcontext(LocalGrid(responders, shortcut=partial(answer_together, recipe, sites)))
 

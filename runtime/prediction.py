@@ -155,7 +155,8 @@ class Predictor:
                         for part in read
                     ]
                 )
-                grid = local_grid(recipe, settings.seed, dict.fromkeys(hosts, whole), {}, folder.path / HOSTS)
+                shares, states = dict.fromkeys(hosts, whole), folder.path / HOSTS
+                grid = local_grid(recipe, settings.seed, shares, {}, states, keep_ledgers=False)
             else:
                 raise InputError(
                     f"{run}: this model has parts at {', '.join(hosts)}. "

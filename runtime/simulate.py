@@ -114,9 +114,11 @@ def _read(run: Run, plan: Plan, data: Path | str | Records, *, by_folder: bool) 
     if not isinstance(data, Records) and recipe.sends_names:
         records = _without_rare_names(run, records, Path(data))
     if len(records.classes) < 2:
+        guessed = not isinstance(data, Records) and getattr(settings, "label_column", "") == "auto"
+        mend = "If a column holds the labels, give --set label_column=COLUMN. " * guessed
         raise InputError(
             f"{'The records' if isinstance(data, Records) else data}: training needs labels of two or more "
-            f"classes, and there are {len(records.classes)}. `vitalfed data check` shows what is read."
+            f"classes, and there are {len(records.classes)}. {mend}`vitalfed data check` shows what is read."
         )
     records = recipe.prepare(records, settings, cache=cache_folder(), progress=run.progress)
     if not isinstance(data, Records):

@@ -15,8 +15,8 @@ from .comparison.names import conflicts, in_one_spelling
 _DECLARE_CLASSES = "Declare the study's classes with --set classes=A,B."
 
 
-def agree(sites: dict[str, Description], ill_class: str = "") -> dict[str, Any]:
-    """The `classes`, `features`, `width` and `largest` of the run's job, given its setting `ill_class`.
+def agree(sites: dict[str, Description], ill_class: str = "", *, label_column: str = "") -> dict[str, Any]:
+    """The `classes`, `features`, `width` and `largest` of the run's job, given those two of its settings.
 
     Raises:
         DisagreementError: With every conflict among the sites.
@@ -32,9 +32,11 @@ def agree(sites: dict[str, Description], ill_class: str = "") -> dict[str, Any]:
             f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}."
         )
     if len(classes) < 2:
+        mend = "If a column holds the labels, give the run --set label_column=COLUMN. "
         raise RunError(
-            f"The sites have {len(classes)} class between them, and training needs two. A site names a class "
-            f"only if enough of its people hold it. {_DECLARE_CLASSES}"
+            f"The sites have {'one class' if classes else 'no class'} between them, and training needs two. "
+            f"{mend * (label_column == 'auto')}A site names a class only if enough of its people hold it. "
+            f"{_DECLARE_CLASSES}"
         )
     if ill_class and len(classes) == 2 and class_name(classes[1]) != class_name(ill_class):
         raise DisagreementError(

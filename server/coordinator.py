@@ -289,7 +289,8 @@ class Coordinator:
 
 
 def _roster(job: Job, sites: dict[str, Description]) -> Roster:
-    job = job.model_copy(update=agree(sites, str(job.settings.get("ill_class", ""))))
+    ill_class, label_column = (str(job.settings.get(name, "")) for name in ("ill_class", "label_column"))
+    job = job.model_copy(update=agree(sites, ill_class, label_column=label_column))
     return Roster(job=job, sites=sites, notes=class_notes(sites, job.classes) + name_notes(sites, job))
 
 

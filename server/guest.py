@@ -163,8 +163,9 @@ class Guest:
         known = self._shown(training)
         if (self.records.y == UNLABELLED).all():
             raise InputError(
-                "None of the guest's records has a label. Give a table a column 'label'; give recordings a "
-                "labels.csv with the columns file and label, or folders named normal and abnormal."
+                "None of the guest's records has a label. For a table, give --set label_column=COLUMN. "
+                "Give recordings a labels.csv with the columns file and label, or folders named normal and "
+                "abnormal."
             )
         if min(known.sum(), (~known).sum()) < _FEWEST_POSITIVES:
             raise InputError(

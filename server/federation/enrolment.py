@@ -1,5 +1,6 @@
 """A federation's folder: its certificate authority, the coordinator's identity, and its members."""
 
+import os
 import shlex
 import unicodedata
 from datetime import UTC, datetime, timedelta
@@ -27,7 +28,11 @@ class Federation:
     """The folder that `vitalfed init` makes. Every change to its members goes into its audit log."""
 
     def __init__(self, folder: Path) -> None:
-        if not (folder / INDEX).is_file():
+        try:
+            found = (folder / INDEX).is_file()
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be read: {error.strerror}. Run this as its owner.") from error
+        if not found:
             raise InputError(f"{folder}: not a federation. Make one with `vitalfed init DIR --host NAME`.")
         self.folder = folder
         self.members = Members(folder)
@@ -54,7 +59,7 @@ class Federation:
     def invite(self, site: str, out: Path, *, days: float = INVITATION_DAYS) -> Kit:
         """Write a kit that `site` can use once, within `days`. It voids the site's unused invitations."""
         site = _checked_name(site)
-        if out.exists() or out.is_symlink():
+        if os.path.lexists(out):
             raise InputError(f"{out}: already exists. Choose another name for the kit.")
         if not 0 < days <= 365:
             raise InputError(f"--days {days:g}: an invitation lasts more than 0 and up to 365 days.")
@@ -120,6 +125,10 @@ class Federation:
         write_atomic(self.folder / "coordinator.crt", certificate_pem(certificate).encode())
         audit.append(self.folder, [audit.entry("coordinator renewed", serial=serial(certificate))])
         return certificate.not_valid_after_utc
+
+    def is_enrolled(self, site: str) -> bool:
+        """Whether a site holds a good certificate for its own key."""
+        return any(not (own.invitation or own.fault()) for own in self.members.of_site(site))
 
     def standing(self) -> dict[str, Credential]:
         """For each site by name: its certificate, else its open invitation, else the last it had."""

@@ -125,6 +125,11 @@ class Members:
         with self._reading() as view:
             return view.credentials()
 
+    def of_site(self, site: str) -> list[Credential]:
+        """All that one site has had, oldest first."""
+        with self._reading() as view:
+            return view.rows.of_site(site)
+
     def sites(self) -> list[str]:
         """The names of the sites with a good certificate or invitation, in order."""
         with self._reading() as view:

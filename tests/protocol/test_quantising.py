@@ -11,6 +11,7 @@ from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.protocol.general import Train, Update
 from vitalfed.protocol.quantising import pack, unpack
 from vitalfed.recipes import get_recipe, simulate
+from vitalfed.reports.standard_charts import learning_curves
 
 
 def test_a_case_worked_on_paper():
@@ -61,6 +62,13 @@ def test_a_compressed_run_sends_far_less_and_learns_as_much(tmp_path):
     plain, small = runs["plain"], runs["small"]
     assert small.sites[0].bytes_sent < plain.sites[0].bytes_sent / 3
     assert small.scores["test"].figures["accuracy"] > plain.scores["test"].figures["accuracy"] - 0.02 > 0.8
+    curve, bars = (learning_curves(run.rounds)[-1] for run in (plain, small))
+    assert (curve.kind, sum(value is not None for value in curve.series[0].y)) == ("points", 5)
+    assert (bars.kind, bars.ticks[0]) == (
+        "bars",
+        f"accuracy {small.rounds[-1].figures['validation_accuracy']:.3f}",
+    )
+    assert "round 10" in bars.caption
     assert_same_model(tmp_path / "small", tmp_path / "again")
     with pytest.raises(InputError, match="cannot be compressed"):
         resolve(recipe.settings, assignments=["compress=true", "secure_aggregation=true"])

@@ -29,10 +29,11 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize("run", sorted(HERE.glob("format-*/runs/*")), ids=lambda path: path.name)
-def test_a_stored_run_predicts_as_it_did(run, tmp_path):
-    # A copy, since hosts note each prediction in their state folders.
+def test_a_stored_run_predicts_as_it_did_and_writes_nothing(run, tmp_path):
     run = shutil.copytree(run, tmp_path / run.name)
+    before = {path: path.stat().st_mtime_ns for path in (run, *run.rglob("*"))}
     scores = [row["score"] for row in predict(run, [run / "input"]).rows()]
+    assert {path: path.stat().st_mtime_ns for path in (run, *run.rglob("*"))} == before
     assert scores == pytest.approx(json.loads((run / "scores.json").read_text()), abs=1e-3)
     assert resolve(get_recipe(run.name).settings, config=run / "settings.toml").seed == 5
     if (run / "results.json").exists():
