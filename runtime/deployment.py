@@ -20,6 +20,7 @@ from ..server.federation.enrolment import Federation
 from ..server.journal import Scope
 from ..server.results import Results
 from ..server.run_folder import RunFolder
+from ..server.transport.grid import OversizeError
 from ..server.transport.grpc_grid import GrpcGrid
 from .bases.vertical import VerticalRecipe
 from .recipe import FindRecipe, Recipe
@@ -315,7 +316,7 @@ def _resumable(run: Run) -> Iterator[None]:
         )
         raise
     except VitalfedError as error:
-        if not run.is_under_way:
+        if not run.is_under_way or isinstance(error, OversizeError):
             raise
         raise RunError(f"{error}\n{_way_on(run)}") from error
 

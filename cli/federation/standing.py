@@ -57,16 +57,18 @@ def stay_up(federation: "Federation", listen: str | None, live: str | None) -> N
 
 
 def queued_settings(federation: "Federation", out: Path, recipe: str) -> dict[str, Any] | None:
-    """The settings with which the standing server has a run of this recipe into `out`, if it has one."""
+    """The settings with which a run of this recipe into `out` is in the queue, if one is."""
     from ...server.federation.run_queue import RunQueue
 
-    runs = RunQueue(federation.folder)
-    entry = runs.writing_to(out) if runs.is_served() else None
+    entry = RunQueue(federation.folder).writing_to(out)
     return dict(entry.order["settings"]) if entry and entry.recipe == recipe else None
 
 
 def hand_over(order: "AnyOrder", federation: "Federation", listen: str | None, live: str | None) -> bool:
-    """If there is a standing server, have it conduct the run, and show that. Returns whether it did."""
+    """If there is a standing server, have it conduct the run, and show that. Returns whether it did.
+
+    A run that is in the queue stays there, even while the server is down.
+    """
     from ...common.progress import Progress
     from ...recipes.catalogue import get_recipe
     from ...runtime.deployment import serve
@@ -77,18 +79,22 @@ def hand_over(order: "AnyOrder", federation: "Federation", listen: str | None, l
     from ..terminal import print_summary
 
     runs = RunQueue(federation.folder)
-    if not runs.is_served():
+    is_queued = runs.writing_to(order.out) is not None
+    if not (is_queued or runs.is_served()):
         return False
     # A run that is complete needs no site and no port, and so no turn.
     if (
         isinstance(order, TrainOrder | ValidateOrder)
         and order.resume
-        and not runs.writing_to(order.out)
+        and not is_queued
         and RunFolder(order.out).is_finished
     ):
         print_summary(serve(order, federation, get_recipe, listen=None, progress=Progress()), order.out)
         return True
-    entry, server = client.hand_over(order, federation, get_recipe), runs.announced()
+    entry, server = (
+        client.hand_over(order, federation, get_recipe),
+        runs.announced() if runs.is_served() else {},
+    )
     if listen:
         where = server.get("listen", "its own address")
         log.warning("--listen has no effect: the server that is up listens on %s.", where)

@@ -38,7 +38,7 @@ def hand_over(order: AnyOrder, federation: Federation, get_recipe: FindRecipe) -
             f"{order.out}: is the folder of run {entry.number} ({entry.title}), which is {entry.state}"
             f"{' on other terms' * order.resume}. Choose another --out. {_ways(queue, entry.number)}"
         )
-    log.info("This is run %d, which the federation's server already has.", entry.number)
+    log.info("This is run %d, which is already in the federation's queue.", entry.number)
     return entry
 
 
@@ -75,7 +75,8 @@ def _hindrance(queue: RunQueue, number: int) -> tuple[str, str] | None:
     if not queue.is_served():
         return "Waiting for the server", (
             f"The server has stopped. Run {number} stays in the queue, and goes on when "
-            f"`vitalfed server {_folder(queue)}` is up again."
+            f"`vitalfed server {_folder(queue)}` is up again. To do it alone, first cancel it with "
+            f"`vitalfed queue {_folder(queue)} --cancel {number}`."
         )
     if not (ahead := [own for own in queue.open_entries() if own.number < number]):
         return None

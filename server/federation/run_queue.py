@@ -65,6 +65,7 @@ class RunQueue:
         self.folder = federation / "queue"
         self._server_lock, self._server_note = self.folder / "server.lock", self.folder / "server.json"
         self._ended_up_to = 0
+        self._ended: dict[int, Entry] = {}
 
     @contextmanager
     def serving(self) -> Iterator[None]:
@@ -144,8 +145,16 @@ class RunQueue:
         return Entry(number=number, state="failed", code=2, error=cause, **facts)
 
     def latest(self, count: int = 100) -> list[Entry]:
-        """The last `count` entries, oldest first."""
-        return [self.get(number) for number in self._numbers()[-count:]]
+        """The last `count` entries and any earlier ones that are open, oldest first, without their orders."""
+        ended, numbers = self._ended, self._numbers()
+        first = min([*numbers[-count:][:1], *(own.number for own in self.open_entries()[:1])], default=0)
+        found = [
+            ended.get(number) or self.get(number).model_copy(update={"order": {}})
+            for number in numbers
+            if number >= first
+        ]
+        self._ended = {own.number: own for own in found if not own.is_open}
+        return found
 
     def open_entries(self) -> list[Entry]:
         """Those that have yet to end, in their order."""
