@@ -136,6 +136,7 @@ def test_a_site_cannot_pose_as_the_coordinator(federation, tmp_path):
     victim = federation.invite("victim", tmp_path / "victim.kit")
     (federation.folder / "coordinator.key").write_text(insider.key)
     (federation.folder / "coordinator.crt").write_text(insider.certificate)
+    (federation.folder / "authority.key").unlink()  # No site has it, and it would renew that certificate.
     with (
         GrpcGrid(federation, host="127.0.0.1", port=0) as fake,
         pytest.raises(InputError, match="certificate"),
