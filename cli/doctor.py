@@ -97,6 +97,8 @@ def _judge_records(name: str, records: "Records", policy: "Policy") -> "Finding"
     from ..datasets.reading_report import warning_lines
 
     what = f"{name} reads {len(records):,} record{'s' * (len(records) != 1)}"
+    if name == "tabular" and not records.classes:
+        what += ", with no labels unless a run sets label_column"
     if len(records) < policy.min_records:
         return Finding("data", "failed", f"{what}; the policy demands {policy.min_records:,}. Add some.")
     if doubts := warning_lines(records.warnings):

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from ...common.errors import InputError
+from ...common.errors import InputError, RunError
 from ..options import Data, ProxyOption, ReadingAssignments, Server, State
 
 log = logging.getLogger(__name__)
@@ -32,6 +32,10 @@ def agent(
     ] = None,
     tethered: Annotated[bool, typer.Option("--tethered", hidden=True)] = False,
     proxy: ProxyOption = None,
+    supervised: Annotated[
+        bool,
+        typer.Option("--supervised", help="For a service: exit with 2 exactly when a restart cannot help."),
+    ] = False,
 ) -> None:
     """Take part in runs with this site's data, which stays here."""
     if tethered:
@@ -44,14 +48,19 @@ def agent(
     from ...common.version import VERSION
     from ...privacy.policy import Policy, policy_in_force
     from ...protocol.flower_project import node_values
-    from ...protocol.link.kit import Kit
+    from ...protocol.link.kit import EarlyClockError, Kit
     from ...protocol.link.proxies import OFF, named_proxy
     from ...recipes.catalogue import RECIPES, check_reading_assignments
     from ...runtime.apps import Responder
     from ...runtime.site import Site
     from ..terminal import LogProgress, show_log
 
-    credentials = Kit.load(kit)
+    try:
+        credentials = Kit.load(kit)
+    except EarlyClockError as error:
+        if supervised:
+            raise RunError(str(error)) from error
+        raise
     if not data.exists() and not data.with_name(f"{data.name}.hea").exists():
         raise InputError(f"{data}: there is no such file or folder. Give this site's data with --data.")
     check_reading_assignments(assignments or [])
@@ -86,7 +95,13 @@ def agent(
     )
     if heartbeat:
         keep_beating(heartbeat, link.state)
-    link.serve(once=once)
+    try:
+        link.serve(once=once)
+    except RunError as error:
+        # With `once`, it may be the run that failed.
+        if supervised and not once:
+            raise InputError(str(error)) from error
+        raise
 
 
 def _exit_when_input_closes() -> None:

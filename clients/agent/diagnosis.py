@@ -9,6 +9,8 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from ...protocol.link.route import ObstacleError, Route, issuer_of
 
 _SECONDS = 10.0
+# This fault mends itself once a machine that has just booted learns the time.
+_EARLY = "it is valid only from"
 _FEDERATION = '"CN=vitalfed federation '
 
 
@@ -21,7 +23,8 @@ def diagnose(route: Route, name: str, authority: str, *, seconds: float = _SECON
         text = str(obstacle).replace("Nothing answers", "No coordinator answers")
         return ObstacleError(text.replace("The server", "The coordinator"), lasting=obstacle.lasting)
     if fault := _fault_of(shown, name, x509.load_pem_x509_certificate(authority.encode())):
-        return ObstacleError(f"The certificate check of {route.address} failed: {fault}", lasting=True)
+        text = f"The certificate check of {route.address} failed: {fault}"
+        return ObstacleError(text, lasting=not fault.startswith(_EARLY))
     return None
 
 
@@ -44,7 +47,7 @@ def _fault_of(shown: x509.Certificate, name: str, authority: x509.Certificate) -
     clock = f"this machine's clock says {now:%Y-%m-%d}"
     if now < (start := max(shown.not_valid_before_utc, authority.not_valid_before_utc)):
         return (
-            f"it is valid only from {start:%Y-%m-%d}, and {clock}. That clock is behind, or the "
+            f"{_EARLY} {start:%Y-%m-%d}, and {clock}. That clock is behind, or the "
             "coordinator's was ahead. Set it: sudo timedatectl set-ntp true."
         )
     if now > authority.not_valid_after_utc:

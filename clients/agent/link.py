@@ -189,7 +189,9 @@ class Agent:
                 if (completed := self._try_link()) is not None:
                     self._on_run_end()
                     if once and not completed:
-                        raise RunError("The coordinator stopped before the run was complete.")
+                        raise RunError(
+                            "The run stopped before it was complete. The coordinator has the cause."
+                        )
                     log.info("%s", self._farewell(completed))
                     self._was_asked = self._took_part = False
                     self._breaks.clear()
@@ -268,10 +270,10 @@ class Agent:
             self._note_break(error.details() or error.code().name)
         else:
             self._breaks.clear()
-            if was_connected:
-                log.warning("The link was lost: %s. Dialling again.", quote(error.details() or ""))
-            else:
+            if not was_connected:
                 self._wait_out(error)
+            elif error.details() != framing.DIAL_AGAIN:
+                log.warning("The link was lost: %s. Dialling again.", quote(error.details() or ""))
 
     def _note_break(self, cause: str) -> None:
         """The same fault at the same request, time after time, will not go away."""

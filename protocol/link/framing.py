@@ -21,6 +21,8 @@ MAX_MESSAGE_BYTES = 512 * 2**20
 CHUNK_BYTES = 2**16
 _LARGEST_CHUNK = 2**20
 IN_MEMORY_BYTES = 2**17
+# The reason with which a coordinator ends a stream when nothing is wrong.
+DIAL_AGAIN = "the coordinator asks to be dialled again"
 
 # gRPC's own threads send the pings, so a long local training does not lose the link.
 CHANNEL_OPTIONS = (

@@ -15,6 +15,10 @@ _FORMAT = 1
 _PARTS = ("server", "authority", "certificate", "key")
 
 
+class EarlyClockError(InputError):
+    """A kit is not yet valid, as on a machine that has just booted and has yet to learn the time."""
+
+
 @dataclass(frozen=True)
 class Kit:
     """A site's credentials, as PEM text, and where its coordinator is.
@@ -82,7 +86,7 @@ class Kit:
             state = (
                 f"expired on {kit.expires:%Y-%m-%d}" if now > end else f"is valid only from {start:%Y-%m-%d}"
             )
-            raise InputError(
+            raise (InputError if now > end else EarlyClockError)(
                 f"{path}: {state}, if this machine's clock says {now:%Y-%m-%d} rightly. Set the clock or, "
                 "if it is right, ask the coordinator for a new kit."
             )

@@ -13,6 +13,7 @@ from flwr.app import Message
 
 from ...common.errors import InputError
 from ...protocol import flower
+from ...protocol.link.framing import DIAL_AGAIN
 from ...protocol.link.link_pb2 import Goodbye
 from ..federation.enrolment import Federation
 from .grid import Traffic
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 # An agent renews its certificate only when it dials.
 _LONGEST_STREAM_SECONDS = 86_400
-_DIAL_AGAIN = Abort(grpc.StatusCode.UNAVAILABLE, "the coordinator asks to be dialled again")
+_DIAL_AGAIN = Abort(grpc.StatusCode.UNAVAILABLE, DIAL_AGAIN)
 
 
 class StandingGrid(GrpcGrid):

@@ -2,19 +2,23 @@ import os
 import re
 import socket
 from dataclasses import replace
+from datetime import timedelta
 
 import pytest
 from cryptography import x509
 
 from harness import free_port, vitalfed
 from network import ConnectProxy, Listener, TlsEndpoint, answering, certify, clear_proxies, swallow
+from vitalfed.cli import terminal
+from vitalfed.cli.federation import site_agent
 from vitalfed.clients.agent import checks
 from vitalfed.clients.agent.diagnosis import diagnose
 from vitalfed.clients.agent.dialling import Dialler
 from vitalfed.clients.agent.link import Agent
-from vitalfed.common.errors import InputError
+from vitalfed.common.errors import InputError, VitalfedError
 from vitalfed.protocol.link.certificates import read_key
 from vitalfed.protocol.link.route import Route
+from vitalfed.server.federation import authority
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.transport.grpc_grid import GrpcGrid
 
@@ -104,12 +108,29 @@ def test_other_faults_of_a_certificate_are_not_called_inspection(kit, federation
     ours = read_key(federation.pem("authority.key")), x509.load_pem_x509_certificate(kit.authority.encode())
     for signer, facts, words in (
         (ours, {"days": (-6, -2)}, "certificate expired on .*vitalfed renew"),
-        (ours, {"days": (2, 9)}, "valid only from .* clock is behind"),
         (ours, {"host": "old.example"}, "certified as old.example, and this kit expects localhost"),
         (certify("vitalfed federation 0123"), {}, "another federation"),
     ):
         with TlsEndpoint(tmp_path, *certify("c", signer, **{"host": "localhost"} | facts)) as server:
             assert "inspection" not in assert_both_stop(kit, words, server.address)
+    with TlsEndpoint(tmp_path, *certify("c", ours, host="localhost", days=(2, 9))) as server:
+        assert re.search("valid only from .* clock is behind", doctor_says(kit, server.address))
+        assert not Dialler(kit, server.address).obstacle().lasting
+
+
+@pytest.mark.parametrize(("supervised", "codes"), [(False, (1, 2)), (True, (2, 1))])
+def test_the_exit_codes_for_a_service(kit, federation, tmp_path, monkeypatch, supervised, codes):
+    def code(kit):
+        with pytest.raises(VitalfedError, match=r"revoked|valid only from") as caught:
+            site_agent.agent(kit.path, tmp_path / "data", f"127.0.0.1:{grid.port}", supervised=supervised)
+        return caught.value.exit_code
+
+    (tmp_path / "data").mkdir()
+    monkeypatch.setattr(terminal, "show_log", lambda timestamps: None)
+    federation.revoke("north")
+    monkeypatch.setattr(authority, "_CLOCK_SKEW", timedelta(days=-2))
+    with GrpcGrid(federation, host="127.0.0.1", port=0) as grid:
+        assert (code(kit), code(federation.invite("south", tmp_path / "south.kit"))) == codes
 
 
 def test_an_unusable_variable_is_passed_over_and_named(kit):
