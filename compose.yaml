@@ -22,10 +22,10 @@ x-agent: &agent
   build:
     <<: *coordinator-build
     target: agent
+  restart: on-failure:5
   environment:
     no_grpc_proxy: coordinator
-  command:
-    [agent, /site/site.kit, --data, /site/data, --state, /site/state, --heartbeat, /tmp/heartbeat, --once]
+  command: [agent, /site/site.kit, --data, /site/data, --state, /site/state, --heartbeat, /tmp/heartbeat]
   depends_on:
     coordinator:
       condition: service_healthy
@@ -60,8 +60,24 @@ services:
       - site-2:/sites/site-2
       - site-3:/sites/site-3
 
-  # Only heart-sound's guest has data of its own.
+  # It stays up between runs.
   coordinator:
+    <<: *locked-down
+    build: *coordinator-build
+    restart: on-failure:5
+    command: [server, /coordinator/federation, --listen, "0.0.0.0:9443", --live, "0.0.0.0:9444"]
+    ports: ["127.0.0.1:9444:9444"]
+    volumes: &coordinator-volumes
+      - ${SETTINGS:-./deploy/docker/settings.toml}:/settings.toml:ro
+      - ${RUNS:-./compose-runs}:/runs
+      - coordinator:/coordinator
+    depends_on:
+      prepare:
+        condition: service_completed_successfully
+
+  # It hands one run to the coordinator, and exits with its code.
+  # Only heart-sound's guest has data of its own.
+  train:
     <<: *locked-down
     build: *coordinator-build
     environment:
@@ -71,15 +87,19 @@ services:
       - |
         if [ -d /coordinator/data ]; then set -- --data /coordinator/data; fi
         exec vitalfed server /coordinator/federation "$$RECIPE" --out "/runs/$$(cat /coordinator/run)" \
-          --config /settings.toml --listen 0.0.0.0:9443 --live 0.0.0.0:9444 --resume "$$@"
-    ports: ["127.0.0.1:9444:9444"]
-    volumes:
-      - ${SETTINGS:-./deploy/docker/settings.toml}:/settings.toml:ro
-      - ${RUNS:-./compose-runs}:/runs
-      - coordinator:/coordinator
+          --config /settings.toml --resume "$$@"
+    healthcheck:
+      disable: true
+    volumes: *coordinator-volumes
     depends_on:
-      prepare:
-        condition: service_completed_successfully
+      coordinator:
+        condition: service_healthy
+      site-1:
+        condition: service_started
+      site-2:
+        condition: service_started
+      site-3:
+        condition: service_started
 
   site-1:
     <<: *agent
