@@ -25,19 +25,21 @@ class Machines:
         """Its name on the system."""
         return f"vitalfed-{os.getpid()}-{machine}"
 
-    def start(self, machine: str, *arguments: object) -> subprocess.Popen[bytes]:
-        """Run `vitalfed` on a machine, killing what ran there before."""
-        self.kill(machine)
+    def start(self, machine: str, *arguments: object, name: str | None = None) -> subprocess.Popen[bytes]:
+        """Run `vitalfed` on a machine, killing what had this name before. By default it has the machine's."""
+        self.kill(name := name or machine)
         command = ["ip", "netns", "exec", self.namespace(machine), sys.executable, "-P", "-m", "vitalfed.cli"]
-        with (self._logs / f"{machine}.log").open("ab") as log:
-            self.processes[machine] = subprocess.Popen(
-                [*command, *map(str, arguments)], stdout=log, stderr=log
-            )
-        return self.processes[machine]
+        with self.log(name).open("ab") as log:
+            self.processes[name] = subprocess.Popen([*command, *map(str, arguments)], stdout=log, stderr=log)
+        return self.processes[name]
 
-    def kill(self, machine: str) -> None:
+    def log(self, name: str) -> Path:
+        """The output of all processes that have had this name."""
+        return self._logs / f"{name}.log"
+
+    def kill(self, name: str) -> None:
         """kill -9."""
-        if process := self.processes.pop(machine, None):
+        if process := self.processes.pop(name, None):
             process.kill()
             process.wait()
 
@@ -65,6 +67,7 @@ def machines(sites: Sequence[str], logs: Path) -> Iterator[Machines]:
             own.ip(site, f"route add {HUB_ADDRESS} via 10.77.{number + 1}.1")
         yield own
     finally:
+        for name in list(own.processes):
+            own.kill(name)
         for machine in made:
-            own.kill(machine)
             subprocess.run(["ip", "netns", "delete", own.namespace(machine)], check=True)

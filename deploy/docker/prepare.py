@@ -22,6 +22,7 @@ from vitalfed.recipes import get_recipe
 from vitalfed.runtime.bases.vertical import GUEST, VerticalRecipe
 from vitalfed.runtime.recipe import Recipe
 from vitalfed.server.federation.enrolment import Federation
+from vitalfed.server.federation.run_queue import RunQueue
 
 
 def read(recipe: Recipe[Any], settings: Any, data: Path) -> Records:
@@ -40,8 +41,11 @@ def read(recipe: Recipe[Any], settings: Any, data: Path) -> Records:
 
 
 def prepare(name: str, owner: str, host: str, *places: str) -> None:
-    """Replace what an earlier call made."""
+    """Replace what an earlier call made, unless its coordinator is up."""
     config, data, runs, coordinator, *sites = map(Path, places)
+    if RunQueue(coordinator / "federation").is_served():
+        sys.stderr.write("The coordinator is up, so all is kept. To start anew, run `docker compose down`.\n")
+        return
     recipe = get_recipe(name)
     settings = resolve(recipe.settings, config=config)
     shares = recipe.shares(read(recipe, settings, data), len(sites), settings.seed)
