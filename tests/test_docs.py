@@ -117,9 +117,13 @@ def test_the_tutorial_with_real_agents_gives_what_it_shows(real_data, tmp_path, 
             continue
         if words[0] == "export" and not find_spec("onnxruntime"):
             continue
+        if words == ["server", "federation"]:
+            (server := start(*words, cwd=tmp_path)).wait_for("Ready for runs")
+            continue
         if "MODEL" in words:
             words[1] = re.search(r"vitalfed predict (\S+)", agents["switzerland.kit"].output)[1]
         done.append(vitalfed(*words, cwd=tmp_path))
+    assert "Listening on" in server.output and not any("Listening on" in own.stderr for own in done)
     printed = "".join(own.stdout + own.stderr for own in done)
     for line in "".join(block for kind, block in blocks if kind == "text").splitlines():
         assert line in printed

@@ -72,11 +72,12 @@ class Project:
         sites = [name for name in self.services if name.startswith("site-")]
         assert not self.is_healthy("coordinator")
         assert not self.is_healthy(sites[0])
-        coordinator = self.up("coordinator")
+        running = [self.up("coordinator")]
         wait_until(lambda: self.is_healthy("coordinator"))
-        for service in [*map(self.up, sites), coordinator]:
-            service.finish()
-        assert self.is_healthy(sites[0])
+        running += map(self.up, sites)
+        assert "Listening on" not in self.up("train").finish()
+        assert [service.process.poll() for service in running] == [None] * len(running)
+        assert self.is_healthy("coordinator") and self.is_healthy(sites[0])
         (report,) = (self._folder / "compose-runs").glob("*/report.html")
         return report.parent
 
@@ -97,12 +98,16 @@ def test_the_committed_file_is_the_generators_and_is_valid(tmp_path):
 def test_three_sites_through_to_the_report(tmp_path, start, beats_folder):
     (tmp_path / "quick.toml").write_text("rounds = 2\nepochs = 1\nfeatures = 128\n")
     variables = {"DATA": beats_folder, "SETTINGS": "./quick.toml", "OWNER": f"{os.getuid()}:{os.getgid()}"}
-    run = Project((ROOT / "compose.yaml").read_text(), tmp_path, start, **variables).run()
+    project = Project((ROOT / "compose.yaml").read_text(), tmp_path, start, **variables)
+    run = project.run()
     assert (metrics_of(run)["recipe"], metrics_of(run)["sites"]) == ("ecg-anomaly", 3)
     assert metrics_of(run)["test"]["auc"] > 0.8
     rows = [set((tmp_path / f"site-{n}/data/beats.csv").read_text().splitlines()[1:]) for n in (1, 2, 3)]
     assert sum(map(len, rows)) == len(set.union(*rows)) == 600
     assert not (tmp_path / "coordinator/data").exists()
+    kit = (tmp_path / "site-1/site.kit").read_text()
+    project.up("prepare").finish()
+    assert (tmp_path / "site-1/site.kit").read_text() == kit
 
 
 def test_another_recipe_and_number_of_sites(tmp_path, start):
