@@ -49,18 +49,21 @@ class LiveStatus:
             stalled = attendance.sites - len(attendance.absent) < attendance.quorum
         online = self.grid.online() if self.grid else members
         traffic = dict(self.grid.traffic) if self.grid else {}
+        invited = set(self.invited)
+
+        def absence(name: str) -> str:
+            return "it was not there at the start" if name in invited else "this run does not include it"
+
         sites = [
             SiteStatus(
                 name,
                 online=name in online,
-                fault=faults.get(
-                    name, "it was not there at the start" * bool(members and name not in members)
-                ),
+                fault=faults.get(name, "" if not members or name in members else absence(name)),
                 records=sizes.get(name) or None,
                 epsilon=self._epsilons.get(name),
                 bytes_sent=traffic[name].from_site if name in traffic else None,
                 bytes_received=traffic[name].to_site if name in traffic else None,
             )
-            for name in sorted({*self.invited, *online, *members})
+            for name in sorted({*invited, *online, *members})
         ]
         return Status(sites, list(self.rounds), stalled)

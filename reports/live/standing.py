@@ -122,7 +122,7 @@ class LiveFederation:
             notices=self._notices(),
             sites=sites,
             kits=kits,
-            invited=sum(kit.usable for kit in kits.values()),
+            invited=sum(site.online or (site.name in kits and kits[site.name].usable) for site in sites),
             current=next((own for own in runs if own.state == "running"), None),
             run=run,
             curves=live.curves(run.status.rounds) if live and run else [],
