@@ -6,6 +6,8 @@ The server and three agents are each in a network namespace, which needs root. T
 folders and the sites' audit logs, never on what the queue says. A new FOLDER keeps all files and logs.
 """
 
+import logging
+import math
 import os
 import random
 import sys
@@ -98,9 +100,9 @@ def three_runs(folder: Path, faults: int) -> list[Queued]:
     """A masked regression, a masked network, and a network with compressed weights."""
     rounds = max(2 * faults, 10)
     runs: dict[str, tuple[float, dict[str, Any]]] = {
-        "regression": (0.2, {"model": "logistic", "ridge": 0.1, "secure_aggregation": True}),
-        "masked": (0.4, {"rounds": rounds, "strategy": "fedadam", "secure_aggregation": True}),
-        "compressed": (0.4, {"rounds": 2 * rounds + SPARE_ROUNDS, "compress": True, "seed": 1}),
+        "regression": (0.3, {"model": "logistic", "ridge": 0.1, "secure_aggregation": True}),
+        "masked": (0.35, {"rounds": rounds, "strategy": "fedadam", "secure_aggregation": True}),
+        "compressed": (0.35, {"rounds": 2 * rounds + SPARE_ROUNDS, "compress": True, "seed": 1}),
     }
     return [Queued(folder / name, share, {**values, "quorum": 3}) for name, (share, values) in runs.items()]
 
@@ -114,7 +116,7 @@ def plan(runs: list[Queued], faults: int, rng: random.Random) -> list[tuple[int,
     """For each fault, the run and the round after which it comes. Some meet a run's start, or its end."""
     lengths = [len(rounds_of(run.unbroken)) for run in runs]
     lengths[-1] -= SPARE_ROUNDS
-    places = rng.choices(range(len(runs)), [run.share for run in runs], k=faults)
+    places = [n for n, run in enumerate(runs) for _ in range(math.ceil(run.share * faults))][:faults]
     return sorted((n, min(max(round(lengths[n] * rng.uniform(-0.1, 1.1)), 0), lengths[n])) for n in places)
 
 
@@ -256,6 +258,8 @@ def prepare(folder: Path, runs: list[Queued]) -> Mapping[str, Records]:
         RECIPE.write(share, folder / site)
         shares[site] = RECIPE.read(folder / site, RECIPE.settings())
         federation.invite(site, folder / f"{site}.kit")
+    # These sites have no state folder, and the warning that they get no model would mislead.
+    logging.getLogger("vitalfed").setLevel(logging.ERROR)
     for own in runs:
         run = Run(RECIPE, RECIPE.settings(**own.values), own.unbroken, runtime="local", progress=Progress())
         deploy(run, lambda: local_grid(RECIPE, 0, shares, {}), 3, (), None)
