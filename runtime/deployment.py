@@ -308,7 +308,7 @@ def deploy(
 def _resumable(run: Run) -> Iterator[None]:
     try:
         yield
-    except ServerStop:
+    except (ServerStop, OversizeError):
         raise
     except KeyboardInterrupt:
         log.warning(
@@ -316,7 +316,7 @@ def _resumable(run: Run) -> Iterator[None]:
         )
         raise
     except VitalfedError as error:
-        if not run.is_under_way or isinstance(error, OversizeError):
+        if not run.is_under_way:
             raise
         raise RunError(f"{error}\n{_way_on(run)}") from error
 

@@ -124,6 +124,7 @@ class RunQueue:
                 order=order,
                 queued=datetime.now(UTC),
             )
+            self._remove(self.feed(entry.number), self._path(entry.number, ".cancel"))
             self._write(entry)
         return entry, True
 
@@ -146,7 +147,7 @@ class RunQueue:
 
     def latest(self, count: int = 100) -> list[Entry]:
         """The last `count` entries and any earlier ones that are open, oldest first, without their orders."""
-        ended, numbers = self._ended, self._numbers()
+        numbers, ended = self._numbers(), self._ended
         first = min([*numbers[-count:][:1], *(own.number for own in self.open_entries()[:1])], default=0)
         found = [
             ended.get(number) or self.get(number).model_copy(update={"order": {}})
@@ -179,9 +180,7 @@ class RunQueue:
     def end(self, number: int, state: State, code: int, error: str = "") -> Entry:
         """Mark an entry as ended, unless it is."""
         entry = self.change(number, state=state, code=code, error=error, ended=datetime.now(UTC))
-        for spent in (self._path(number, ".cancel"), self.feed(number - _FEEDS_KEPT)):
-            with suppress(OSError):
-                spent.unlink()
+        self._remove(self._path(number, ".cancel"), self.feed(number - _FEEDS_KEPT))
         return entry
 
     def cancel(self, number: int) -> Entry:
@@ -230,8 +229,17 @@ class RunQueue:
             self._path(entry.number), {"format": _FORMAT, **entry.model_dump(mode="json")}, private=True
         )
 
+    def _remove(self, *paths: Path) -> None:
+        for path in paths:
+            with suppress(OSError):
+                path.unlink()
+
     def _numbers(self) -> list[int]:
-        return sorted(int(path.stem) for path in self.folder.glob("*.json") if path.stem.isdecimal())
+        numbers = sorted(int(path.stem) for path in self.folder.glob("*.json") if path.stem.isdecimal())
+        # If someone has deleted the last entries, their numbers will be given again.
+        if max(numbers, default=0) < max([self._ended_up_to, *self._ended]):
+            self._ended_up_to, self._ended = 0, {}
+        return numbers
 
     def _path(self, number: int, suffix: str = ".json") -> Path:
         return self.folder / f"{number:06d}{suffix}"

@@ -74,3 +74,15 @@ def test_another_user_is_told_whom_to_be(queue, monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: owner + 1)
     with pytest.raises(InputError, match=f"sudo -u '#{owner}'"):
         queue.add(order("/a"))
+
+
+def test_a_queue_that_was_tidied_by_hand_goes_on(queue):
+    for name in "ab":
+        queue.cancel(queue.add(order(f"/{name}"))[0].number)
+    queue.feed(1).write_text("of the earlier run")
+    assert (len(queue.latest()), queue.open_entries()) == (2, [])
+    for path in queue.folder.glob("0*.json"):
+        path.unlink()
+    RunQueue(queue.federation).add(order("/c"))
+    assert [own.out.name for own in (*queue.open_entries(), *queue.latest())] == ["c", "c"]
+    assert not queue.feed(1).exists()
