@@ -201,7 +201,8 @@ class Coordinator:
             if missing and 0 < len(online) < needed and time.monotonic() >= hint_at:
                 hint_at, flag = math.inf, "--set quorum=" if closed else "--min-sites "
                 log.info(
-                    "To go on without %s, stop this run and give it again with %s%d.",
+                    "To go on without %s, stop this run (if it is in a queue, with `vitalfed queue DIR "
+                    "--cancel N`) and give it again with %s%d.",
                     listed(missing),
                     "--resume " * closed + flag,
                     len(online),

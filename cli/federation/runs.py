@@ -106,7 +106,7 @@ def server(
         project = FlowerProject.read(Path(recipe))
         app = AppOrder(
             recipe=project.name,
-            app=project.folder.absolute(),
+            app=_place(project.folder),
             settings=project.overrides(assignments or []),
             **_terms(out, None, min_sites),
         )
@@ -114,6 +114,8 @@ def server(
         return
     if folds not in (None, "sites"):
         raise InputError(f"--folds {folds}: records stay at their sites, so the only folds are `sites`.")
+    if origin:
+        standing.require_model(federation, origin)
     stored = None
     if resume or finish:
         stored = standing.queued_settings(federation, out, recipe) or RunFolder(out).stored_settings(recipe)
@@ -122,7 +124,7 @@ def server(
         **_recipe_terms(recipe, config, assignments, base, seed=seed, epsilon=epsilon),
         **_terms(out, sites, min_sites),
         resume=resume,
-        data=data and data.absolute(),
+        data=data and _place(data),
         origin=origin and origin.absolute(),
         compare=compare,
         site_folds=folds is not None,
@@ -154,6 +156,7 @@ def validate(
     from ...server.federation.enrolment import Federation
 
     federation = Federation(folder)
+    standing.require_model(federation, model)
     given = [*(assignments or []), *([] if epsilon is None else [f"epsilon={epsilon}"])]
     order = validate_order(
         get_recipe, model, assignments=given, resume=resume, **_terms(out, sites, min_sites)
@@ -199,7 +202,12 @@ def _terms(out: Path, sites: str | None, min_sites: int | None) -> dict[str, Any
     names = tuple(filter(None, map(str.strip, (sites or "").split(","))))
     if sites is not None and not names:
         raise InputError("--sites: name one or more, such as --sites north,south.")
-    return {"out": out.absolute(), "sites": names, "min_sites": min_sites}
+    return {"out": _place(out), "sites": names, "min_sites": min_sites}
+
+
+def _place(path: Path) -> Path:
+    """A path that holds for another process too, even if this one's working folder is gone by then."""
+    return path.resolve() if ".." in path.parts else path.absolute()
 
 
 def _give(order: "AnyOrder", federation: "Federation", listen: str | None, live: str | None) -> None:

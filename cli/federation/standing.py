@@ -64,6 +64,18 @@ def queued_settings(federation: "Federation", out: Path, recipe: str) -> dict[st
     return dict(entry.order["settings"]) if entry and entry.recipe == recipe else None
 
 
+def require_model(federation: "Federation", run: Path) -> None:
+    """Raise if the model of `run` has yet to come from the queue."""
+    from ...server.federation.run_queue import RunQueue
+
+    runs = RunQueue(federation.folder)
+    if entry := runs.writing_to(run):
+        raise InputError(
+            f"{run}: has no model yet: run {entry.number} is {entry.state}. Wait for it with "
+            f"{runs.command('queue', f'--follow {entry.number}')}."
+        )
+
+
 def hand_over(order: "AnyOrder", federation: "Federation", listen: str | None, live: str | None) -> bool:
     """If there is a standing server, have it conduct the run, and show that. Returns whether it did.
 
@@ -142,6 +154,6 @@ def _list(runs: "RunQueue") -> None:
     if not entries:
         typer.echo("No run has been handed over.")
     if not runs.is_served():
-        typer.echo(f"No server is up. Start one with `vitalfed server {runs.federation}`.")
+        typer.echo(f"No server is up. Start one with {runs.command('server')}.")
     else:
         typer.echo("The server is up.")

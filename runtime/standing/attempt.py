@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -46,7 +47,11 @@ def check_order(order: AnyOrder, federation: Federation, get_recipe: FindRecipe)
 
 
 class Attempt:
-    """Keeps the run's entry true at every moment, so that the next attempt knows where this one died."""
+    """Keeps the run's entry true at every moment, so that the next attempt knows where this one died.
+
+    Args:
+        watch: Called wherever the run can be stopped. It raises to stop it.
+    """
 
     def __init__(
         self,
@@ -55,9 +60,10 @@ class Attempt:
         federation: Federation,
         grid: StandingGrid,
         get_recipe: FindRecipe,
+        watch: Callable[[], None] = lambda: None,
     ) -> None:
         self._entry, self._queue, self._federation = entry, queue, federation
-        self._grid, self._get_recipe = grid, get_recipe
+        self._grid, self._get_recipe, self._server_watch = grid, get_recipe, watch
         self._again, self._has_asked = entry.started is not None, False
         self._invited: list[str] = []
         self._counted = 0.0
@@ -155,6 +161,7 @@ class Attempt:
             self._has_asked = True
 
     def _require_wanted(self) -> None:
+        self._server_watch()
         if self._queue.is_to_stop(self._entry.number) or not self._entry.is_open:
             raise CancelledError(f"Run {self._entry.number} was cancelled.")
 

@@ -1,7 +1,6 @@
 """Hand an order to the standing server, and wait for its run."""
 
 import logging
-import shlex
 import time
 
 from ...common.errors import InputError, RunError
@@ -75,8 +74,8 @@ def _hindrance(queue: RunQueue, number: int) -> tuple[str, str] | None:
     if not queue.is_served():
         return "Waiting for the server", (
             f"The server has stopped. Run {number} stays in the queue, and goes on when "
-            f"`vitalfed server {_folder(queue)}` is up again. To do it alone, first cancel it with "
-            f"`vitalfed queue {_folder(queue)} --cancel {number}`."
+            f"{queue.command('server')} is up again. To do it alone, first cancel it with "
+            f"{queue.command('queue', f'--cancel {number}')}."
         )
     if not (ahead := [own for own in queue.open_entries() if own.number < number]):
         return None
@@ -88,9 +87,5 @@ def _hindrance(queue: RunQueue, number: int) -> tuple[str, str] | None:
 
 
 def _ways(queue: RunQueue, number: int) -> str:
-    command = f"vitalfed queue {_folder(queue)}"
-    return f"`{command} --follow {number}` shows it, and `{command} --cancel {number}` cancels it."
-
-
-def _folder(queue: RunQueue) -> str:
-    return shlex.quote(str(queue.federation))
+    shows, cancels = (queue.command("queue", f"--{verb} {number}") for verb in ("follow", "cancel"))
+    return f"{shows} shows it, and {cancels} cancels it."

@@ -58,11 +58,11 @@ def stand(
     queue, (host, port) = RunQueue(federation.folder), listen_address(federation, listen)
     try:
         with ExitStack() as stack:
+            heed_stop = stack.enter_context(_stopping_once())
             stack.enter_context(queue.serving())
             for warning in federation.warnings():
                 log.warning("%s", warning)
             grid = stack.enter_context(StandingGrid(federation, host=host, port=port))
-            stack.enter_context(_stopping_once())
             addresses, page = {"listen": join_address(host, grid.port)}, None
             log.info("Listening on %s.", addresses["listen"])
             if live != "off":
@@ -70,8 +70,8 @@ def stand(
                 addresses["live"] = stack.enter_context(serving(page, live))
                 log.info("Live page: %s", addresses["live"])
             queue.announce(**addresses)
-            log.info("Ready for runs: give `vitalfed server %s RECIPE --out RUN`.", federation.folder)
-            _Server(federation, queue, grid, page, get_recipe, display).serve()
+            log.info("Ready for runs: give %s.", queue.command("server", "RECIPE --out RUN"))
+            _Server(federation, queue, grid, page, get_recipe, display, heed_stop).serve()
     except PortError as error:
         raise RunError(str(error)) from error
 
@@ -84,10 +84,12 @@ class _Server:
     page: LiveFederation | None
     get_recipe: FindRecipe
     display: Display
+    heed_stop: Callable[[], None]
 
     def serve(self) -> None:
         warned = time.monotonic()
         while True:
+            self.heed_stop()
             try:
                 self.grid.tend()
                 if waiting := self.queue.open_entries():
@@ -137,7 +139,7 @@ class _Server:
     def _conduct(self, entry: Entry) -> tuple[int, str]:
         """The exit code and the error with which the command would have ended, had it worked alone."""
         feed = Feed(self.queue.feed(entry.number), self.display.progress())
-        attempt = Attempt(entry, self.queue, self.federation, self.grid, self.get_recipe)
+        attempt = Attempt(entry, self.queue, self.federation, self.grid, self.get_recipe, self.heed_stop)
         with feed.with_log():
             try:
                 with self._shown(feed, entry) as progress:
@@ -166,20 +168,29 @@ def _listed(queue: RunQueue) -> list[ListedRun]:
 
 
 @contextmanager
-def _stopping_once() -> Iterator[None]:
-    """A second signal ends the process at once, which the queue takes as it does any kill."""
+def _stopping_once() -> Iterator[Callable[[], None]]:
+    """Raise `ServerStop` at a signal. A second ends the process at once, which is a kill like any other.
+
+    Python ignores what is raised within a finaliser, so this gives a function that raises it again.
+    """
+    signals: list[int] = []
+
+    def heed() -> None:
+        if signals:
+            raise ServerStop
 
     def stop(number: int, frame: FrameType | None) -> None:
+        signals.append(number)
         for own in earlier:
             signal.signal(own, signal.SIG_DFL)
-        raise ServerStop
+        heed()
 
     earlier = {own: signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)}
     for own, handler in earlier.items():
         if handler is not signal.SIG_IGN:
             signal.signal(own, stop)
     try:
-        yield
+        yield heed
     finally:
         for own, handler in earlier.items():
             signal.signal(own, handler)

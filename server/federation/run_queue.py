@@ -1,6 +1,7 @@
 """The runs that have been handed to a federation's standing server. They are files in its folder."""
 
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -67,6 +68,10 @@ class RunQueue:
         self._ended_up_to = 0
         self._ended: dict[int, Entry] = {}
 
+    def command(self, name: str, rest: str = "") -> str:
+        """A command on this federation, for a message from which it can be copied."""
+        return f"`vitalfed {name} {shlex.quote(str(self.federation))}{rest and ' '}{rest}`"
+
     @contextmanager
     def serving(self) -> Iterator[None]:
         """Be the federation's one standing server. The system frees the place if this process dies."""
@@ -131,9 +136,7 @@ class RunQueue:
     def get(self, number: int) -> Entry:
         """An entry as it is now. One whose file is damaged has failed."""
         if not (path := self._path(number)).exists():
-            raise InputError(
-                f"{self.federation}: has no run {number}. `vitalfed queue {self.federation}` lists them."
-            )
+            raise InputError(f"{self.federation}: has no run {number}. {self.command('queue')} lists them.")
         try:
             return Entry.model_validate(read_json(path, newest=_FORMAT) | {"number": number})
         except (InputError, ValidationError) as error:

@@ -1,10 +1,13 @@
 """The commands around a standing server, called in this process."""
 
 import logging
+import signal
 import socket
+from contextlib import suppress
 
 import pytest
 
+from harness import free_port
 from vitalfed.cli.federation import runs, standing
 from vitalfed.common import InputError, RunError
 from vitalfed.protocol.run_settings import Job
@@ -12,6 +15,7 @@ from vitalfed.server import coordinator
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.federation.run_queue import RunQueue
 from vitalfed.server.transport.local_grid import LocalGrid
+from vitalfed.server.transport.standing_grid import StandingGrid
 
 
 @pytest.fixture
@@ -19,7 +23,7 @@ def fed(tmp_path, monkeypatch):
     monkeypatch.setattr("vitalfed.cli.terminal.show_log", lambda **options: None)
     monkeypatch.setattr("vitalfed.server.transport.allocator.return_large_blocks", lambda: None)
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        yield Federation.create(tmp_path / "fed", f"127.0.0.1:{taken.getsockname()[1]}").folder
+        yield Federation.create(tmp_path / "my fed", f"127.0.0.1:{taken.getsockname()[1]}").folder
 
 
 @pytest.mark.parametrize("option", [{"out": "run"}, {"seed": 0}, {"min_sites": 1}, {"resume": True}])
@@ -51,9 +55,34 @@ def test_the_list_has_each_run_and_why_it_failed(fed, capsys):
     standing.queue(fed)
     first, cause, last = capsys.readouterr().out.splitlines()
     assert first.split()[:2] + first.split()[-3:] == ["1", "failed", "describe", "tabular", "/runs/a"]
-    assert (cause.strip(), last.startswith("No server is up")) == ("The sites disagree.", True)
+    assert cause.strip() == "The sites disagree."
+    assert last == f"No server is up. Start one with `vitalfed server '{fed}'`."
     with pytest.raises(InputError, match="The sites disagree"):
         standing.queue(fed, follow=1)
+
+
+def test_a_model_that_is_still_to_come_is_named_by_its_run(fed, tmp_path):
+    with (queue := RunQueue(fed)).serving():
+        queue.add({"kind": "train", "recipe": "tabular", "out": str(model := tmp_path / "model")})
+    with pytest.raises(InputError, match=r"run 1 is queued.*--follow 1"):
+        runs.validate(fed, model, tmp_path / "out")
+    with pytest.raises(InputError, match="no model yet"):
+        runs.server(fed, "tabular", tmp_path / "out", origin=model)
+
+
+def test_a_stop_is_not_lost_where_python_ignores_exceptions(fed, monkeypatch):
+    rounds = []
+
+    def tend(grid):
+        rounds.append(grid)
+        if len(rounds) > 1:
+            pytest.fail("The server went on.")
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(StandingGrid, "tend", tend)
+    with pytest.raises(KeyboardInterrupt):
+        runs.server(fed, listen=f"127.0.0.1:{free_port()}", live="off")
 
 
 def test_a_run_that_waits_for_absent_sites_names_min_sites_once(monkeypatch, caplog):
@@ -64,4 +93,5 @@ def test_a_run_that_waits_for_absent_sites_names_min_sites_once(monkeypatch, cap
     monkeypatch.setattr(grid, "get_nodes", iter([few, few, everyone]).__next__)
     with caplog.at_level(logging.INFO, "vitalfed"):
         coordinator.Coordinator(Job(recipe="tabular", settings={}), 3, 3).gather(grid, 3, list("abc"))
-    assert caplog.messages == ["To go on without c, stop this run and give it again with --min-sites 2."]
+    (hint,) = caplog.messages
+    assert hint.startswith("To go on without c,") and hint.endswith("--min-sites 2.")
