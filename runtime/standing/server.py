@@ -169,21 +169,24 @@ def _listed(queue: RunQueue) -> list[ListedRun]:
 
 @contextmanager
 def _stopping_once() -> Iterator[Callable[[], None]]:
-    """Raise `ServerStop` at a signal. A second ends the process at once, which is a kill like any other.
+    """Raise `ServerStop` at a signal. A later one ends the process at once, which is a kill like any other.
 
     Python ignores what is raised within a finaliser, so this gives a function that raises it again.
     """
-    signals: list[int] = []
+    signals: list[float] = []
 
     def heed() -> None:
         if signals:
             raise ServerStop
 
     def stop(number: int, frame: FrameType | None) -> None:
-        signals.append(number)
-        for own in earlier:
-            signal.signal(own, signal.SIG_DFL)
-        heed()
+        signals.append(time.monotonic())
+        if len(signals) == 1:
+            heed()
+        # One request can arrive twice: for the process, and for its group.
+        if signals[-1] - signals[0] > 1:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
 
     earlier = {own: signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)}
     for own, handler in earlier.items():
