@@ -16,12 +16,8 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
-import clusters
-import day_features
-import day_to_day
-import secureboost
-import trees
-from figures import SEEDS, spread, workers
+from cases import clusters, day_features, day_to_day, secureboost, trees
+from support.figures import SEEDS, spread, workers
 from vitalfed.common.files import cache_folder
 from vitalfed.common.progress import Progress
 from vitalfed.common.settings import resolve

@@ -21,8 +21,8 @@ from typing import Any
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "64344e7"
+from support.release import RELEASE, ROOT, code_of, environment, git
+
 # A model's settings, and the random names by which hosts know their splits.
 NOT_LEARNT = ("__header__", "names")
 
@@ -149,15 +149,9 @@ def train(code: Path, models: Path, names: list[str]) -> None:
 def train_under(code: Path, models: Path, names: list[str]) -> None:
     """Run `train` in a process that imports the folder `code` as vitalfed."""
     with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "vitalfed").symlink_to(code)
-        own = dict.fromkeys(("PYTHONPATH", "XDG_STATE_HOME"), scratch)
-        own |= {"XDG_CACHE_HOME": f"{scratch}/cache", "OMP_NUM_THREADS": "1"}
+        own = environment(code, Path(scratch)) | {"OMP_NUM_THREADS": "1"}
         command = [sys.executable, __file__, "--train", str(code), str(models), "--only", *names]
-        subprocess.run(command, env=os.environ | own, cwd=scratch, check=True)
-
-
-def git(*arguments: str) -> bytes:
-    return subprocess.run(["git", "-C", ROOT, *arguments], stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(command, env=own, cwd=scratch, check=True)
 
 
 def models_of(commit: str, names: list[str]) -> Path:
@@ -168,9 +162,8 @@ def models_of(commit: str, names: list[str]) -> Path:
     key = git("rev-parse", commit) + Path(__file__).read_bytes() + str(libraries).encode()
     models = cache_folder() / "same-models" / hashlib.sha256(key).hexdigest()[:16]
     if missing := [name for name in names if not (models / f"{name}.npz").exists()]:
-        with tempfile.TemporaryDirectory() as code:
-            subprocess.run(["tar", "-x", "-C", code], input=git("archive", commit), check=True)
-            train_under(Path(code), models, missing)
+        with tempfile.TemporaryDirectory() as scratch:
+            train_under(code_of(commit, Path(scratch, "code")), models, missing)
     return models
 
 

@@ -19,7 +19,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
-from figures import SEEDS, spread, workers
+from support.figures import SEEDS, spread, workers
 from vitalfed.common.metrics import Prediction
 from vitalfed.datasets import Records
 from vitalfed.datasets.activity.examples import examples

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sklearn.metrics import adjusted_rand_score
 
-from figures import SEEDS, spread, workers
+from support.figures import SEEDS, spread, workers
 from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.server.run_folder import RunFolder

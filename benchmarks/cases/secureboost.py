@@ -11,7 +11,7 @@ import numpy as np
 import phe
 from xgboost import XGBClassifier
 
-from figures import SEEDS, spread
+from support.figures import SEEDS, spread
 from vitalfed.common.files import cache_folder
 from vitalfed.common.progress import Progress
 from vitalfed.common.seeds import generator

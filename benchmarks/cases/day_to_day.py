@@ -13,8 +13,8 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from figures import SEEDS, spread, workers
-from trees import RECIPE, days
+from cases.trees import RECIPE, days
+from support.figures import SEEDS, spread, workers
 from vitalfed.datasets import Records
 from vitalfed.datasets.activity.daily import daily_measures
 from vitalfed.datasets.activity.day_to_day import is_whole, person_rows

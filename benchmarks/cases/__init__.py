@@ -1,0 +1,1 @@
+"""The accuracy tables that are more than one simulation."""

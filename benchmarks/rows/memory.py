@@ -1,0 +1,62 @@
+"""The memory of a coordinator and of an agent."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from rows import reading
+from rows.rounds import CNN, MB, cohort
+from support import rigs
+from vitalfed.datasets import Records
+
+
+def averaging(folder: Path) -> str:
+    """The coordinator's peak memory with a 14 MB model from 100 sites, beyond that with a tiny one."""
+    x, names = np.random.default_rng(0).normal(size=(20, 1000)), [f"f{n}" for n in range(1000)]
+    peaks = []
+    with rigs.crowd(folder, 100, Records.of(x, np.arange(20) % 2, classes=("a", "b"), features=names)):
+        for hidden in (1, 3490):
+            values = {"model": "mlp", "hidden": hidden, "epochs": 1, "rounds": 8}
+            with rigs.server(folder, "tabular", values, run := f"run-{hidden}") as server:
+                seconds = rigs.round_seconds(folder / run, 1, 2, server)
+                peaks.append(rigs.status(server, "VmHWM") / MB)
+    size = (folder / run / "checkpoints/round-0001.npz").stat().st_size / 1e6
+    growth = peaks[1] - peaks[0]
+    copies = f"{growth / size:.1f} copies of {size:.1f} MB"
+    return f"{growth:.0f} MB more: {copies}. A round with its validation takes {seconds:.0f} s"
+
+
+def flat(folder: Path) -> str:
+    """Memory after round 500 beside that after round 50."""
+    with rigs.agents(folder, cohort(folder, 3)) as agents:  # noqa: SIM117
+        with rigs.server(folder, "tabular", CNN | {"rounds": 600}) as server:
+            sizes = []
+            for number in (50, 500):
+                rigs.reach(folder / "run", number, server)
+                sizes.append([rigs.status(process, "VmRSS") for process in (server, *agents)])
+    change = 100 * (np.array(sizes[1]) / sizes[0] - 1)
+    return f"the coordinator {change[0]:+.1f}%; the worst agent {change[1:].max():+.1f}%"
+
+
+def agent(folder: Path) -> str:
+    """The peak memory of an `ecg-anomaly` agent through one run."""
+    program, (kit,), peaks = os.environ.get("AGENT_PYTHON", sys.executable), rigs.federation(folder, 1), []
+    ecg5000, day = Path(os.environ["VITALFED_DATA"], "ecg5000"), reading.write_ecg(folder, hours=24)
+    short = {"rounds": 1, "epochs": 1, "dp_steps": 1}
+    for number, (data, values) in enumerate(
+        ((ecg5000, {}), (ecg5000, {"epsilon": 8}), (day, short), (day, short | {"epsilon": 8}))
+    ):
+        arguments = ("agent", kit, "--data", data, "--state", folder / f"state-{number}")
+        with rigs.python(folder / "log", *rigs.VITALFED, *arguments, program=program) as process:
+            with rigs.server(folder, "ecg-anomaly", values, f"run-{number}") as server:
+                if server.wait():
+                    sys.exit((folder / "log").read_text())
+            peaks.append(rigs.status(process, "VmHWM") / MB)
+    version = subprocess.check_output([program, "-c", "import torch; print(torch.__version__)"], text=True)
+    figures = "ECG5000 {:.0f} MB, with DP {:.0f} MB; a 24-hour ECG {:.0f} MB, with DP {:.0f} MB".format(
+        *peaks
+    )
+    return f"{figures} (torch {version.strip()})"
