@@ -51,7 +51,9 @@ class AppProcess:
         self._events: queue.SimpleQueue[Packet | str | None] = queue.SimpleQueue()
         self._room = threading.Semaphore(_MOST_UNREAD)
         self._killed, self._tether = False, None
-        pipe, paths = subprocess.PIPE, [str(Path(own).absolute()) for own in sys.path]
+        pipe = subprocess.PIPE
+        # An editable install is found by an entry that names no file, and must stay as it is.
+        paths = [str(Path(own).absolute()) if Path(own).exists() else own for own in sys.path]
         try:
             if os.name == "posix":
                 command = [sys.executable, "-I", "-S", "-c", _KILL_GROUP_AT_END_OF_INPUT]
