@@ -43,7 +43,7 @@ KINDS = {"server kill": 6, "agent kill": 6, "link cut": 5, "command kill": 3}
 LONG_CUT_SECONDS = 60
 PATIENCE_SECONDS = 300
 # The last run keeps these free of planned faults, so that a fault that comes late still meets a run.
-SPARE_ROUNDS = 20
+SPARE_ROUNDS = 100
 
 
 @dataclass
@@ -125,7 +125,10 @@ class Trial:
 
     def __init__(self, net: Machines, folder: Path, runs: list[Queued], rng: random.Random) -> None:
         self.net, self._folder, self._runs, self._rng = net, folder, runs, rng
-        self.done = Counter[str]()
+        self.done, self.back_to_back = Counter[str](), 0
+
+    def _stored(self) -> int:
+        return sum(run.stored() for run in self._runs)
 
     def start(self, name: str) -> None:
         """The server, a site's agent, or the command that waits for a run."""
@@ -145,7 +148,7 @@ class Trial:
         """End the trial if a process fails by itself, or nothing moves."""
         seen, deadline = -1, 0.0
         while not condition():
-            if (stored := sum(run.stored() for run in self._runs)) != seen:
+            if (stored := self._stored()) != seen:
                 seen, deadline = stored, time.monotonic() + PATIENCE_SECONDS
             if time.monotonic() > deadline:
                 sys.exit(f"Gave up waiting for {what}:\n{self.net.log(HUB).read_text()[-2000:]}")
@@ -171,11 +174,10 @@ class Trial:
         def replies() -> int:
             return sum(own.replies() for own in self._runs)
 
-        before = replies()
+        before, stored = replies(), self._stored()
         if self._rng.random() < 1 / 3:
             end = time.monotonic() + self._rng.uniform(0, 2)
-            self.wait(lambda: replies() > before or time.monotonic() > end, "a moment")
-            self.done["before the last was mended"] += replies() == before
+            self.wait(lambda: self._stored() > stored or time.monotonic() > end, "a moment")
         else:
 
             def is_due() -> bool:
@@ -183,6 +185,7 @@ class Trial:
 
             self.wait(lambda: is_due() or self._runs[-1].is_finished, f"round {rounds} of {run.out.name}")
             time.sleep(self._rng.uniform(0, 0.02))
+        self.back_to_back += bool(self.done) and self._stored() == stored
 
     def strike(self) -> str:
         """One fault. A command that is killed is given again at once, at a later such kill, or never."""
@@ -283,6 +286,7 @@ def main(folder: Path, faults: int = 200, seed: int = 0) -> bool:
             print(f"{number}: {trial.strike()} {where}", file=sys.stderr, flush=True)
         trial.finish()
     print(f"{faults} faults in {time.monotonic() - began:.0f} s: {dict(trial.done)}")
+    print(f"{trial.back_to_back} came with no round stored since the fault before.")
     verdicts = list(checks(folder, runs, sites))
     for claim, holds in verdicts:
         print(f"{'ok    ' if holds else 'FAILED'} {claim}")
