@@ -128,6 +128,7 @@ class Run:
             invited=invited,
             journal=self.journal if checkpoints else None,
             compares=checkpoints,
+            curves=checkpoints,
             only=self.journal.start.scope.sites,
         )
         outcomes: list[Outcome] = []

@@ -78,6 +78,7 @@ class Coordinator:
         compares: Whether the sites' values are compared before round 1.
         only: If there are any, no other site is asked anything.
         older_job: Takes the place of `job` if a site accepts it, and finds the settings of `job` invalid.
+        curves: Whether the run's learning curves are kept. If not, only the last round is validated.
     """
 
     job: Job
@@ -93,6 +94,7 @@ class Coordinator:
     compares: bool = True
     only: Collection[str] = ()
     older_job: Job | None = None
+    curves: bool = True
 
     @property
     def cohort(self) -> Cohort | None:
@@ -116,7 +118,8 @@ class Coordinator:
             state = method.start_from(cohort, sites, origin.arrays) if origin else method.start(cohort, sites)
         self.progress.stage(TRAINING, total=method.rounds, done=len(self.rounds))
         # A point on the validation curve costs one more exact model for each site.
-        validation, points = None, 1 if job.compressed else _CURVE_POINTS
+        method.curves = self.curves and not job.compressed
+        validation, points = None, _CURVE_POINTS if method.curves else 1
         while len(self.rounds) < method.rounds and not (self.rounds and method.is_done(state)):
             began, number = time.perf_counter(), len(self.rounds) + 1
             state, figures = method.advance(cohort, number, state)

@@ -42,8 +42,8 @@ class AnoFed(Method):
         weights, loss = train_round(
             self._strategy, cohort, Train(weights=state["weights"], server_round=number)
         )
-        # Spheres need the exact weights twice over, and no later round builds on them.
-        if cohort.job.compressed and number < self.rounds:
+        # Spheres cost time and the exact weights twice over, and no later round builds on them.
+        if not self.curves and number < self.rounds:
             return {"weights": weights}, loss_figures(loss)
         state, mean_error = self._with_sphere(cohort, weights)
         return state, loss_figures(loss) | {"reconstruction_error": mean_error}

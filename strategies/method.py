@@ -42,11 +42,13 @@ class Method(ABC):
         rounds: How many times `advance` is called, at the most.
         predictors: The names under which its sites predict.
         fixed_by_model: The settings that a model fixes for a run that goes on from it; None if none can.
+        curves: Whether the models of rounds before the last may be evaluated. The coordinator sets it.
     """
 
     rounds: int
     predictors: tuple[str, ...] = (TEST,)
     fixed_by_model: tuple[str, ...] | None = None
+    curves: bool = True
 
     def for_sites(self, sites: dict[str, Description]) -> "Method":
         """The method to run, where that depends on the kind of data that the sites have."""
