@@ -7,7 +7,7 @@ from typing import Any
 
 from flwr.serverapp import Grid
 
-from ...common.errors import InputError, RunError
+from ...common.errors import InputError
 from ...common.metrics import TEST
 from ...common.settings import parse_assignments, resolve
 from ...datasets.scoring import add_tallies
@@ -16,7 +16,7 @@ from ...server.coordinator import Coordinator, Outcome
 from ...server.results import Results, SiteWarning
 from ...server.run_folder import StoredModel
 from ...server.validation import validate_at
-from ...strategies.cohort.quorum import ShortfallError, listed
+from ...strategies.cohort.quorum import listed
 from ..bases.vertical import VerticalRecipe
 from ..recipe import FindRecipe, Recipe
 from ..run import Run
@@ -92,12 +92,7 @@ def validate(run: Run, grid: Grid, origin: Origin, *, needed: int, invited: Coll
         doubts, notes = unlike_model(recipe, settings, model, coordinator.cohort, found.sites)
         return replace(found, warnings=doubts, notes=[*found.notes, *notes])
 
-    try:
-        outcome = run.conduct(grid, settings, wait_for=needed, min_sites=needed, invited=invited, work=work)
-    except ShortfallError as error:
-        if "are not valid there" not in str(error):
-            raise
-        raise RunError(f"{error}\nAn agent of the first release cannot validate. Upgrade it.") from error
+    outcome = run.conduct(grid, settings, wait_for=needed, min_sites=needed, invited=invited, work=work)
     trained = [site for site in outcome.sites if site in origin.sites]
     seen = (
         f"{listed(trained)} trained this model, and {'its' if len(trained) == 1 else 'their'} training "

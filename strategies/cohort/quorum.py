@@ -15,7 +15,13 @@ T = TypeVar("T")
 
 OFFLINE = "it is offline"
 LATE = "it did not reply within round_timeout"
+# Agents of every release say this, and keep the name of the setting to themselves.
+_BAD_SETTINGS = "the run's settings, or the site's own --set, are not valid there"
 
+_MAY_BE_OLDER = (
+    "The site's log names the setting. An agent of the first release knows neither `describe`, `validate` "
+    "nor later settings such as model=logistic: if it is one, upgrade it."
+)
 _LONGEST_PAUSE = 5.0
 # Each asking is a line in two audit logs, and a person may take hours.
 _LONGEST_PAUSE_FOR_APPROVAL = 30.0
@@ -32,7 +38,8 @@ class ShortfallError(RunError):
         sites: dict[str, list[str]] = {}
         for site, reason in faults.items():
             sites.setdefault(reason.rstrip("."), []).append(site)
-        super().__init__("\n".join([heading, *(f"  {listed(own)}: {why}." for why, own in sites.items())]))
+        lines = (f"  {listed(own)}: {_explained(why)}" for why, own in sites.items())
+        super().__init__("\n".join([heading, *lines]))
         self.may_pass = any(reason in (OFFLINE, LATE, RESTARTED) for reason in sites)
 
 
@@ -43,6 +50,10 @@ class _PendingError(ShortfallError):
 def listed(names: Collection[str]) -> str:
     """Up to ten names, and how many more there are."""
     return ", ".join(list(names)[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+
+
+def _explained(fault: str) -> str:
+    return f"{fault}. {_MAY_BE_OLDER}" if _BAD_SETTINGS in fault else f"{fault}."
 
 
 @dataclass
@@ -96,7 +107,7 @@ class Attendance:
     def note(self, asked: Collection[str], faults: Mapping[str, str]) -> None:
         """The run goes on without the answers that `faults` explains."""
         for site in faults.keys() - self._this_round - self._last_round:
-            log.warning("The run goes on without %s: %s.", site, faults[site])
+            log.warning("The run goes on without %s: %s", site, _explained(faults[site]))
         self.absent = {site: why for site, why in self.absent.items() if site not in asked} | dict(faults)
         self.dropped |= faults
         self._pending_since = {

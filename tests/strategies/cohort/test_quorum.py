@@ -34,3 +34,14 @@ def test_one_that_never_comes_is_waited_for_only_once():
 def test_nobody_is_asked_to_approve_a_run_that_cannot_start():
     with pytest.raises(ShortfallError, match="2 of the 3 sites can take part"):
         insisted(Attendance(3, 3, approval_wait=60), {"a": WAITS, "b": "it has no data"}, {})
+
+
+def test_a_site_that_does_not_know_the_settings_may_need_an_upgrade(caplog):
+    released = "the run's settings, or the site's own --set, are not valid there"
+    with pytest.raises(
+        ShortfallError, match=r"a, b: the run's .* first release .* upgrade it\.\n.*crashed\.$"
+    ):
+        insisted(Attendance(3, 2), {"a": released, "b": released, "c": "it crashed"})
+    insisted(Attendance(3, 2), {"a": released})
+    assert "goes on without a" in caplog.text
+    assert "upgrade it" in caplog.text
