@@ -187,7 +187,7 @@ class Coordinator:
         Args:
             closed: The cohort is to be exactly the expected sites, online or not.
         """
-        shown, deadline, quiet_until, wanted = None, math.inf, 0.0, needed or len(expected)
+        shown, deadline, quiet_until = None, math.inf, 0.0
         hint_at = time.monotonic() + _HINT_SECONDS
         while True:
             online = {node.name or f"node-{node.node_id}": node.node_id for node in grid.get_nodes()}
@@ -200,6 +200,7 @@ class Coordinator:
             if (len(online), missing) != shown and time.monotonic() >= quiet_until:
                 quiet_until = time.monotonic() + len(expected) / 200
                 shown, whom = (len(online), missing), f"; not yet {listed(missing)}" * bool(missing)
+                wanted = needed if len(online) < needed else len(online) + len(missing)
                 self.progress.stage(f"Waiting for sites: {len(online)} of {wanted} connected{whom}")
             if missing and 0 < len(online) < needed and time.monotonic() >= hint_at:
                 hint_at, flag = math.inf, "--set quorum=" if closed else "--min-sites "
