@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..formats.text.headers import name_key
 from .names import words
@@ -83,6 +84,7 @@ class Unit:
         return self.size / other.size if self.quantity == other.quantity else None
 
 
+@lru_cache(maxsize=256)
 def parse_unit(text: str, *quantities: str) -> Unit | None:
     """The unit that `text` spells, among `quantities` if any are given. `g` is then a mass or gravity."""
     key = _spelling(text)

@@ -4,6 +4,8 @@ import numpy as np
 
 _FEWEST_BURSTS = 5
 _LONGEST_SPAN = 400
+# If the shortest step is over this share of the longest, none is below half the mean.
+_EVEN = 0.6
 # Of steps, the share below half the mean: 0.39 where samples fall at random, 0.5 where they come in pairs.
 _CROWDED = 0.48
 # The share below a tenth of the mean, which is 0.1 at random. It shows bursts in part of a recording.
@@ -13,7 +15,9 @@ _SMOOTHED_BURSTS, _SMOOTHED_SAMPLES = 9, 100
 
 
 def spread_ties(stamps: np.ndarray) -> np.ndarray:
-    """Space the samples that share a time, as from a coarse clock or one packet, evenly over its tick."""
+    """Space sorted samples that share a time, as from a coarse clock or one packet, evenly over its tick."""
+    if np.diff(stamps).all():
+        return np.asarray(stamps - stamps[0])
     ticks, first, counts = np.unique(stamps, return_index=True, return_counts=True)
     usual = np.median(np.diff(ticks))
     lengths = np.append(np.diff(ticks), usual)
@@ -33,7 +37,7 @@ def spread_bursts(stamps: np.ndarray) -> tuple[np.ndarray, float] | None:
     None if they do not, or if `spread_ties` is enough.
     """
     steps, span = np.diff(stamps), min(len(stamps) // 4, _LONGEST_SPAN)
-    if span < _FEWEST_BURSTS:
+    if span < _FEWEST_BURSTS or steps.min() > _EVEN * steps.max():
         return None
     # The lower quartile, because some spans hold a pause.
     mean = np.quantile(stamps[span:] - stamps[:-span], 0.25) / span

@@ -10,6 +10,7 @@ from .. import remarks
 from ..discovery import AmbiguousError
 from .options import AS_WRITTEN, ImuOptions
 from .recording import Recording
+from .ticks import median
 
 _GRAVITY = {"g": 1.0, "m/s^2": 9.80665, "mg": 1000.0}
 # The root mean square of the axes, in rad/s. The most vigorous of PADS's 1,132 recordings has 5.2.
@@ -62,7 +63,7 @@ def _mix(examples: dict[str, Path], root: Path) -> str:
 
 
 def _size(recording: Recording) -> float:
-    return float(np.median(np.sqrt(recording.records.x.var(axis=2, dtype=np.float64).mean(axis=1))))
+    return median(np.sqrt(recording.records.x.var(axis=2, dtype=np.float64).mean(axis=1)))
 
 
 def _too_fast(recording: Recording) -> bool:
@@ -86,7 +87,7 @@ def _far_off(recordings: Sequence[Recording]) -> dict[Path, str]:
 def _gravity(recording: Recording) -> str:
     """The unit in which the recording holds a steady pull of gravity; empty if it holds none."""
     x = recording.records.x
-    pull = float(np.median(np.linalg.norm(x.mean(axis=2), axis=1)))
+    pull = median(np.linalg.norm(x.mean(axis=2), axis=1))
     steady = x.shape[1] == 3 and _size(recording) < pull / 2
     return next((unit for unit, size in _GRAVITY.items() if steady and 0.8 < pull / size < 1.2), "")
 

@@ -52,9 +52,9 @@ def read_recording(file: Path, root: Path, options: ImuOptions) -> Recording:
     values = table.numbers(axes)
     sound = (np.abs(values) < _LARGEST).all(axis=1)
     too_few = InputError(f"{file}: has fewer than two rows with a number for each axis. Check axes.")
-    if sound[kept].sum() < 2:
+    if len(rows := kept[sound[kept]]) < 2:
         raise too_few
-    check_one_stream(table, kept[sound[kept]], values[kept[sound[kept]]], [time, *axes])
+    check_one_stream(table, rows, values[rows], [time, *axes])
     rows, seconds = _times(table, time, kept, options, sensor, preamble)
     rows, seconds = rows[sound[rows]], seconds[sound[rows]]
     if len(rows) < 2:
@@ -62,7 +62,9 @@ def read_recording(file: Path, root: Path, options: ImuOptions) -> Recording:
     measure = find_measure(table, axes, options, sensor=sensor, preamble=preamble, chosen=chosen)
     converted = options.unit != AS_WRITTEN
     values = values[rows] * (measure.factors() if converted else 1)
-    broken = [(line, "lacks a time or a number") for line in table.lines[np.setdiff1d(kept, rows)].tolist()]
+    used = np.zeros(len(table), bool)
+    used[rows] = True
+    broken = [(line, "lacks a time or a number") for line in table.lines[kept[~used[kept]]].tolist()]
     records = _windows(file, seconds, values, options, skipped_lines(file, [*table.left_out, *broken]))
 
     names = [column_name(table, column) for column in axes]

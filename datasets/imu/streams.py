@@ -16,6 +16,7 @@ from ..formats.text.headers import name_key
 from ..formats.text.numerals import is_missing, is_numeral
 from ..formats.text.table import Table
 from .columns import column_name
+from .ticks import median
 from .units import quantity_in
 
 _SOURCE = re.compile(
@@ -67,7 +68,7 @@ def check_one_stream(
                 _check_column(table, column, rows, values, person=column == person)
     if len(values) > _ROWS_TO_JUDGE:
         next_row, next_but_one = (np.abs(values[lag:] - values[:-lag]).sum(axis=1) for lag in (1, 2))
-        if np.median(next_but_one) < np.median(next_row) / 3:
+        if median(next_but_one) < median(next_row) / 3:
             remarks.warn(
                 table.path,
                 "its rows alternate between two signals, as if two sensors took turns. If so, save each "

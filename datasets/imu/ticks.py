@@ -55,10 +55,19 @@ class Rate:
     source: str
 
 
+def median(values: np.ndarray) -> float:
+    """What `np.median` gives for (n,) finite values, in a fraction of its time if they are few."""
+    middle = (len(values) - 1) // 2, len(values) // 2
+    ordered = np.sort(values)
+    return float(ordered[middle[0]] + ordered[middle[1]]) / 2
+
+
 def usual_step(times: np.ndarray) -> float:
     """The mean step between rising times, less pauses. A median would follow the clock's rounding."""
     steps = np.diff(times)
-    middle = np.median(steps)
+    middle = median(steps)
+    if steps.min() >= 0.9 * middle and steps.max() <= 1.9 * middle:
+        return float(steps.mean())
     rounded = np.mean(steps < 0.9 * middle) + np.mean((steps > 1.1 * middle) & (steps < 1.9 * middle))
     return float(steps[steps <= (5 if rounded > 0.05 else 1.9) * middle].mean())
 

@@ -13,7 +13,7 @@ from ..formats.text.dates import DAY_SECONDS, read_dates, with_decimal_point
 from ..formats.text.table import Table
 from .bursts import spread_bursts, spread_ties
 from .options import ImuOptions
-from .ticks import Rate, Tick, guess_tick, usual_step, with_rate
+from .ticks import Rate, Tick, guess_tick, median, usual_step, with_rate
 
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?)")
 _COMMA_FRACTION = re.compile(r"(:\d\d),(?=\d)")
@@ -48,7 +48,7 @@ def read_times(
     if written:
         stamps = _clock_seconds(table, column)[among]
     rows, stamps = among[np.isfinite(stamps)], stamps[np.isfinite(stamps)]
-    if len(np.unique(stamps)) < 2:
+    if not (stamps != stamps[:1]).any():
         raise InputError(
             f"{table.path}: column {column + 1} does not hold times that advance; line "
             f"{table.lines[among[-1]]} has '{table.row(among[-1])[column][:40]}'. "
@@ -65,9 +65,7 @@ def read_times(
     stated = Tick(1.0, "written as clock times") if written else _stated_tick(name, options) or known
 
     def tick_of(times: np.ndarray) -> Tick | None:
-        tick = stated or guess_tick(
-            stamps, float(np.median(np.diff(times))), named_ticks="tick" in name.lower()
-        )
+        tick = stated or guess_tick(stamps, median(np.diff(times)), named_ticks="tick" in name.lower())
         return with_rate(tick, usual_step(times), rate) if rate else tick
 
     times, period = spread_bursts(counts[order]) or (None, 0)
@@ -77,7 +75,7 @@ def read_times(
         tick = tick_of(times := spread_ties(counts[order]))
     if tick is None:
         raise InputError(
-            f"{table.path}: its times advance by {np.median(np.diff(times)):.3g}, which does not show their "
+            f"{table.path}: its times advance by {median(np.diff(times)):.3g}, which does not show their "
             "unit. Set time_unit, or if they count samples or a device's ticks, set source_rate."
         )
     # Sorting would weave two trials into one where the clock was started again.

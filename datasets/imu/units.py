@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -97,6 +98,7 @@ def find_measure(
     return Measure(" and ".join(sorted(quantities)) or quantity_in(table.path.stem), tuple(units), source)
 
 
+@lru_cache
 def _unit_in(name: str) -> Unit | None:
     name = unicodedata.normalize("NFKC", name)
     stem, unit = split_unit(name, *MOTIONS)
@@ -109,6 +111,7 @@ def _makers_unit(name: str, sensor: Sensor) -> Unit | None:
     return parse_unit(spelt, *MOTIONS)
 
 
+@lru_cache
 def quantity_in(*names: str) -> str:
     """The one quantity that the words of these names speak of; empty if there is none, or several."""
     own = [word for name in names for word in words(name)]

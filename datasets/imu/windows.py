@@ -1,6 +1,7 @@
 """Samples at any times into windows at one rate."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,6 +10,7 @@ from .options import ImuOptions
 
 # Linear interpolation onto a grid this much finer than the samples adds next to no aliases of its own.
 _FINER = 4
+_LOBES, _KAISER_BETA = 10, 5.0
 # A live sensor's noise changes some digit of some axis sooner than this.
 _FROZEN_SECONDS = 1
 
@@ -65,8 +67,18 @@ def _resample(times: np.ndarray, values: np.ndarray, count: int, step: float) ->
     factor = math.ceil(_FINER * ratio) if ratio > 1.02 else 1
     grid = times[0] + np.arange((count - 1) * factor + 1) * (step / factor)
     fine = np.stack([np.interp(grid, times, axis) for axis in values.T])
-    if factor == 1:
-        return fine
-    from scipy.signal import resample_poly  # takes most of a second to import
+    return fine if factor == 1 else decimate(fine, factor)
 
-    return resample_poly(fine, 1, factor, axis=1, padtype="reflect")
+
+def decimate(lines: np.ndarray, factor: int) -> np.ndarray:
+    """Filter and thin (axes, samples) like SciPy's `resample_poly`, whose import takes most of a second."""
+    taps = _low_pass(factor)
+    padded = np.pad(lines, ((0, 0), (len(taps) // 2,) * 2), mode="reflect")
+    return np.asarray(np.einsum("ast,t", sliding_window_view(padded, len(taps), axis=1)[:, ::factor], taps))
+
+
+@lru_cache(maxsize=8)
+def _low_pass(factor: int) -> np.ndarray:
+    places = np.arange(-_LOBES * factor, _LOBES * factor + 1)
+    taps = np.sinc(places / factor) * np.kaiser(len(places), _KAISER_BETA)
+    return np.asarray(taps / taps.sum())

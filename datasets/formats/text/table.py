@@ -126,9 +126,10 @@ class Table:
         values = np.empty((len(self), len(columns)))
         step = _CELLS_AT_ONCE // max(len(columns), 1) + 1
         for start in range(0, len(self), step):
-            cells = list(self._cells(self._rows[start : start + step], columns))
-            block = values[start : start + step]
-            block[:] = _convert(cells, mark).reshape(block.shape)
+            rows, block = self._rows[start : start + step], values[start : start + step]
+            plain = _plain_numbers(rows, columns) if mark == "." else None
+            found = _convert(list(self._cells(rows, columns)), mark) if plain is None else plain
+            block[:] = found.reshape(block.shape)
         return values
 
     def _cells(self, rows: Iterable[str], columns: Sequence[int]) -> Iterable[str]:
@@ -247,6 +248,17 @@ def _usual_width(rows: Sequence[str]) -> int:
     """The commonest number of cells (of two as common, the later), less columns that are always empty."""
     usual = Counter(map(_count, reversed(rows))).most_common(1)[0][0]
     return max(filled for filled in map(_filled, rows) if filled <= usual)
+
+
+def _plain_numbers(rows: list[str], columns: Sequence[int]) -> np.ndarray | None:
+    """The cells' values if all are plain numbers, without a string for each."""
+    # `loadtxt` would pass over an empty row.
+    if not (len(columns) and all(rows)):
+        return None
+    try:
+        return np.loadtxt(rows, delimiter=_JOINT, comments=None, usecols=list(columns))
+    except ValueError:
+        return None
 
 
 def _convert(cells: list[str], mark: str) -> np.ndarray:

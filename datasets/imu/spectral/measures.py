@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...records import during
 
@@ -89,11 +90,9 @@ def feature_rows(
 @np.errstate(all="ignore")
 def _measure(windows: np.ndarray, rates: np.ndarray, top: float) -> np.ndarray:
     """(n, measures + 1), of which the last says whether the limb moves. Turning the axes changes none."""
-    from scipy.signal import welch  # takes most of a second to import
-
     x = windows - windows.mean(axis=2, keepdims=True, dtype=np.float64)
     size = min(max(round(_SEGMENT_SECONDS * 2 * top), 8), x.shape[2])
-    cycles, density = welch(x, nperseg=size, axis=2)
+    cycles, density = np.fft.rfftfreq(size), welch(x, size)
     power, hertz, step = density.sum(axis=1) / size + _TINY, np.outer(rates, cycles), rates[:, None] / size
 
     def within(low: float, high: float) -> np.ndarray:
@@ -127,6 +126,16 @@ def _measure(windows: np.ndarray, rates: np.ndarray, top: float) -> np.ndarray:
         ]
     )
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def welch(x: np.ndarray, size: int) -> np.ndarray:
+    """The density that SciPy's `welch` gives along the last axis. Its import takes most of a second."""
+    segments = sliding_window_view(x, size, axis=-1)[..., :: size - size // 2, :]
+    taper = np.hanning(size + 1)[:-1] if size > 1 else np.ones(1)
+    waves = np.fft.rfft((segments - segments.mean(axis=-1, keepdims=True)) * taper)
+    density = (waves.real**2 + waves.imag**2).mean(axis=-2) / (taper @ taper)
+    density[..., 1 : (size + 1) // 2] *= 2
+    return np.asarray(density)
 
 
 def _off_axis(x: np.ndarray, rates: np.ndarray, top: float) -> Iterator[np.ndarray]:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from vitalfed.common.cells import cell_text, text_cell
 from vitalfed.common.errors import InputError
 from vitalfed.datasets.formats.text import lines
+from vitalfed.datasets.formats.text.numerals import to_number
 from vitalfed.datasets.formats.text.options import TextOptions
 from vitalfed.datasets.formats.text.table import read_table
 from vitalfed.datasets.tables.reader import TableOptions, read_visits
@@ -192,6 +193,12 @@ def test_any_bytes_give_a_rectangle_or_a_message(read, content):
     else:
         assert values.shape == (len(table.lines), table.width)
         assert all(len(table.row(i)) == table.width for i in range(len(table)))
+
+
+@given(st.lists(st.text("019.e+-_ xinfaé\u0661\u2212\n", max_size=4) | st.floats().map(repr), max_size=3))
+def test_a_column_has_the_values_of_its_cells(read, cells):
+    table = read("id,x\n" + "".join(f'1,"{cell}"\n' for cell in ["1", "2", "3", *cells]))
+    np.testing.assert_array_equal(table.numbers([1])[:, 0], [to_number(cell) for cell in table.cells(1)])
 
 
 @given(st.text("'=+-@\t a1", max_size=5))
