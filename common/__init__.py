@@ -11,6 +11,8 @@ os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
 os.environ["FLWR_DISABLE_UPDATE_CHECK"] = "1"
 # gRPC's core would print its own lines for what we report in plain words.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+# No worker of ours uses gRPC, whose own handlers would stop its threads at a fork and start them in the copy.
+os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 moved.install()
 

@@ -4,10 +4,13 @@ import os
 import re
 import stat
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import TypeVar
 
+from ..common.cores import in_order
 from ..common.errors import InputError
+from ..common.progress import working
 from . import remarks
 from .in_memory import held
 from .records import Skipped
@@ -76,25 +79,44 @@ def _would_block(file: Path) -> bool:
 
 
 def read_each(
-    path: Path, files: Sequence[Path], read: Callable[[Path], T], *, expected: str
+    path: Path, files: Sequence[Path], read: Callable[[Path], T], *, expected: str, parallel: bool = False
 ) -> tuple[list[T], list[Skipped]]:
     """Read the files found under `path`, and list those that raised `InputError` with the reason.
 
     Args:
         expected: What `path` should hold, for the message when nothing is read: `beat tables`.
+        parallel: Whether other processes may read some of the files. `read` must then change nothing
+            outside itself, remarks aside.
 
     Raises:
         InputError: `path` is one file and is broken, or no file could be read.
     """
-    results, skipped = [], []
-    for file in files:
+    results: list[T] = []
+    skipped: list[Skipped] = []
+
+    def attempt(file: Path) -> tuple[list[T], list[Skipped]]:
         try:
-            results.append(read(file))
+            with working(file.name):
+                return [read(file)], []
         except InputError as error:
             if isinstance(error, AmbiguousError) or file == path or not path.is_dir():
                 raise
             remarks.forget(file)
-            skipped.append(Skipped(str(file), str(error).removeprefix(f"{file}: ")))
+            return [], [Skipped(str(file), str(error).removeprefix(f"{file}: "))]
+
+    def apart(file: Path) -> tuple[list[T], list[Skipped], list[remarks.Call]]:
+        if os.getpid() == here:
+            return *attempt(file), []
+        with remarks.put_off() as remarked:
+            return *attempt(file), remarked
+
+    here = os.getpid()
+    with closing(in_order(apart, files, title="Reading", parallel=parallel)) as outcomes:
+        for result, skip, remarked in outcomes:
+            for remark in remarked:
+                remark()
+            results += result
+            skipped += skip
     if not results:
         reasons = [f"  {item.path}: {item.reason}" for item in skipped[:_SHOWN]]
         if len(skipped) > _SHOWN:

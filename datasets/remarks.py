@@ -17,6 +17,7 @@ import numpy as np
 from .records import Doubt, ReadAs, Records, Skipped
 
 P = ParamSpec("P")
+Call = Callable[[], None]
 
 DOCUMENTATION = "documentation, not read"
 
@@ -50,6 +51,43 @@ class _Remarks:
 
 _REMARKS: ContextVar[_Remarks | None] = ContextVar("remarks", default=None)
 _TRACES: ContextVar[tuple[dict[Path, Trace], int] | None] = ContextVar("traces", default=None)
+_PUT_OFF: ContextVar[list[Call] | None] = ContextVar("put_off", default=None)
+_CARRIED: ContextVar[tuple[Callable[[], Call], ...]] = ContextVar("carried", default=())
+
+
+@contextmanager
+def put_off() -> Iterator[list[Call]]:
+    """Keep what is remarked inside as calls, which another process can make in the order of the files."""
+    calls: list[Call] = []
+    token = _PUT_OFF.set(calls)
+    try:
+        yield calls
+    finally:
+        _PUT_OFF.reset(token)
+    calls += [findings() for findings in _CARRIED.get()]
+
+
+@contextmanager
+def carrying(findings: Callable[[], Call]) -> Iterator[None]:
+    """For other state that readers change: `findings` gives the call that makes the changes elsewhere."""
+    token = _CARRIED.set((*_CARRIED.get(), findings))
+    try:
+        yield
+    finally:
+        _CARRIED.reset(token)
+
+
+def _in_turn(remark: Callable[P, None]) -> Callable[P, None]:
+    """Make a remark wait, inside `put_off`."""
+
+    @functools.wraps(remark)
+    def now_or_later(*args: P.args, **kwargs: P.kwargs) -> None:
+        if (calls := _PUT_OFF.get()) is None:
+            remark(*args, **kwargs)
+        else:
+            calls.append(functools.partial(now_or_later, *args, **kwargs))
+
+    return now_or_later
 
 
 def reader(read: Callable[P, Records]) -> Callable[P, Records]:
@@ -82,12 +120,14 @@ def reader(read: Callable[P, Records]) -> Callable[P, Records]:
     return with_remarks
 
 
+@_in_turn
 def found(files: Iterable[Path]) -> None:
     """Note files that must be accounted for: as a source of records, by `chose`, or as skipped."""
     if remarks := _REMARKS.get():
         remarks.found.extend(files)
 
 
+@_in_turn
 def chose(
     path: Path,
     *,
@@ -113,12 +153,14 @@ def chose(
     )
 
 
+@_in_turn
 def warn(path: Path, reason: str) -> None:
     """Say why a file or a folder that is read may be read wrongly, and which setting settles it."""
     if remarks := _REMARKS.get():
         remarks.doubts.setdefault(path, []).append(reason)
 
 
+@_in_turn
 def forget(path: Path) -> None:
     """Take back what was said of a file that could not be read after all."""
     if remarks := _REMARKS.get():
@@ -131,7 +173,12 @@ def forget(path: Path) -> None:
 def trace(make: Callable[[], Trace]) -> None:
     """Offer a picture of a recording. `make` is called only if one is wanted."""
     if (wanted := _TRACES.get()) and len(wanted[0]) < wanted[1]:
-        made = make()
+        _keep(make())
+
+
+@_in_turn
+def _keep(made: Trace) -> None:
+    if (wanted := _TRACES.get()) and len(wanted[0]) < wanted[1]:
         wanted[0][made.path] = made
 
 

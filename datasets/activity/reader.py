@@ -56,7 +56,7 @@ def read_activity(path: Path, options: ActivityOptions) -> Records:
     files = [*find_files(path), *tables_around(path)]
     expected = "file of timestamps and counts"
     found, skipped = read_each(
-        path, files, lambda file: (file, _read(file, path, options)), expected=expected
+        path, files, lambda file: (file, _read(file, path, options)), expected=expected, parallel=True
     )
     reasons = {Path(item.path): item.reason for item in skipped}
     table_notes: list[Skipped] = []

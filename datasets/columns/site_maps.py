@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from ...privacy.site_map import SiteMap, pairs
 from ..formats.text.headers import name_key
 from ..records import Doubt
+from ..remarks import Call, carrying
 from .names import listed
 
 
@@ -82,9 +84,19 @@ def through(maps: Mapping[Path | None, SiteMap]) -> Iterator[list[MapInUse]]:
     in_use = {place: MapInUse(own.site_map()) for place, own in maps.items()}
     token = _IN_USE.set(in_use)
     try:
-        yield list(in_use.values())
+        with carrying(_findings):
+            yield list(in_use.values())
     finally:
         _IN_USE.reset(token)
+
+
+def _findings() -> Call:
+    return partial(_learn, {place: set(own.met) for place, own in (_IN_USE.get() or {}).items()})
+
+
+def _learn(met: Mapping[Path | None, set[str]]) -> None:
+    for place, own in (_IN_USE.get() or {}).items():
+        own.met.update(met[place])
 
 
 def chosen_maps() -> dict[Path | None, SiteMap] | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from ...common.errors import RefusalError
@@ -11,6 +12,7 @@ from ..discovery import AmbiguousError
 from ..formats.text.headers import name_key
 from ..formats.text.table import Table
 from ..records import LEVEL_MARK
+from ..remarks import Call, carrying
 from .person import identifies
 
 # As `person`, these say that each row, file or folder is another person.
@@ -47,7 +49,8 @@ class SiteRules:
         self.overruled = self.unvouched = False
         token = _IN_FORCE.set(self)
         try:
-            yield self
+            with carrying(_findings):
+                yield self
         finally:
             _IN_FORCE.reset(token)
 
@@ -85,6 +88,17 @@ _IN_FORCE: ContextVar[SiteRules | None] = ContextVar("site_rules", default=None)
 def in_force() -> SiteRules | None:
     """The rules under which files are being read; None outside an agent."""
     return _IN_FORCE.get()
+
+
+def _findings() -> Call:
+    rules = in_force() or SiteRules()
+    return partial(_learn, rules.overruled, rules.unvouched)
+
+
+def _learn(overruled: bool, unvouched: bool) -> None:
+    if rules := in_force():
+        rules.overruled |= overruled
+        rules.unvouched |= unvouched
 
 
 def site_names() -> tuple[str, ...]:

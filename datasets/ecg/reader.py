@@ -106,7 +106,7 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
             )
         return with_owners(with_stored_measures(beats, file), named=True)
 
-    parts, skipped = read_each(path, files, read, expected="beat table or WFDB record")
+    parts, skipped = read_each(path, files, read, expected="beat table or WFDB record", parallel=True)
     return Records.join(without_copies(parts), skipped)
 
 

@@ -79,7 +79,11 @@ def read_hrv(path: Path, options: HrvOptions, *, features: Sequence[str] | None 
     check_choice(path, options, None if features is None else [n for n in features if n not in FEATURES])
     files = find_with_recordings(path)
     found, skipped = read_each(
-        path, files, lambda file: _read(file, path, options), expected="table, RR file or WFDB record"
+        path,
+        files,
+        lambda file: _read(file, path, options),
+        expected="table, RR file or WFDB record",
+        parallel=True,
     )
     tables = [item for item in found if isinstance(item, Table)]
     parts = [item for item in found if isinstance(item, Records)]

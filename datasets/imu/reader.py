@@ -50,6 +50,7 @@ def read_measured(path: Path, options: ImuOptions) -> tuple[Records, list[Measur
         list(entries) or files,
         lambda file: read_recording(file, path, options),
         expected="IMU recording",
+        parallel=True,
     )
     compare(path, parts, options)
     for part in parts:

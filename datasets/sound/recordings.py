@@ -48,7 +48,7 @@ def read_audio(path: Path, files: list[Path], options: TextOptions, *, new: bool
     if not isinstance(options, TableOptions):
         options = TableOptions(**options.model_dump(include=set(TextOptions.model_fields)))
     sounds, skipped = _without_copies([file for file in files if file.suffix.lower() in SOUND_SUFFIXES])
-    usable, unread = read_each(path, sounds, _checked, expected="recording")
+    usable, unread = read_each(path, sounds, _checked, expected="recording", parallel=True)
     _doubt_twins(usable)
     entries, unused = _entries(path, files, sounds, options)
     labels = _labels(path, usable, entries, options)

@@ -49,6 +49,7 @@ def read_visits(
         find_files(path),
         lambda file: parse_headed(open_text(file, path, options), options),
         expected="table",
+        parallel=True,
     )
     return visits_of(path, tables, options, features, skipped, keyed=keyed)
 
@@ -190,7 +191,11 @@ def _read_tables(
     measured = in_same_units([sheet for sheet in found if sheet is not labels], fixed, loosely=True)
     sheets = {sheet.path: sheet for sheet in measured}
     parts, unread = read_each(
-        path, list(sheets), lambda file: read_rows(sheets[file], labels, options, features), expected="table"
+        path,
+        list(sheets),
+        lambda file: read_rows(sheets[file], labels, options, features),
+        expected="table",
+        parallel=True,
     )
     records = Records.join(_aligned([part.records for part in parts], options, features), skipped + unread)
     if labels and features is None and not options.columns:

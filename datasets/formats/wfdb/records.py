@@ -65,7 +65,7 @@ def without_parts(files: Sequence[Path]) -> list[Path]:
     """Drop signal files, annotation files and segments, so that a record is left as its header alone."""
     headers = {file for file in files if is_header(file)}
     parts = {part for header in headers for part in _parts(header) if part != header}
-    for part in parts.intersection(files):
+    for part in sorted(parts.intersection(files)):
         chose(part, format="part of a WFDB record")
     stems = {(header.parent, header.stem.lower()) for header in headers}
     return [
