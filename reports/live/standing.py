@@ -111,9 +111,7 @@ class LiveFederation:
         """The overview, as HTML with no script."""
         live, runs, kits = self._run, self._runs(), self._kits()
         run = live.moment() if live else None
-        sites = self._sites(kits, run)
-        if len(sites) > _MOST["sites"]:
-            sites.sort(key=lambda site: _rank(site, kits.get(site.name)))
+        sites = sorted(self._sites(kits, run), key=lambda site: _rank(site, kits.get(site.name)))
         past = [own for own in reversed(runs) if own.state not in ("queued", "running")]
         return render(
             "live/standing.html",

@@ -3,6 +3,7 @@
 import gc
 import logging
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
@@ -188,6 +189,11 @@ def _stopping_once() -> Iterator[Callable[[], None]]:
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
 
+    def unraisable(fault: "sys.UnraisableHookArgs") -> None:
+        if fault.exc_type is not ServerStop:
+            tell(fault)
+
+    tell, sys.unraisablehook = sys.unraisablehook, unraisable
     earlier = {own: signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)}
     for own, handler in earlier.items():
         if handler is not signal.SIG_IGN:
@@ -195,5 +201,6 @@ def _stopping_once() -> Iterator[Callable[[], None]]:
     try:
         yield heed
     finally:
+        sys.unraisablehook = tell
         for own, handler in earlier.items():
             signal.signal(own, handler)

@@ -47,7 +47,7 @@ def test_sites_the_queue_and_past_runs_are_shown_as_text(browser, federation, tm
             progress.stage(TRAINING, total=9)
             for width in (PHONE, DESKTOP):
                 page = browser.open(url, width)
-                assert page["names"] == ["4", "2", "1", MARKUP, "north", "south"]
+                assert page["names"] == ["4", "2", "1", "north", MARKUP, "south"]
                 for words in ("1 of 2", "Run 3", "2 of 9", "1,234", f"no column {MARKUP}", "03-04 05:06"):
                     assert words in page["text"]
                 assert page["pictures"]
