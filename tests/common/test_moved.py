@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from enum import EnumType
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
@@ -47,7 +48,8 @@ def check_calls(thing, parameters):
 def fault(place):
     try:
         thing = find(place)
-        if RELEASED[place]:
+        # An enum's parameters are Python's own, and differ between its releases.
+        if RELEASED[place] and not isinstance(thing, EnumType):
             check_calls(thing, RELEASED[place])
     except (ImportError, AttributeError, TypeError, AssertionError) as error:
         return f"{place}{RELEASED[place]}: {str(error).splitlines()[0]}"
