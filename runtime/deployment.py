@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, overload
@@ -17,11 +17,12 @@ from ..protocol.link.framing import is_loopback, join_address, split_address
 from ..protocol.run_settings import RunSettings
 from ..server.description.cohort import CohortDescription
 from ..server.federation.enrolment import Federation
+from ..server.federation.run_queue import RunQueue
 from ..server.journal import Scope
 from ..server.results import Results
 from ..server.run_folder import RunFolder
 from ..server.transport.grid import OversizeError
-from ..server.transport.grpc_grid import GrpcGrid
+from ..server.transport.grpc_grid import GrpcGrid, PortError
 from .bases.vertical import VerticalRecipe
 from .recipe import FindRecipe, Recipe
 from .run import Run
@@ -360,6 +361,17 @@ def listening(
     for warning in federation.warnings():
         log.warning("%s", warning)
     host, port = listen_address(federation, listen)
-    with GrpcGrid(federation, host=host, port=port, audit_folder=audit_folder) as grid:
+    with ExitStack() as stack:
+        try:
+            grid = stack.enter_context(GrpcGrid(federation, host=host, port=port, audit_folder=audit_folder))
+        except PortError as error:
+            queue = RunQueue(federation.folder)
+            if not (str(queue.announced().get("listen")).endswith(f":{port}") and queue.is_served()):
+                raise
+            raise PortError(
+                f"Cannot listen on {join_address(host, port)}: the standing server of {federation.folder} "
+                "has that port, and this command does not use its queue. Stop that server meanwhile, or "
+                "give --listen another port and start the sites' agents with --server HOST:THAT_PORT."
+            ) from error
         log.info("Listening on %s.", join_address(host, grid.port))
         yield grid

@@ -35,6 +35,7 @@ _POLL_SECONDS = 0.05
 _CURVE_POINTS = 8
 # Longer than an agent's longest pause between two dials.
 _DIAL_SECONDS = 8.0
+_IF_QUEUED = "if it is in a queue, with `vitalfed queue DIR --cancel N`"
 _HINT_SECONDS = 10.0
 
 
@@ -189,6 +190,14 @@ class Coordinator:
         """
         shown, deadline, quiet_until = None, math.inf, 0.0
         hint_at = time.monotonic() + _HINT_SECONDS
+        if 0 < len(expected) < needed:
+            log.warning(
+                "The run needs %d sites, but the federation has only %d. Invite more, or stop it (%s) and "
+                "lower --min-sites.",
+                needed,
+                len(expected),
+                _IF_QUEUED,
+            )
         while True:
             online = {node.name or f"node-{node.node_id}": node.node_id for node in grid.get_nodes()}
             online = {site: node for site, node in online.items() if site in expected or not closed}
@@ -205,9 +214,9 @@ class Coordinator:
             if missing and 0 < len(online) < needed and time.monotonic() >= hint_at:
                 hint_at, flag = math.inf, "--set quorum=" if closed else "--min-sites "
                 log.info(
-                    "To go on without %s, stop this run (if it is in a queue, with `vitalfed queue DIR "
-                    "--cancel N`) and give it again with %s%d.",
+                    "To go on without %s, stop this run (%s) and give it again with %s%d.",
                     listed(missing),
+                    _IF_QUEUED,
                     "--resume " * closed + flag,
                     len(online),
                 )

@@ -214,7 +214,8 @@ class RunFolder:
             )
         if self._settings.is_file():
             raise InputError(f"{self.path}: this run has not finished, so it has no {name}.")
-        raise InputError(f"{self.path}: not a run folder. Give the folder that was named with --out.")
+        cause = "not a run folder" + ", since nothing has that name" * (not self.path.exists())
+        raise InputError(f"{self.path}: {cause}. Give the folder that was named with --out.")
 
 
 def _metrics(results: Results) -> dict[str, Any]:

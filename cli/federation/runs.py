@@ -108,7 +108,7 @@ def server(
             recipe=project.name,
             app=_place(project.folder),
             settings=project.overrides(assignments or []),
-            **_terms(out, None, min_sites),
+            **_terms(federation, out, None, min_sites),
         )
         _give(app, federation, listen, live)
         return
@@ -122,7 +122,7 @@ def server(
     base = stored or (Origin.open(origin).values(get_recipe(recipe)) if origin else None)
     order = TrainOrder(
         **_recipe_terms(recipe, config, assignments, base, seed=seed, epsilon=epsilon),
-        **_terms(out, sites, min_sites),
+        **_terms(federation, out, sites, min_sites),
         resume=resume,
         data=data and _place(data),
         origin=origin and origin.absolute(),
@@ -159,7 +159,7 @@ def validate(
     standing.require_model(federation, model)
     given = [*(assignments or []), *([] if epsilon is None else [f"epsilon={epsilon}"])]
     order = validate_order(
-        get_recipe, model, assignments=given, resume=resume, **_terms(out, sites, min_sites)
+        get_recipe, model, assignments=given, resume=resume, **_terms(federation, out, sites, min_sites)
     )
     _give(order, federation, listen, live)
 
@@ -182,7 +182,8 @@ def describe(
 
     federation = Federation(folder)
     order = DescribeOrder(
-        **_recipe_terms(recipe, config, assignments, epsilon=epsilon), **_terms(out, sites, min_sites)
+        **_recipe_terms(recipe, config, assignments, epsilon=epsilon),
+        **_terms(federation, out, sites, min_sites),
     )
     _give(order, federation, listen, live)
 
@@ -198,11 +199,24 @@ def _recipe_terms(
     return {"recipe": chosen.name, "settings": settings.model_dump(mode="json")}
 
 
-def _terms(out: Path, sites: str | None, min_sites: int | None) -> dict[str, Any]:
-    names = tuple(filter(None, map(str.strip, (sites or "").split(","))))
+def _terms(federation: "Federation", out: Path, sites: str | None, min_sites: int | None) -> dict[str, Any]:
+    names = _site_names(sites, set(federation.sites())) if sites else ()
     if sites is not None and not names:
         raise InputError("--sites: name one or more, such as --sites north,south.")
     return {"out": _place(out), "sites": names, "min_sites": min_sites}
+
+
+def _site_names(text: str, known: set[str]) -> tuple[str, ...]:
+    """The names in --sites. A comma parts them, unless only a name that has the comma makes sense."""
+    parts, names = text.split(","), []
+    while parts:
+        joined = [",".join(parts[: count + 1]).strip() for count in range(len(parts))]
+        last = 0
+        if not known.issuperset(filter(None, map(str.strip, parts))):
+            last = max((place for place, name in enumerate(joined) if name in known), default=0)
+        names.append(joined[last])
+        parts = parts[last + 1 :]
+    return tuple(filter(None, names))
 
 
 def _place(path: Path) -> Path:

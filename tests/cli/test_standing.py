@@ -11,6 +11,7 @@ from harness import free_port
 from vitalfed.cli.federation import runs, standing
 from vitalfed.common import InputError, RunError
 from vitalfed.protocol.run_settings import Job
+from vitalfed.runtime.deployment import listening
 from vitalfed.server import coordinator
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.federation.run_queue import RunQueue
@@ -95,3 +96,48 @@ def test_a_run_that_waits_for_absent_sites_names_min_sites_once(monkeypatch, cap
         coordinator.Coordinator(Job(recipe="tabular", settings={}), 3, 3).gather(grid, 3, list("abc"))
     (hint,) = caplog.messages
     assert hint.startswith("To go on without c,") and hint.endswith("--min-sites 2.")
+
+
+def test_the_count_of_sites_agrees_with_those_that_are_awaited(monkeypatch, caplog):
+    monkeypatch.setattr(logging.getLogger("vitalfed"), "propagate", True)
+    few, everyone = (LocalGrid(dict.fromkeys(names, print)).get_nodes() for names in ("ab", "abc"))
+    grid, stages = LocalGrid({}), []
+    run = coordinator.Coordinator(Job(recipe="tabular", settings={}), 3, 3)
+    monkeypatch.setattr(run.progress, "stage", stages.append)
+    monkeypatch.setattr(grid, "get_nodes", iter([few, everyone, few, everyone]).__next__)
+    run.gather(grid, 2, list("abc"))
+    assert (stages, caplog.messages) == (["Waiting for sites: 2 of 3 connected; not yet c"], [])
+    run.gather(grid, 3, list("ab"))
+    assert "needs 3 sites, but the federation has only 2" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("St Mary, North,b", ("St Mary, North", "b")),
+        ("a, St Mary, North ,", ("a", "St Mary, North")),
+        ("a,b", ("a", "b")),
+        ("a,typo", ("a", "typo")),
+    ],
+)
+def test_a_site_with_a_comma_in_its_name_can_be_chosen(fed, tmp_path, monkeypatch, text, names):
+    monkeypatch.setattr(Federation, "sites", lambda self: ["St Mary, North", "a", "b", "a,b"])
+    monkeypatch.setattr(runs, "_give", lambda order, *rest: given.append(order))
+    given = []
+    runs.describe(fed, "tabular", tmp_path / "out", sites=text)
+    assert given[0].sites == names
+
+
+def test_a_command_that_needs_the_port_names_the_standing_server_only_if_that_has_it(fed):
+    federation = Federation(fed)
+    with (queue := RunQueue(fed)).serving():
+        queue.announce(listen=f"127.0.0.1:{federation.port}")
+        with pytest.raises(InputError, match=r"standing server.*--server"), listening(federation, None):
+            pass
+    with pytest.raises(InputError, match="the port is in use"), listening(federation, None):
+        pass
+
+
+def test_a_model_that_is_gone_is_said_to_be(fed, tmp_path):
+    with pytest.raises(InputError, match="nothing has that name"):
+        runs.validate(fed, tmp_path / "gone", tmp_path / "out")
