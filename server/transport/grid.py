@@ -88,6 +88,7 @@ class ResidentGrid(Grid):
         return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
 
     def get_node_ids(self) -> list[int]:
+        self.watch()
         with self._changed:
             return list(self._online)
 

@@ -11,9 +11,13 @@ from harness import wait_until
 from vitalfed.clients.agent.link import Agent
 from vitalfed.common import RunError, audit
 from vitalfed.protocol.flower import node_id
+from vitalfed.protocol.general import Describe
+from vitalfed.protocol.run_settings import Job
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.transport import standing_grid
 from vitalfed.server.transport.standing_grid import StandingGrid
+from vitalfed.strategies.cohort.cohort import Cohort
+from vitalfed.strategies.cohort.quorum import OFFLINE, Attendance
 
 
 class Bench:
@@ -113,3 +117,14 @@ def test_sites_dial_again_for_a_smaller_window_and_to_renew_and_once_outlasts_bo
     grid.tend()
     assert bench.events("fed").count(("connected", "a")) == 3
     assert not served.done()
+
+
+def test_a_run_can_be_cancelled_while_it_waits_for_a_quorum_and_sends_nothing(bench):
+    def cancelled():
+        raise RunError("cancelled")
+
+    with bench.grid.running(bench.folder / "run", watch=cancelled, before_asking=cancelled):
+        cohort = Cohort(bench.grid, Job(recipe="tabular", settings={}), {node_id("a"): "a"}, timeout=20)
+        cohort.attendance = Attendance(1, 1, wait=1, absent={"a": OFFLINE})
+        with pytest.raises(RunError, match="cancelled"):
+            cohort.ask(Describe())
