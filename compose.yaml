@@ -1,5 +1,5 @@
 # A whole federation on one machine: docker compose up --build
-# Written by `deploy/docker/compose.py 3`. docs/containers.md lists the variables.
+# Written by `deploy/docker/compose.py 3`. docs/operator/containers.md lists the variables.
 
 x-locked-down: &locked-down
   user: ${OWNER:-1000:1000}

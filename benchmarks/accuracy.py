@@ -1,4 +1,4 @@
-"""Print the accuracy tables of docs/results.md.
+"""Print the accuracy tables of docs/reference/results.md.
 
     VITALFED_DATA=FOLDER python benchmarks/accuracy.py [CASE ...]
 

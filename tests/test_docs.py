@@ -23,7 +23,7 @@ from vitalfed.datasets.public.catalogue import SETS
 from vitalfed.privacy.policy import Policy
 from vitalfed.recipes.catalogue import RECIPES, check_reading_assignments
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def commands(text):
@@ -87,7 +87,9 @@ def test_the_readme_from_ones_own_data_to_a_federation(desk, start):
 
 
 def test_the_python_examples(desk):
-    program = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL))
+    program = "\n".join(
+        re.findall(r"```python\n(.*?)```", (ROOT / "docs/researcher/python.md").read_text(), re.DOTALL)
+    )
     lines = subprocess.check_output([sys.executable, "-c", program], cwd=desk, text=True).splitlines()
     assert len(lines) == 1 + 40 + 2
     assert float(lines[-2]) > 0.95 and float(lines[-1]) > 0.9
@@ -95,7 +97,7 @@ def test_the_python_examples(desk):
 
 def test_the_names_for_a_recipe_from_scratch_are_defined_where_the_page_says():
     rows = re.findall(
-        r"^\| `([\w.]+)` \| (`.*`) \| .* \|$", (ROOT / "docs/python.md").read_text(), re.MULTILINE
+        r"^\| `([\w.]+)` \| (`.*`) \| .* \|$", (ROOT / "docs/researcher/python.md").read_text(), re.MULTILINE
     )
     assert rows
     for module, names in rows:
@@ -103,7 +105,7 @@ def test_the_names_for_a_recipe_from_scratch_are_defined_where_the_page_says():
 
 
 def test_the_tutorial_with_real_agents_gives_what_it_shows(real_data, tmp_path, start):
-    text = (ROOT / "docs/tutorial.md").read_text().replace("127.0.0.1", f"127.0.0.1:{free_port()}")
+    text = (ROOT / "docs/researcher/tutorial.md").read_text().replace("127.0.0.1", f"127.0.0.1:{free_port()}")
     blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
     (tmp_path / "study.toml").write_text(dict(blocks)["toml"])
     (tmp_path / "new-patients.csv").write_text(dict(blocks)["csv"])

@@ -23,5 +23,5 @@ def test_the_import_contracts_cover_every_folder():
 
 
 def test_the_architecture_names_each_folder_once():
-    named = re.findall(r"`(\w+)/`", (ROOT / "docs/architecture.md").read_text())
+    named = re.findall(r"`(\w+)/`", (ROOT / "docs/developer/architecture.md").read_text())
     assert sorted(name for name in named if name in FOLDERS) == FOLDERS

@@ -6,7 +6,7 @@ import sys
 
 _TOP = """\
 # A whole federation on one machine: docker compose up --build
-# Written by `deploy/docker/compose.py {count}`. docs/containers.md lists the variables.
+# Written by `deploy/docker/compose.py {count}`. docs/operator/containers.md lists the variables.
 
 x-locked-down: &locked-down
   user: ${{OWNER:-1000:1000}}
