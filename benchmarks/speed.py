@@ -1,4 +1,4 @@
-"""Print the speed and scale figures of docs/reference/results.md. It needs Linux, and an otherwise idle machine.
+"""Print the speed and scale figures of docs/reference/results.md. It needs Linux, and an idle machine.
 
     VITALFED_DATA=FOLDER python benchmarks/speed.py [ROW ...]
 
