@@ -8,9 +8,11 @@ from ...common.errors import InputError
 from ..formats.lead import Block, Lead
 from ..records import UNLABELLED, Records, Skipped
 from ..remarks import chose
+from .filters import band_pass, both_ways, on_spline
 from .qrs import detect_qrs
 from .quality.mending import mended_blocks
 from .r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, RPeaks
+from .running import marked_between, running_median
 from .shape import ABNORMAL, BEAT_LENGTH, CLASSES, NORMAL, normalise
 
 BeatWindow = Literal["centred", "rr"]
@@ -82,14 +84,11 @@ def _compact(x: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 
 def _centred(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy import ndimage
-
     rr = np.ones(len(times))
     if len(times) > 2:
         # Means of two intervals: in bigeminy, the median of single ones flips between short and long.
         pairs = np.pad((times[2:] - times[:-2]) / 2, 1, mode="edge")
-        rr = ndimage.median_filter(np.pad(pairs, _RR_NEIGHBOURS, mode="reflect"), _RR_NEIGHBOURS)
-        rr = np.clip(rr[_RR_NEIGHBOURS:-_RR_NEIGHBOURS], *_RR_SECONDS)
+        rr = np.clip(running_median(pairs, _RR_NEIGHBOURS), *_RR_SECONDS)
     return times - _BEFORE * rr, times + _AFTER * rr
 
 
@@ -102,18 +101,16 @@ def _are_whole(block: Block, first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """Whether each window, in samples, lies inside the block, meets no gap and is not flat."""
     end = len(block.signal) - 1
     low, high = np.clip(np.floor(first), 0, end).astype(int), np.clip(np.ceil(last), 0, end).astype(int)
-    gaps = np.concatenate([[0], np.cumsum(block.missing)])
-    changes = np.concatenate([[0], np.cumsum(np.diff(block.signal) != 0)])
+    flat = marked_between(block.signal[1:] == block.signal[:-1], low, high) >= high - low
     return np.asarray(
-        (first >= 0) & (last <= end) & (gaps[high + 1] == gaps[low]) & (changes[high] > changes[low])
+        (first >= 0) & (last <= end) & (marked_between(block.missing, low, high + 1) == 0) & ~flat
     )
 
 
 def _lack_their_qrs(dropouts: np.ndarray, rate: float, times: np.ndarray) -> np.ndarray:
     """Whether so much of each QRS complex was filled in that its shape is a guess."""
-    count = np.concatenate([[0], np.cumsum(dropouts)])
     low, high = (np.clip((times + side) * rate, 0, len(dropouts)).astype(int) for side in _QRS_SECONDS)
-    return np.asarray(count[high] - count[low] > _MOST_FILLED_SECONDS * rate)
+    return np.asarray(marked_between(dropouts, low, high) > _MOST_FILLED_SECONDS * rate)
 
 
 def _is_dead(block: Block, rate: float, beats: np.ndarray) -> bool:
@@ -125,12 +122,8 @@ def _is_dead(block: Block, rate: float, beats: np.ndarray) -> bool:
 
 def _sample(signal: np.ndarray, rate: float, positions: np.ndarray) -> np.ndarray:
     """Remove baseline wander and what 140 samples cannot hold, then interpolate at `positions`."""
-    from scipy import ndimage
-    from scipy import signal as dsp
-
-    sos = dsp.butter(2, (_BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)), "bandpass", fs=rate, output="sos")
-    filtered = dsp.sosfiltfilt(sos, signal, padtype="even", padlen=min(round(3 * rate), len(signal) - 1))
-    return np.asarray(ndimage.map_coordinates(filtered, positions[None], order=3, mode="nearest"))
+    band = band_pass(rate, _BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate))
+    return on_spline(both_ways(band, signal, mirrored=min(round(3 * rate), len(signal) - 1)), positions)
 
 
 def _losses(lead: Lead, times: np.ndarray, keep: np.ndarray) -> list[str]:

@@ -3,10 +3,12 @@
 It has no search-back, so its cost is linear, and a beat depends only on the seconds around it.
 """
 
-import functools
 from fractions import Fraction
 
 import numpy as np
+
+from .filters import band_pass, both_ways, resampled
+from .running import running_max, running_median, running_sum, stretches
 
 _RATE_HZ = 250
 _BAND_HZ = (5, 22)
@@ -34,6 +36,8 @@ _LEAST_VALUES = 5
 _LEAST_LIKENESS = 0.58
 _CLEAR_LIKENESS = 0.75
 _SPOILED_SECONDS = 12
+_AROUND_SECONDS = np.linspace(-0.12, 0.12, 61)
+_TINY = 1e-30
 
 
 def detect_qrs(signal: np.ndarray, rate: float) -> np.ndarray:
@@ -41,40 +45,43 @@ def detect_qrs(signal: np.ndarray, rate: float) -> np.ndarray:
 
     Units and polarity do not matter. Flat stretches and plain noise give no beats.
     """
-    from scipy import signal as dsp
-
-    if len(signal) < rate or np.ptp(signal) == 0:
+    if len(signal) < rate or not (height := np.ptp(signal)):
         return np.empty(0)
     ratio = Fraction(_RATE_HZ / rate).limit_denominator(250)
     own = rate * ratio.numerator / ratio.denominator
-    even = dsp.resample_poly(signal - np.median(signal), ratio.numerator, ratio.denominator, padtype="edge")
+    # Single precision is twice as quick, and enough once the offset and the unit are gone.
+    level = np.sort(signal[:: len(signal) // 256 + 1])
+    plain = (signal - level[len(level) // 2]) * (1 / float(height))
+    even = resampled(plain.astype(np.float32), ratio.numerator, ratio.denominator)
     peaks = _complexes(even, own)
     peaks = peaks[_varied(signal, rate, peaks / own)]
     if not len(peaks):
         return np.empty(0)
-    shape = _filtered(even, own, (1, 35))
+    shape = both_ways(band_pass(own, 1, 35), even)
     tips = _tips(shape, peaks, round(_QRS_SECONDS * own), recent=_DIRECTION_SECONDS * own)
     return np.asarray(tips[_alike(shape, own, tips)] / own)
 
 
 def _complexes(signal: np.ndarray, rate: float) -> np.ndarray:
-    envelope = _envelope(_filtered(signal, rate, _BAND_HZ), round(_QRS_SECONDS * rate))
-    band = _filtered(signal, rate, _SHARP_BAND_HZ, order=4)
+    envelope = _envelope(both_ways(band_pass(rate, *_BAND_HZ), signal), round(_QRS_SECONDS * rate))
+    band = both_ways(band_pass(rate, *_SHARP_BAND_HZ, 4), signal)
     sharp = _envelope(band, round(_SHARP_SECONDS * rate))
-    sure = _peaks(sharp, rate, _FASTEST_SECONDS, _SHARP_CONTRAST)
+    sure, _, _ = _peaks(sharp, rate, _FASTEST_SECONDS, _SHARP_CONTRAST)
     if len(sure) > 2:
         tips = _tips(band, sure, round(_SHARP_SECONDS * rate))
         sure = sure[_usual(_likeness(band, tips, round(0.15 * rate))) > _SHARP_LIKENESS]
     if len(sure) < 3:
-        return _peaks(envelope, rate, _REFRACTORY_SECONDS, _LEAST_CONTRAST)
-    rr = _usual(np.gradient(sure)) / rate
+        return _peaks(envelope, rate, _REFRACTORY_SECONDS, _LEAST_CONTRAST)[0]
+    intervals = np.gradient(sure)
+    rr = _usual(intervals) / rate
     envelope = _without_t_waves(envelope, sharp, rate, sure)
-    peaks = _peaks(envelope, rate, _REFRACTORY_SECONDS, _LEAST_CONTRAST)
+    peaks, levels, backgrounds = _peaks(envelope, rate, _REFRACTORY_SECONDS, _LEAST_CONTRAST)
 
     # At fast rates the wider envelope never comes to rest between beats, and they crowd each other out.
-    level, background = _levels(envelope, rate, sure)
-    steady = _usual(np.abs(np.gradient(sure) / rate - rr)) < 0.15 * rr
-    crowded = steady & (rr < 0.6) & ((rr < 0.3) | (level < 1.2 * _LEAST_CONTRAST * background))
+    window = _window_of(sure, rate, len(levels))
+    crowded = (rr < 0.6) & ((rr < 0.3) | (levels < 1.2 * _LEAST_CONTRAST * backgrounds)[window])
+    if crowded.any():
+        crowded &= _usual(np.abs(intervals / rate - rr)) < 0.15 * rr
     if not crowded.any():
         return peaks
     added = sure[crowded]
@@ -83,21 +90,25 @@ def _complexes(signal: np.ndarray, rate: float) -> np.ndarray:
 
 def _without_t_waves(envelope: np.ndarray, sharp: np.ndarray, rate: float, sure: np.ndarray) -> np.ndarray:
     """Where beat after beat is followed by a strong, blunt wave, hold the envelope down to the sharp one."""
-    from scipy import ndimage
-
     width, last = round(_QRS_SECONDS * rate), len(envelope) - 1
     lags = np.arange(*(round(seconds * rate) for seconds in _T_PEAK_SECONDS))
-    after = np.minimum(sure[:, None] + lags, last)
     scale = envelope[sure] / sharp[sure]
-    blunt = ndimage.maximum_filter1d(sharp, width)[after] * scale[:, None] < _BLUNT * envelope[after]
-    waves = np.where(blunt, envelope[after], 0)
-    # A wave whose middle comes later than a T wave's is a ventricular beat of bigeminy.
-    middle = _usual(np.sum(waves**4 * lags, axis=1) / np.maximum(np.sum(waves**4, axis=1), 1e-300))
+    waves, edges = (
+        stretches(own, sure + lags[0], len(lags)) for own in (envelope, running_max(sharp, width))
+    )
+    waves *= edges * (scale / _BLUNT)[:, None] < waves
     height = waves.max(axis=1)
+    share = _usual(height / envelope[sure])
+    if share.max() <= 0.9 * _THRESHOLD:
+        return envelope
+    # A wave whose middle comes later than a T wave's is a ventricular beat of bigeminy.
+    weights = np.square(np.square(waves, dtype=np.float64))
+    middle = _usual(weights @ lags / np.maximum(weights.sum(axis=1), 1e-300))
     # A lower one is dealt with as a weak peak, unless it comes late.
     least = np.where(middle < 0.8 * _T_WAVE_SECONDS * rate, 0.45, 0.9 * _THRESHOLD)
-    tall = (_usual(height / envelope[sure]) > least) & (middle < _LATEST_T_SECONDS * rate)
-    tall &= height < 1.5 * _usual(height)
+    tall = (share > least) & (middle < _LATEST_T_SECONDS * rate) & (height < 1.5 * _usual(height))
+    if not tall.any():
+        return envelope
     troughs = np.append(np.flatnonzero(np.diff(envelope) > 0), last)
     ends = troughs[np.searchsorted(troughs, np.minimum(sure + middle + 1.5 * width, last))]
     lowered = envelope.copy()
@@ -106,55 +117,73 @@ def _without_t_waves(envelope: np.ndarray, sharp: np.ndarray, rate: float, sure:
     return lowered
 
 
-def _peaks(envelope: np.ndarray, rate: float, refractory: float, contrast: float) -> np.ndarray:
-    from scipy import signal as dsp
+def _peaks(
+    envelope: np.ndarray, rate: float, refractory: float, contrast: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The peaks, and for each window the usual height of a beat and of the signal between beats."""
+    size = round(_LEVEL_SECONDS * rate)
+    count = max(len(envelope) // size, 1)
+    windows = envelope[: count * size].reshape(count, -1)
+    rank = round(0.15 * (windows.shape[1] - 1))
+    levels = running_median(windows.max(axis=1), _LEVEL_WINDOWS)
+    backgrounds = running_median(np.partition(windows, rank)[:, rank], _LEVEL_WINDOWS)
+    clear = (levels > contrast * backgrounds) & (levels > 1e-4 * envelope.max())
 
-    peaks, _ = dsp.find_peaks(envelope, distance=round(refractory * rate))
-    level, background = _levels(envelope, rate, peaks)
-    clear = (level > contrast * background) & (level > 1e-4 * envelope.max())
-    peaks = peaks[clear & (envelope[peaks] > _THRESHOLD * level)]
+    rising = envelope[1:] > envelope[:-1]
+    peaks = np.flatnonzero(rising[:-1] > rising[1:]) + 1
+    peaks = peaks[envelope[peaks] > _THRESHOLD * levels[_window_of(peaks, rate, count)]]
+    peaks = _spaced(peaks, envelope[peaks], round(refractory * rate))
+    peaks = peaks[clear[_window_of(peaks, rate, count)]]
 
     # A much weaker peak close to a beat is its T wave or its P wave.
     close, height = np.diff(peaks) < _T_WAVE_SECONDS * rate, envelope[peaks]
     weak = np.zeros(len(peaks), bool)
     weak[1:] |= close & (height[1:] < 0.6 * height[:-1])
     weak[:-1] |= close & (height[:-1] < 0.5 * height[1:])
-    return np.asarray(peaks[~weak])
+    return peaks[~weak], levels, backgrounds
 
 
-def _levels(envelope: np.ndarray, rate: float, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The usual height of a beat, and of the signal between beats, around each peak."""
-    from scipy import ndimage
+def _window_of(places: np.ndarray, rate: float, count: int) -> np.ndarray:
+    return np.asarray(np.minimum(places // round(_LEVEL_SECONDS * rate), count - 1))
 
-    window = round(_LEVEL_SECONDS * rate)
-    count = max(len(envelope) // window, 1)
-    windows = envelope[: count * window].reshape(count, -1)
-    index = np.minimum(peaks // window, count - 1)
-    high, low = (
-        ndimage.median_filter(values, _LEVEL_WINDOWS, mode="mirror")[index]
-        for values in (windows.max(axis=1), np.quantile(windows, 0.15, axis=1))
-    )
-    return high, low
+
+def _spaced(peaks: np.ndarray, heights: np.ndarray, distance: int) -> np.ndarray:
+    """From the highest down, each peak that is `distance` or more from those that were kept before it."""
+    crowded = np.zeros(len(peaks), bool)
+    crowded[1:] = close = peaks[1:] - peaks[:-1] < distance
+    crowded[:-1] |= close
+    if not close.any():
+        return peaks
+    taken, span, kept = bytearray(peaks[-1] + 2 * distance), b"\1" * (2 * distance - 1), []
+    for peak in peaks[crowded][np.argsort(heights[crowded], kind="stable")[::-1]].tolist():
+        if not taken[peak + distance - 1]:
+            taken[peak : peak + len(span)] = span
+            kept.append(peak)
+    return np.sort(np.concatenate([peaks[~crowded], kept]))
 
 
 def _tips(shape: np.ndarray, peaks: np.ndarray, width: int, *, recent: float = np.inf) -> np.ndarray:
     """The usual direction is that of the `recent` samples up to each beat, or of the first so many."""
-    around = np.clip(peaks[:, None] + np.arange(-width * 2 // 3, width * 2 // 3 + 1), 0, len(shape) - 1)
-    up, down = shape[around].max(axis=1), -shape[around].min(axis=1)
+    before, after = -(-width * 2 // 3), width * 2 // 3
+    around, beats = stretches(shape, peaks - before, before + 1 + after), np.arange(len(peaks))
+    highest, lowest = around.argmax(axis=1), around.argmin(axis=1)
+    up, down = around[beats, highest], -around[beats, lowest]
     # Keep to the lead's usual direction, so that the mark does not hop between R and S of like size.
     votes = np.append(0, np.cumsum(np.sign(1.5 * up - down)))
     first = np.searchsorted(peaks, peaks - recent)
     last = np.searchsorted(peaks, np.maximum(peaks, recent), "right")
     upright = np.where(votes[last] > votes[first], 2 * up > down, up > 2 * down)
-    tips = np.argmax(shape[around] * np.where(upright, 1, -1)[:, None], axis=1)
-    return np.asarray(around[np.arange(len(peaks)), tips])
+    return np.asarray((peaks - before + np.where(upright, highest, lowest)).clip(0, len(shape) - 1))
 
 
 def _varied(signal: np.ndarray, rate: float, times: np.ndarray) -> np.ndarray:
     """A dead lead's last bit flickers, or it jumps from rail to rail; a beat passes through many values."""
-    around = np.round((times[:, None] + np.linspace(-0.12, 0.12, 61)) * rate).astype(int)
-    values = np.sort(signal[np.clip(around, 0, len(signal) - 1)], axis=1)
-    return np.asarray(np.count_nonzero(np.diff(values), axis=1) + 1 >= _LEAST_VALUES)
+    varied = np.zeros(len(times), bool)
+    for offsets in (_AROUND_SECONDS[23:38:2], _AROUND_SECONDS):  # a few samples settle it for most beats
+        around = np.rint((times[~varied, None] + offsets) * rate).astype(int)
+        values = np.sort(signal.take(around, mode="clip"))
+        varied[~varied] = (values[:, 1:] != values[:, :-1]).sum(axis=1) + 1 >= _LEAST_VALUES
+    return varied
 
 
 def _alike(shape: np.ndarray, rate: float, tips: np.ndarray) -> np.ndarray:
@@ -162,7 +191,9 @@ def _alike(shape: np.ndarray, rate: float, tips: np.ndarray) -> np.ndarray:
     if len(tips) < 3:
         return np.full(len(tips), len(shape) < 8 * rate)
     likeness = _likeness(shape, tips, round(0.2 * rate))
-    alike = _usual(likeness, 41) > _LEAST_LIKENESS
+    if likeness.min() > _LEAST_LIKENESS:
+        return np.ones(len(tips), bool)
+    alike = running_median(likeness, 41) > _LEAST_LIKENESS
     # Movement spoils the likeness for a while, though the beats go on.
     if len(clear := tips[_usual(likeness) > _CLEAR_LIKENESS]):
         alike |= _distance(tips, clear) < _SPOILED_SECONDS * rate
@@ -171,20 +202,18 @@ def _alike(shape: np.ndarray, rate: float, tips: np.ndarray) -> np.ndarray:
 
 def _likeness(shape: np.ndarray, tips: np.ndarray, half: int) -> np.ndarray:
     """Each beat's best correlation with the three before it and the three after it."""
-    beats = shape[np.clip(tips[:, None] + np.arange(-half, half + 1), 0, len(shape) - 1)]
-    beats -= beats.mean(axis=1, keepdims=True)
-    beats /= np.maximum(np.linalg.norm(beats, axis=1, keepdims=True), 1e-300)
-    best = np.zeros(len(tips))
+    beats = stretches(shape, tips - half, 2 * half + 1)
+    beats -= np.einsum("ij->i", beats)[:, None] / beats.shape[1]
+    sizes = np.sqrt(np.vecdot(beats, beats))
+    best = np.zeros(len(tips), beats.dtype)
     for step in (1, 2, 3):
-        likeness = np.sum(beats[step:] * beats[:-step], axis=1)
+        likeness = np.vecdot(beats[step:], beats[:-step]) / (sizes[step:] * sizes[:-step] + _TINY)
         best[step:], best[:-step] = np.maximum(best[step:], likeness), np.maximum(best[:-step], likeness)
     return best
 
 
-def _usual(values: np.ndarray, count: int = _NEIGHBOURS) -> np.ndarray:
-    """The running median."""
-    padded = np.pad(values, count // 2, mode="reflect")
-    return np.sort(np.lib.stride_tricks.sliding_window_view(padded, count), axis=1)[:, count // 2]
+def _usual(values: np.ndarray) -> np.ndarray:
+    return running_median(values, _NEIGHBOURS)
 
 
 def _distance(places: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -196,19 +225,6 @@ def _distance(places: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _envelope(band: np.ndarray, width: int) -> np.ndarray:
-    from scipy import ndimage
-
-    return np.asarray(np.sqrt(np.maximum(ndimage.uniform_filter1d(band**2, width), 0)))
-
-
-def _filtered(signal: np.ndarray, rate: float, band: tuple[int, int], order: int = 2) -> np.ndarray:
-    from scipy import signal as dsp
-
-    return np.asarray(dsp.sosfiltfilt(_band_pass(rate, band, order), signal))
-
-
-@functools.lru_cache(maxsize=32)
-def _band_pass(rate: float, band: tuple[int, int], order: int) -> np.ndarray:
-    from scipy import signal as dsp
-
-    return np.asarray(dsp.butter(order, band, "bandpass", fs=rate, output="sos"))
+    power = running_sum(np.square(band), width)
+    power *= 1 / width
+    return np.asarray(np.sqrt(power, out=power))

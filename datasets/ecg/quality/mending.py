@@ -50,7 +50,8 @@ def mend(signal: np.ndarray, rate: float) -> Mended:
 def mended_blocks(lead: Lead) -> Iterator[tuple[Block, np.ndarray]]:
     """Each block of a lead, with only its gaps as `missing`, and (samples,) where its drop-outs were."""
     for block in lead.blocks():
-        mended = mend(np.where(block.missing, np.nan, block.signal), lead.rate)
+        signal = np.where(block.missing, np.nan, block.signal) if block.missing.any() else block.signal
+        mended = mend(signal, lead.rate)
         own = slice(*(round((edge - block.offset) * lead.rate) for edge in (block.start, block.stop)))
         if mended.mains and np.any((mended.signal != block.signal)[own]):
             chose(lead.header, note=f"mains hum at {mended.mains} Hz removed")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...formats.lead import Lead
 from ...remarks import chose, warn
+from ..filters import band_pass, both_ways
 from ..qrs import detect_qrs
 from .mending import mend
 
@@ -62,14 +63,10 @@ def looks_inverted(signal: np.ndarray, rate: float, times: np.ndarray, *, limb: 
     A QRS complex that points down is not enough: infarcts and bundle branch blocks give that too, but they
     leave the P wave upright or, being wide, the T wave. `limb` says that the lead is known to be I or II.
     """
-    from scipy import signal as dsp
-
     whole = times[(times > -_BEAT[0]) & (times < len(signal) / rate - _BEAT[-1])]
     if len(whole) < _LEAST_BEATS:
         return None
-    signal = dsp.sosfiltfilt(
-        dsp.butter(2, (0.5, min(30, 0.45 * rate)), "bandpass", fs=rate, output="sos"), signal
-    )
+    signal = both_ways(band_pass(rate, 0.5, min(30, 0.45 * rate)), np.asarray(signal, np.float64))
     beat = np.median(np.interp((whole[:, None] + _BEAT) * rate, np.arange(len(signal)), signal), axis=0)
     beat -= np.median(beat[(_BEAT > -0.12) & (_BEAT < -0.05)])
     qrs = beat[np.abs(_BEAT) <= 0.08]
@@ -87,9 +84,9 @@ def looks_inverted(signal: np.ndarray, rate: float, times: np.ndarray, *, limb: 
 
 def _p_wave_sign(beat: np.ndarray, rr: float) -> int:
     """1 for a clear hump before the QRS complex, -1 for a clear dip, and otherwise 0."""
-    from scipy import ndimage
-
-    smooth, flank = ndimage.gaussian_filter1d(beat, 0.01 * _RATE_HZ), round(_P_FLANK_SECONDS * _RATE_HZ)
+    spread, flank = round(0.01 * _RATE_HZ), round(_P_FLANK_SECONDS * _RATE_HZ)
+    bell = np.exp(-((np.arange(-4 * spread, 4 * spread + 1) / spread) ** 2) / 2)
+    smooth = np.convolve(beat, bell / bell.sum(), "same")
     place = np.flatnonzero((-min(0.3, 0.36 * rr) <= _BEAT) & (_BEAT <= -0.1))
     above = smooth[place] - np.array([smooth[place - flank], smooth[place + flank]])
     hump, dip = above.min(axis=0).max(initial=0), (-above).min(axis=0).max(initial=0)

@@ -1,8 +1,9 @@
 """The signal round each R peak, filtered forwards only and sampled alike at any rate."""
 
-from functools import lru_cache
-
 import numpy as np
+
+from ..filters import Sections, band_pass, forwards, notch
+from ..running import marked_between
 
 STEP_SECONDS = 0.008
 # In steps: from 256 ms before R to 400 ms after it, and 24 ms more at each end for the alignment.
@@ -19,14 +20,15 @@ def cut_windows(signal: np.ndarray, missing: np.ndarray, rate: float, times: np.
 
     The filter forgets within ten seconds, so a stretch that begins earlier gives the same windows.
     """
-    from scipy.signal import sosfilt
-
     places = (times[:, None] + _OFFSETS) * rate
     first, last = (places[:, end].clip(0, len(signal) - 1).astype(int) for end in (0, -1))
-    gaps = np.append(0, np.cumsum(missing))
-    whole = (places[:, 0] >= 0) & (places[:, -1] <= len(signal) - 1) & (gaps[last + 1] == gaps[first])
-    whole &= ~_is_step(signal[places.clip(0, len(signal) - 1).astype(int)])
-    windows = np.interp(places, np.arange(len(signal)), sosfilt(_filter(rate), signal - signal[0]))
+    whole = (places[:, 0] >= 0) & (places[:, -1] <= len(signal) - 1)
+    whole &= marked_between(missing, first, last + 1) == 0
+    index = places.astype(np.intp)
+    whole &= ~_is_step(signal.take(index, mode="clip"))
+    filtered = forwards(_filter(rate), np.asarray(signal, np.float64))
+    before, after = filtered.take(index, mode="clip"), filtered.take(index + 1, mode="clip")
+    windows = before + (after - before) * (places - index)
     return np.where(whole[:, None], windows, np.nan)
 
 
@@ -37,11 +39,7 @@ def _is_step(raw: np.ndarray) -> np.ndarray:
     return np.asarray(np.minimum(*shares) > 0.1)
 
 
-@lru_cache(maxsize=8)
-def _filter(rate: float) -> np.ndarray:
-    from scipy import signal as dsp
-
-    band = dsp.butter(2, (_BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)), "bandpass", fs=rate, output="sos")
+def _filter(rate: float) -> Sections:
     hums = [abs(mains - rate * round(mains / rate)) for mains in _MAINS_HZ]
-    notches = [np.concatenate(dsp.iirnotch(hum, 8, fs=rate)) for hum in hums if 30 < hum < 0.499 * rate]
-    return np.vstack([band, *notches])
+    notches = (notch(rate, hum, 8) for hum in hums if 30 < hum < 0.499 * rate)
+    return sum(notches, band_pass(rate, _BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)))

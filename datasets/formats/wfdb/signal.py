@@ -1,5 +1,6 @@
 """One ECG lead of a WFDB record."""
 
+import os
 from functools import partial
 from pathlib import Path
 
@@ -8,8 +9,11 @@ import numpy as np
 from ....common.errors import InputError
 from ...remarks import chose
 from ..lead import Lead, Segment, choose_lead, distinct_names, explained
-from .header import Header, header_lines, parse_header
+from .header import Header, Signal, header_lines, parse_header
 from .records import beside
+
+# The commonest formats, with the value that marks a missing sample. Importing wfdb for them would load pandas.
+_PLAIN_FORMATS = {"16": -(2**15), "212": -(2**11)}
 
 
 def open_wfdb_lead(header: Path, lead: str = "auto") -> Lead:
@@ -80,13 +84,53 @@ def _frames_in(header: Path, file: Path, part: Header, channel: int) -> int:
 
 
 def _read(file: Path, part: Header, channel: int, frames: int, start: int, stop: int) -> np.ndarray:
-    # wfdb has no public way to read samples by a header that it has not parsed itself.
-    from wfdb.io import _signal
-
     signal = part.signals[channel]
     sharing = [number for number, own in enumerate(part.signals) if own.file == signal.file]
     signals = [part.signals[number] for number in sharing]
     first, skip = divmod(start, signal.per_frame)
+    wanted = file, signals, sharing.index(channel), first, -(-stop // signal.per_frame)
+    if signal.format in _PLAIN_FORMATS and all(
+        own.format == signal.format and not own.skew for own in signals
+    ):
+        stored, missing = _plain_frames(*wanted), _PLAIN_FORMATS[signal.format]
+    else:
+        stored, missing = _any_frames(*wanted, frames)
+    stored = stored[skip : skip + stop - start]
+    physical = stored.astype(np.float64)
+    physical -= signal.baseline
+    physical /= signal.gain
+    physical[stored == missing] = np.nan
+    return physical
+
+
+def _plain_frames(file: Path, signals: list[Signal], channel: int, first: int, last: int) -> np.ndarray:
+    """One signal's stored values in these frames. Format 212 packs two values into three bytes."""
+    sizes, packed = [own.per_frame for own in signals], signals[0].format == "212"
+    start, stop = first * sum(sizes), last * sum(sizes)
+    low, high = (start // 2 * 3, -(-stop * 3 // 2)) if packed else (2 * start, 2 * stop)
+    with file.open("rb") as stream:
+        if stream.seek(0, os.SEEK_END) < signals[0].offset + high:
+            raise ValueError(f"{file.name} ends too soon")
+        stream.seek(signals[0].offset + low)
+        data = stream.read(high - low)
+    if packed:
+        one, both, other = (
+            np.frombuffer(data + bytes(-len(data) % 3), np.uint8).reshape(-1, 3).T.astype(np.int16)
+        )
+        values = np.column_stack([(both << 12 >> 4) | one, (both << 8 >> 12 << 8) | other]).ravel()
+        values = values[start % 2 :][: stop - start]
+    else:
+        values = np.frombuffer(data, "<i2")
+    return values.reshape(-1, sum(sizes))[:, sum(sizes[:channel]) : sum(sizes[: channel + 1])].ravel()
+
+
+def _any_frames(
+    file: Path, signals: list[Signal], channel: int, first: int, last: int, frames: int
+) -> tuple[np.ndarray, int | None]:
+    """The same in any format, and the value that marks a missing sample."""
+    # wfdb has no public way to read samples by a header that it has not parsed itself.
+    from wfdb.io import _signal
+
     (stored,) = _signal._rd_segment(
         file_name=[file.name] * len(signals),
         dir_name=str(file.parent.absolute()),
@@ -99,10 +143,8 @@ def _read(file: Path, part: Header, channel: int, frames: int, start: int, stop:
         skew=[own.skew for own in signals],
         init_value=[own.first for own in signals],
         sampfrom=first,
-        sampto=-(-stop // signal.per_frame),
-        channels=[sharing.index(channel)],
+        sampto=last,
+        channels=[channel],
         ignore_skew=False,
     )
-    stored = stored[skip : skip + stop - start]
-    physical = (stored.astype(np.float64) - signal.baseline) / signal.gain
-    return np.where(stored == _signal._digi_nan(signal.format), np.nan, physical)
+    return stored, _signal._digi_nan(signals[channel].format)
