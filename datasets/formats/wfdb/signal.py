@@ -12,7 +12,7 @@ from ..lead import Lead, Segment, choose_lead, distinct_names, explained
 from .header import Header, Signal, header_lines, parse_header
 from .records import beside
 
-# The commonest formats, with the value that marks a missing sample. Importing wfdb for them would load pandas.
+# The commonest formats, with the value that marks a missing sample. For others, wfdb loads pandas.
 _PLAIN_FORMATS = {"16": -(2**15), "212": -(2**11)}
 
 
