@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from operator import methodcaller
 
 from pydantic import BaseModel
 
@@ -68,6 +69,27 @@ class Progress:
 
     def step(self, figures: Mapping[str, float]) -> None:
         """One step of the stage is done."""
+
+
+class Recording(Progress):
+    """Keeps what a worker tells it, for the process that has the display."""
+
+    def __init__(self) -> None:
+        self._told: list[Callable[[Progress], None]] = []
+
+    def part(self, title: str) -> None:
+        self._told.append(methodcaller("part", title))
+
+    def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
+        self._told.append(methodcaller("stage", title, total=total, done=done))
+
+    def step(self, figures: Mapping[str, float]) -> None:
+        self._told.append(methodcaller("step", dict(figures)))
+
+    def replay(self, progress: Progress) -> None:
+        """Tell it all to another."""
+        for tell in self._told:
+            tell(progress)
 
 
 @dataclass(eq=False)

@@ -48,6 +48,11 @@ class Layout:
 
     def folds(self, folds: int | str) -> tuple[int, Iterator[Split], str]:
         """The number of folds, their splits, and how they were made, in words."""
+        count, split, words = self.folds_by_place(folds)
+        return count, map(split, range(count)), words
+
+    def folds_by_place(self, folds: int | str) -> tuple[int, Callable[[int], Split], str]:
+        """The same, with the function that makes the split of any fold, from 0."""
         if folds == "sites":
             return self._site_folds()
         records, units = self.records, unit_count(self.records)
@@ -63,9 +68,9 @@ class Layout:
             f"Cross-validation in {count} folds of {_units(records)}, pooled. {_caveat(records)} The stored "
             "model, the curves and the sites' sizes are those of one more run on all the records."
         )
-        return count, (self.split(places == fold) for fold in range(count)), words
+        return count, lambda fold: self.split(places == fold), words
 
-    def _site_folds(self) -> tuple[int, Iterator[Split], str]:
+    def _site_folds(self) -> tuple[int, Callable[[int], Split], str]:
         records, homes, count = self.records, self.homes, self.sites(self.records)
         if homes is None:
             share_out(records, count, self.seed)
@@ -79,7 +84,7 @@ class Layout:
             "sizes are those of one more run on all the sites."
         )
         at_home = replace(self, homes=homes)
-        return len(names), (at_home.split(homes == name) for name in names), words
+        return len(names), lambda fold: at_home.split(homes == names[fold]), words
 
     def split(self, held: np.ndarray) -> Split:
         """Hold out the records of an (n,) mask, and give the others to the sites."""

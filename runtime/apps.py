@@ -168,7 +168,18 @@ def local_grid(
     Args:
         keep_ledgers: Whether the ledgers are written into `states`, or stay in memory.
     """
-    sites = {
+    sites = simulated_sites(seed, shares, policies, states)
+    if not keep_ledgers:
+        for site in sites.values():
+            site.ledger = Ledger(None)
+    return nullcontext(LocalGrid(responders(recipe, sites), shortcut=partial(answer_together, recipe, sites)))
+
+
+def simulated_sites(
+    seed: int, shares: Mapping[str, Records], policies: Mapping[str, Policy], states: Path | None = None
+) -> dict[str, Site]:
+    """A site for each share, whose noise follows from the seed."""
+    return {
         name: Site(
             name,
             share,
@@ -178,11 +189,25 @@ def local_grid(
         )
         for name, share in shares.items()
     }
-    if not keep_ledgers:
-        for site in sites.values():
-            site.ledger = Ledger(None)
-    responders = {name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()}
-    return nullcontext(LocalGrid(responders, shortcut=partial(answer_together, recipe, sites)))
+
+
+def responders(recipe: Recipe[Any], sites: Mapping[str, Site]) -> dict[str, Responder]:
+    """What answers for each site, in runs of one recipe."""
+    return {name: Responder(site, {recipe.name: recipe}) for name, site in sites.items()}
+
+
+def may_answer_together(
+    recipe: Recipe[Any], sites: Mapping[str, Site], messages: Mapping[str, Message]
+) -> bool:
+    """Whether `answer_together` may yet reply for any of the sites, going by the latest messages."""
+    if len(sites) < _FEWEST_TOGETHER or Job.of(next(iter(messages.values()))).masked:
+        return False
+    kinds = {kind.message_type for kind in recipe.requests if issubclass(kind, Train)}
+    if not kinds:
+        return False
+    # Which records a trainer has is settled only once it is asked to train.
+    training = all(message.metadata.message_type in kinds for message in messages.values())
+    return not training or any(site.answers_together for site in sites.values())
 
 
 def answer_together(

@@ -139,6 +139,11 @@ class Site:
             self._gate.align(self._trainer, names, private=self._guard is not None or job.describes)
         return self._trainer
 
+    @property
+    def answers_together(self) -> bool:
+        """Whether its trainer would answer along with others in a simulation, or it has none yet."""
+        return self._trainer is None or self._trainer.answers_together
+
     def handlers(self) -> Handlers:
         """The trainer's and, without differential privacy, the profile that any recipe's site gives."""
         if self._trainer is None:

@@ -1,15 +1,15 @@
 """Turn recordings into columns, on all cores, and only once."""
 
 import hashlib
-import os
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ...common.cores import in_order
 from ...common.errors import InputError
 from ...common.files import read_bytes
 from ...common.progress import Progress
@@ -40,19 +40,21 @@ def extract(records: Records, feature_set: str, *, cache: Path, progress: Progre
     rows, skipped = store.find(set(keys)), list(records.skipped)
     missing = [(key, file) for key, file in zip(keys, files, strict=True) if key not in rows]
 
-    def attempt(file: Path) -> np.ndarray | None:
+    def attempt(file: Path) -> np.ndarray | Skipped:
         try:
             return measure(file).astype(np.float32)
         except InputError as error:
-            skipped.append(Skipped(str(file), str(error).removeprefix(f"{file}: ")))
-            return None
+            return Skipped(str(file), str(error).removeprefix(f"{file}: "))
 
     if batches := [missing[start : start + _BATCH] for start in range(0, len(missing), _BATCH)]:
         progress.stage("Extracting features", total=len(batches))
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with closing(
+        in_order(attempt, [file for _, file in missing], title="Recordings", thread_safe=True)
+    ) as found:
         for batch in batches:
-            results = zip(batch, pool.map(attempt, [file for _, file in batch]), strict=True)
-            if done := {key: row for (key, _), row in results if row is not None}:
+            results = [(key, next(found)) for key, _ in batch]
+            skipped += [row for _, row in results if isinstance(row, Skipped)]
+            if done := {key: row for key, row in results if not isinstance(row, Skipped)}:
                 store.add(done)
                 rows |= done
             progress.step({})

@@ -65,9 +65,15 @@ class ClassifierTrainer(Trainer):
         updates = dict(zip(lessons, train_together(list(lessons.values())), strict=True)) if lessons else {}
         return [updates.get(place) for place in range(len(trainers))]
 
+    @property
+    def answers_together(self) -> bool:
+        return self._fits_one_batch(self.training.labelled())
+
+    def _fits_one_batch(self, records: Records) -> bool:
+        return 0 < len(records) <= min(self._settings.batch_size, _MOST_RECORDS_TOGETHER)
+
     def _lesson(self, request: Train) -> Lesson | None:
-        records = self.training.labelled()
-        if not 0 < len(records) <= min(self._settings.batch_size, _MOST_RECORDS_TOGETHER):
+        if not self._fits_one_batch(records := self.training.labelled()):
             return None
         personal = self._personal(request.constants)
         return Lesson(

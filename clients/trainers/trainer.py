@@ -58,6 +58,11 @@ class SiteHalf(ABC):
         """In a simulation, answer one request for many sites. None leaves a site to its handler."""
         return [None] * len(trainers)
 
+    @property
+    def answers_together(self) -> bool:
+        """Whether `answer_together` may reply for this site."""
+        return False
+
 
 class Trainer(SiteHalf):
     """A site's half without differential privacy.

@@ -37,12 +37,12 @@ def usable_cores() -> int:
     return min(cores, int(limit))
 
 
-def affordable_workers() -> int:
-    """How many copies of this process can work at once, if each grows as large as this one has been.
+def affordable_workers(wanted: int) -> int:
+    """How many of the wanted copies of this process fit, if each grows as large as this one has been.
 
     Only on Linux are there any: macOS's own libraries do not survive a fork.
     """
-    if sys.platform != "linux":
+    if sys.platform != "linux" or wanted < 2:
         return 0
     free = _entry(_PROC / "meminfo", "MemAvailable") * 1024
     for group in _groups("memory"):
@@ -52,20 +52,24 @@ def affordable_workers() -> int:
             free = min(free, most - (_entry(stat, "anon") or _entry(stat, "total_rss")))
     status = _PROC / "self" / "status"
     peak = (_entry(status, "VmHWM") or _entry(status, "VmRSS")) * 1024
-    return max(0, min(usable_cores(), (free - _KEPT_FREE) // peak)) if peak else 0
+    return max(0, min(wanted, (free - _KEPT_FREE) // peak)) if peak else 0
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Keep BLAS and OpenMP to one thread, so that sums are the same here as in a worker."""
-    busy = [(pool, count) for pool in _pools(len(sys.modules)) if (count := pool.num_threads or 1) > 1]
-    for pool, _ in busy:
-        pool.set_num_threads(1)
+    """Keep BLAS, OpenMP and torch to one thread, so that sums are the same here as in a worker."""
+    torch, pools = sys.modules.get("torch"), _pools(len(sys.modules))
+    controls = [(pool.get_num_threads, pool.set_num_threads) for pool in pools]
+    if torch and hasattr(torch, "set_num_threads"):
+        controls.append((torch.get_num_threads, torch.set_num_threads))
+    busy = [(limit, count) for threads, limit in controls if (count := threads() or 1) > 1]
+    for limit, _ in busy:
+        limit(1)
     try:
         yield
     finally:
-        for pool, count in busy:
-            pool.set_num_threads(count)
+        for limit, count in busy:
+            limit(count)
 
 
 @lru_cache(maxsize=1)

@@ -21,6 +21,7 @@ def in_order(
     items: Sequence[T],
     *,
     title: str = "",
+    seconds: float = 0.0,
     parallel: bool = True,
     thread_safe: bool = False,
 ) -> Generator[R, None, None]:
@@ -34,16 +35,17 @@ def in_order(
 
     Args:
         title: What to show beside the count of items, if they take long.
+        seconds: What one item is expected to take, if that is known before any has been timed.
         parallel: If not, all items are done here.
         thread_safe: Where there can be no workers, as on macOS, threads may call `work`.
     """
     spent, asked = 0.0, not parallel
     with working(title, total=len(items)) as task:
         for done, item in enumerate(items):
-            left, pace = len(items) - done, spent / max(done, 1)
-            if not asked and left > 1 and min(5 * spent, left * pace) >= budget.WORTH_SECONDS:
+            left, pace = len(items) - done, spent / done if done else seconds
+            if not asked and left > 1 and min(5 * max(spent, pace), left * pace) >= budget.WORTH_SECONDS:
                 asked = True
-                if (count := min(budget.affordable_workers(), left)) > 1:
+                if (count := budget.affordable_workers(min(budget.usable_cores(), left))) > 1:
                     batch = max(1, min(int(_BATCH_SECONDS / max(pace, 1e-6)), left // (4 * count)))
                     yield from _in_workers(work, items[done:], count, batch, task)
                     return
@@ -78,7 +80,7 @@ def _in_workers(
 
     with ExitStack() as stack:
         cores = max(1, budget.usable_cores() // count)
-        with budget.one_thread(), suppress(OSError):
+        with suppress(OSError):
             for _ in range(count):
                 stack.callback((worker := Worker(do, cores=cores)).close)
                 employ(worker)

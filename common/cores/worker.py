@@ -24,7 +24,7 @@ from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
 from typing import Any, Generic, NoReturn, TypeVar
 
-from .budget import CORES_VARIABLE
+from .budget import CORES_VARIABLE, one_thread
 
 Q = TypeVar("Q")
 A = TypeVar("A")
@@ -68,10 +68,11 @@ class Worker(Generic[Q, A]):
         parent = os.getpid()
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
         try:
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                self.pid = os.fork()
-            if not self.pid:
-                self._serve(work, theirs, parent, cores)
+            with one_thread():
+                with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                    self.pid = os.fork()
+                if not self.pid:
+                    self._serve(work, theirs, parent, cores)
         finally:
             theirs.close()
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
@@ -148,8 +149,6 @@ def _step_back(cores: int) -> None:
         signal.signal(stop, signal.SIG_IGN)
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
     os.environ[CORES_VARIABLE] = str(cores)
-    if torch := sys.modules.get("torch"):
-        torch.set_num_threads(1)
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
 

@@ -64,9 +64,8 @@ def carry_out(run: Run, plan: Plan, records: Records, sites: Sites) -> Results:
         outcome = trials.train_and_test(split, final=True)
         charts = run.recipe.pictures(outcome.model, split.test, run.settings)
     else:
-        count, splits, protocol = layout.folds(plan.folds)
-        for number, split in enumerate(splits, 1):
-            trials.train_and_test(split, part=f"Fold {number} of {count}")
+        count, fold, protocol = layout.folds_by_place(plan.folds)
+        trials.cross_validate(count, fold)
         split = layout.split(np.zeros(len(records), bool))
         outcome = trials.train_and_test(split, part="Final model", final=True)
     return run.finish(

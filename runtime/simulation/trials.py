@@ -1,15 +1,22 @@
 """Trains on the splits of a simulation, and adds up how their models do."""
 
 import math
-from collections.abc import Callable, Mapping
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+from flwr.serverapp import Grid
 
+from ...common.cores import in_order
 from ...common.errors import InputError, RunError
 from ...common.files import Arrays
 from ...common.metrics import POOLED, STANDALONE, TEST, Tally
+from ...common.progress import Recording
 from ...datasets.dealing import Split
 from ...datasets.records import Records
 from ...datasets.scoring import add_tallies, tally
@@ -19,16 +26,26 @@ from ...protocol.run_settings import RunSettings, TrainingSettings
 from ...server.coordinator import Outcome
 from ..apps import Sites, local_grid
 from ..run import Run
+from .site_workers import spread_grid
 
 # The test records are at hand, so their histograms can be fine enough to give AUC to four places.
 SCORE_BINS = 20_000
 
 Tallies = dict[str, Tally]
+Trial = Callable[["Trials"], None]
 
 
 def local_sites(run: Run) -> Sites:
-    """Sites in this process."""
-    return partial(local_grid, run.recipe, run.settings.seed)
+    """Sites in this process and, if they keep no state folders, in its workers."""
+
+    def open_sites(
+        shares: Mapping[str, Records], policies: Mapping[str, Policy], states: Path | None
+    ) -> AbstractContextManager[Grid]:
+        if states or run.runtime != "local":
+            return local_grid(run.recipe, run.settings.seed, shares, policies, states)
+        return spread_grid(run.recipe, run.settings.seed, shares, policies)
+
+    return open_sites
 
 
 @dataclass
@@ -55,19 +72,56 @@ class Trials:
             if share.subject_count() == unit_count(share) == 1
         }
         run.progress.part(part)
+        began = time.perf_counter()
         outcome = self._train(split.shares, run.settings, sites=self.sites, final=final)
+        seconds = time.perf_counter() - began
         self._add(split, self._score(outcome.model, split.test), partial(self._score, outcome.model))
         settings = run.recipe.as_run(run.settings, outcome.model)
+        others: list[Trial] = []
         for name, (rival, most) in run.recipe.rivals(settings).items() if len(split.test) else ():
-            run.progress.part(f"{part} {name}, for comparison".strip())
-            self._try_rival(split, name, rival, most)
+            others.append(
+                partial(Trials._try_rival, split=split, part=part, name=name, settings=rival, most=most)
+            )
         if self.compare and len(split.test):
-            self._compare(split, part, settings)
+            others += self._comparisons(split, part, settings)
+        self._run_all("Comparisons", others, seconds=seconds / max(1, len(split.shares)))
         run.progress.part("")
         return outcome
 
-    def _try_rival(self, split: Split, name: str, settings: RunSettings, most: int | None) -> None:
+    def cross_validate(self, count: int, split: Callable[[int], Split]) -> None:
+        """Train and test on each fold. Only sites in this process can be copied into a worker."""
+
+        def fold(place: int, trials: Trials) -> None:
+            trials.train_and_test(split(place), part=f"Fold {place + 1} of {count}")
+
+        folds = [partial(fold, place) for place in range(count)]
+        self._run_all("Folds", folds, parallel=self.run.runtime == "local")
+
+    def _run_all(
+        self, title: str, trials: Sequence[Trial], *, seconds: float = 0.0, parallel: bool = True
+    ) -> None:
+        """Give each a sheet of its own, and add the sheets up in order, whichever process filled them."""
+        run, here = self.run, os.getpid()
+
+        def fill(trial: Trial) -> tuple[Tallies, dict[str, Tallies], list[str], Recording]:
+            sheet, told = Trials(run, self.sites, self.policies, self.compare), Recording()
+            if os.getpid() != here:
+                run.progress = told
+            trial(sheet)
+            return sheet.test, sheet.site_tests, sheet.notes, told
+
+        parallel = parallel and run.runtime != "flower"
+        with closing(in_order(fill, trials, title=title, seconds=seconds, parallel=parallel)) as sheets:
+            for test, site_tests, notes, told in sheets:
+                told.replay(run.progress)
+                self.test = add_tallies([self.test, test])
+                for site, own in site_tests.items():
+                    self.site_tests[site] = add_tallies([self.site_tests.get(site, {}), own])
+                self.notes += notes
+
+    def _try_rival(self, split: Split, part: str, name: str, settings: RunSettings, most: int | None) -> None:
         """Train it on evenly spaced records of each site, and score it on the same test records."""
+        self.run.progress.part(f"{part} {name}, for comparison".strip())
         step = math.ceil(sum(map(len, split.shares.values())) / most) if most else 1
         shares = {site: own.take(np.arange(0, len(own), step)) for site, own in split.shares.items()}
         try:
@@ -77,38 +131,43 @@ class Trials:
         else:
             self.test = add_tallies([self.test, self._score(model, split.test, name)])
 
-    def _compare(self, split: Split, part: str, settings: RunSettings) -> None:
+    def _comparisons(self, split: Split, part: str, settings: RunSettings) -> list[Trial]:
         """Neither comparison sends anything anywhere, so neither has differential privacy."""
+        notes = []
         if getattr(settings, "epsilon", None) is not None:
             settings = settings.changed(epsilon=None, noise="local")
-            self.notes.append("Pooled and standalone training are without differential privacy.")
+            notes.append("Pooled and standalone training are without differential privacy.")
+        if not split.site_tests:
+            notes.append("Each site is one person and has no test records, so none is trained alone.")
+        elif not split.site_tests.keys() & split.shares.keys():
+            notes.append("A site that is left out gives all its records to the test, so none trains alone.")
 
-        def alone(name: str, records: Records, count: int = 1) -> Arrays:
+        def alone(sheet: Trials, name: str, records: Records, count: int = 1) -> Arrays:
             self.run.progress.part(f"{part} {name} alone".strip())
             # Pooled batches are those of all sites together, or it would take more steps and overfit sooner.
             wider = (
                 {"batch_size": count * settings.batch_size} if isinstance(settings, TrainingSettings) else {}
             )
-            return self._train(
+            return sheet._train(
                 {name: records}, settings.changed(**wider), sites=local_sites(self.run), final=False
             ).model
 
-        pooled = alone("All records", Records.join(list(split.shares.values())), len(split.shares))
-        self._add(split, self._score(pooled, split.test, POOLED), partial(self._score, pooled, name=POOLED))
-        if not split.site_tests:
-            self.notes.append("Each site is one person and has no test records, so none is trained alone.")
-        elif not split.site_tests.keys() & split.shares.keys():
-            self.notes.append(
-                "A site that is left out gives all its records to the test, so none trains alone."
-            )
-        for site in sorted(split.site_tests.keys() & split.shares.keys()):
+        def pooled(sheet: Trials) -> None:
+            model = alone(sheet, "All records", Records.join(list(split.shares.values())), len(split.shares))
+            score = partial(sheet._score, model, name=POOLED)
+            sheet._add(split, score(split.test), score)
+            sheet.notes += notes
+
+        def standalone(site: str, sheet: Trials) -> None:
             try:
-                own = self._score(alone(site, split.shares[site]), split.site_tests[site], STANDALONE)
+                own = sheet._score(alone(sheet, site, split.shares[site]), split.site_tests[site], STANDALONE)
             except RunError as error:
-                self.notes.append(f"{site} cannot train alone. {' '.join(str(error).split())}")
+                sheet.notes.append(f"{site} cannot train alone. {' '.join(str(error).split())}")
             else:
-                self.test = add_tallies([self.test, own])
-                self.site_tests[site] = add_tallies([self.site_tests[site], own])
+                sheet.test = sheet.site_tests[site] = own
+
+        sites = sorted(split.site_tests.keys() & split.shares.keys())
+        return [pooled, *(partial(standalone, site) for site in sites)]
 
     def _add(self, split: Split, whole: Tallies, score: Callable[[Records], Tallies]) -> None:
         self.test = add_tallies([self.test, whole])
