@@ -33,13 +33,15 @@ def doctor(
 ) -> None:
     """Check this machine, a kit, the connection, the policy and the data, and say what to mend."""
     from ..clients.agent import checks
+    from ..common.progress import working
     from ..recipes import get_recipe
 
     def findings() -> Iterator["Finding"]:
         yield checks.check_system()
         yield checks.check_memory()
         yield checks.check_torch()
-        yield from checks.check_link(kit, server, proxy=proxy)
+        with working("Trying the connection"):
+            yield from checks.check_link(kit, server, proxy=proxy)
         finding, policy = checks.check_policy(kit, data, state)
         yield finding
         yield _check_data(data, recipe, policy, assignments or [])

@@ -1,5 +1,6 @@
 """The entry points, and the one place where errors become messages and exit codes."""
 
+import functools
 import gc
 import io
 import os
@@ -12,11 +13,38 @@ import typer
 
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
-from . import audit, data, doctor, members, models, monitor, preview, privacy, training
+from . import audit, data, doctor, members, models, monitor, preview, privacy, training, working
 from .federation import runs, site_agent, standing
 from .help import Command
 
 _INTERRUPTED = 130
+# What the commands that work and then end say of themselves, if they take long and have nothing finer to say.
+_WORK: dict[Callable[..., None], str] = {
+    training.demo: "Starting",
+    training.simulate: "Starting",
+    doctor.doctor: "Checking",
+    models.predict: "Predicting",
+    models.evaluate: "Evaluating",
+    models.register: "Registering",
+    models.report: "Writing the report",
+    models.export: "Exporting",
+    preview.preview: "Previewing",
+    privacy.privacy: "Adding up the ledger",
+    audit.audit: "Reading the audit log",
+    data.get: "Getting the data",
+    data.check: "Checking the data",
+    data.split: "Splitting the data",
+    data.cohort: "Generating the data",
+}
+
+
+def _titled(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def titled(**arguments: Any) -> None:
+        working.command.title = _WORK.get(command, "")
+        command(**arguments)
+
+    return titled
 
 
 def _app(**options: Any) -> typer.Typer:
@@ -52,12 +80,12 @@ for command in (
     privacy.privacy,
     audit.audit,
 ):
-    app.command(cls=Command)(command)
+    app.command(cls=Command)(_titled(command))
 data_app = _app(
     no_args_is_help=True, help="Get public data, check it, split it into sites, or generate some."
 )
 for data_command in (data.get, data.check, data.split, data.cohort):
-    data_app.command(cls=Command)(data_command)
+    data_app.command(cls=Command)(_titled(data_command))
 app.add_typer(data_app, name="data")
 
 
@@ -89,7 +117,8 @@ def _run(program: typer.Typer) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
-        program()
+        with working.watched():
+            program()
     except VitalfedError as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(error.exit_code)

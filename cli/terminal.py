@@ -17,6 +17,7 @@ from ..reports.standard_charts import curve_title
 from ..reports.tables import FIGURE_TITLES, figure, headlines, score_rows, tested_on
 from ..server.description.cohort import CohortDescription
 from ..server.results import Results
+from . import working
 
 # Markup is off, so a site or a file named "[red]" is shown as it is.
 output = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -53,6 +54,7 @@ class LogProgress(Progress):
 
     def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
         self._title, self._done, self._total = title, done, total or 0
+        working.command.title = working.command.title and self._part + title
         if not errors.is_terminal:
             errors.print(self._part + title)
 
@@ -72,7 +74,7 @@ class _TerminalProgress(LogProgress):
     def __init__(self, bar: bars.Progress) -> None:
         super().__init__()
         self._bar = bar
-        self._task = bar.add_task("Starting", total=None)
+        self._task = bar.add_task(working.command.title or "Starting", total=None)
 
     def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
         super().stage(title, total=total, done=done)
@@ -84,18 +86,29 @@ class _TerminalProgress(LogProgress):
         self._bar.advance(self._task)
 
 
+class _Details(bars.ProgressColumn):
+    """The work within the stage."""
+
+    def render(self, task: bars.Task) -> Text:
+        parts = (part for part in working.details() if not task.description.endswith(part))
+        return Text(": ".join(parts), no_wrap=True, overflow="ellipsis")
+
+
 @contextmanager
 def live_progress() -> Iterator[Progress]:
     """Show progress while the block runs."""
     columns = (
         bars.SpinnerColumn(),
         bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
+        bars.BarColumn(20),
         bars.TimeElapsedColumn(),
         bars.TimeRemainingColumn(),
+        _Details(),
     )
+    title = working.command.title
     with bars.Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
         yield _TerminalProgress(bar)
+    working.command.title = title
 
 
 @contextmanager
@@ -123,7 +136,7 @@ def download_progress() -> Iterator[Callable[[str, int, int | None], None]]:
         def show(title: str, done: int, total: int | None) -> None:
             nonlocal printed
             bar.update(task, description=title, completed=done, total=total)
-            if not errors.is_terminal and time.monotonic() - printed >= 5 * _SECONDS_BETWEEN_LINES:
+            if not errors.is_terminal and time.monotonic() - printed >= working.SILENT_SECONDS:
                 printed = time.monotonic()
                 errors.print(f"{title}: {done / 1e6:,.1f}{f' of {total / 1e6:,.1f}' if total else ''} MB")
 

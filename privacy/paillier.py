@@ -15,12 +15,14 @@ import gmpy2
 from cryptography.hazmat.primitives.asymmetric import rsa
 from gmpy2 import mpz
 
+from ..common.cores import usable_cores
+
 _EXPONENT_BYTES = 32
 
 
 def _powers(bases: Sequence[mpz], exponent: int | mpz, modulus: mpz) -> list[mpz]:
     """Each base to one power, on all cores: gmpy2 lets other threads run meanwhile."""
-    size = max(-(-len(bases) // (os.cpu_count() or 1)), 1)
+    size = max(-(-len(bases) // usable_cores()), 1)
     parts = [bases[start : start + size] for start in range(0, len(bases), size)]
     with ThreadPoolExecutor(max(len(parts), 1)) as pool:
         return [

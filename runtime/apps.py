@@ -14,6 +14,7 @@ from flwr.serverapp import Grid, ServerApp
 from ..clients.agent.plain_apps import PlainApps
 from ..common import audit
 from ..common.errors import ApprovalError, PayloadError, RefusalError
+from ..common.progress import working
 from ..common.seeds import derive_seed
 from ..common.version import VERSION, is_compatible
 from ..datasets.records import Records
@@ -144,7 +145,8 @@ class Responder:
 
     def __call__(self, message: Message) -> Message:
         try:
-            return self._answer(message)
+            with working("Working for the coordinator" if self._site.ledger.state else ""):
+                return self._answer(message)
         except (RefusalError, PayloadError) as error:
             code, reason = getattr(error, "code", 0), self._site.reason(str(error))
             log.log(logging.DEBUG if isinstance(error, ApprovalError) else logging.INFO, _DECLINED, error)

@@ -52,6 +52,8 @@ class Recipe(ABC, Generic[S]):
         fixed_classes: The class names that its reader always gives, if it has such.
         sends_names: Whether its sites tell the names of their classes and features.
         summary_kind: What its records are described by, in a cohort table and between sites.
+        parallel: Whether a simulation may train its sites and folds in forked processes, where a change to
+            a global goes unseen. It holds for vitalfed's own recipes without being set.
     """
 
     name: ClassVar[str]
@@ -63,6 +65,7 @@ class Recipe(ABC, Generic[S]):
     fixed_classes: ClassVar[tuple[str, ...]] = ()
     sends_names: ClassVar[bool] = True
     summary_kind: ClassVar[SummaryKind] = "features"
+    parallel: ClassVar[bool] = False
 
     @abstractmethod
     def read(self, path: Path, settings: S, features: Sequence[str] | None = None) -> Records:

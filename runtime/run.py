@@ -17,7 +17,7 @@ from ..common import audit
 from ..common.charts import Chart
 from ..common.figures.calibration import Calibrator
 from ..common.metrics import POOLED, STANDALONE, TEST, Tally
-from ..common.progress import Progress
+from ..common.progress import Progress, working
 from ..common.registration import Registration
 from ..common.settings import first_values
 from ..datasets.columns.options import with_units
@@ -261,7 +261,8 @@ class Run:
         )
         self.folder.save_results(results)
         audit.append(self.folder.path, [audit.entry("finished", privacy=results.privacy())])
-        write_report(self.folder.path)
+        with working("Writing the report"):
+            write_report(self.folder.path)
         return results
 
 

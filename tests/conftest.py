@@ -1,11 +1,13 @@
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from harness import Background
+from vitalfed.common.cores import budget
 from vitalfed.datasets.ecg.reader import write_beats
 from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.recipes import get_recipe, simulate
@@ -38,6 +40,28 @@ def start(tmp_path):
     for command in started:
         command.process.kill()
         command.process.wait()
+
+
+@pytest.fixture
+def cores(monkeypatch):
+    """Call it to set the number of cores, which the least work then uses. It gives the workers' ids."""
+    if sys.platform != "linux":
+        pytest.skip("there are workers only on Linux")
+    forked, fork = [], os.fork
+
+    def noted_fork():
+        forked.append(pid := fork())
+        return pid
+
+    def use(count):
+        monkeypatch.setattr(budget, "usable_cores", lambda: count if all(forked) else 1)
+        forked.clear()
+        return forked
+
+    monkeypatch.setattr(os, "fork", noted_fork)
+    monkeypatch.setattr(budget, "WORTH_SECONDS", 0)
+    monkeypatch.setattr(budget, "affordable_workers", lambda wanted: wanted)
+    return use
 
 
 @pytest.fixture(scope="session")

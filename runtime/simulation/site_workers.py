@@ -79,10 +79,10 @@ class SiteWorkers:
                 if self._homes:
                     rest = {site: own for site, own in letters.items() if site not in replies}
                     return replies | self._in_workers(rest, task, first=first)
-                began, modules = time.perf_counter(), len(sys.modules)
+                began, modules = time.thread_time(), len(sys.modules)
                 replies[name] = self._here((name, message))
                 importing = _IMPORT_SECONDS * (len(sys.modules) > modules)
-                self._seconds += max(0.0, time.perf_counter() - began - importing)
+                self._seconds += max(0.0, time.thread_time() - began - importing)
                 self._answered += 1
                 task.advance()
         return replies

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from flwr.serverapp import Grid
 
+from ...clients.agent.gate.text import is_own
 from ...common.cores import in_order
 from ...common.errors import InputError, RunError
 from ...common.files import Arrays
@@ -41,11 +42,16 @@ def local_sites(run: Run) -> Sites:
     def open_sites(
         shares: Mapping[str, Records], policies: Mapping[str, Policy], states: Path | None
     ) -> AbstractContextManager[Grid]:
-        if states or run.runtime != "local":
+        if states or not _may_fork(run):
             return local_grid(run.recipe, run.settings.seed, shares, policies, states)
         return spread_grid(run.recipe, run.settings.seed, shares, policies)
 
     return open_sites
+
+
+def _may_fork(run: Run) -> bool:
+    """Flower's engine has threads and processes of its own."""
+    return run.runtime != "flower" and (run.recipe.parallel or is_own(type(run.recipe)))
 
 
 @dataclass
@@ -110,7 +116,7 @@ class Trials:
             trial(sheet)
             return sheet.test, sheet.site_tests, sheet.notes, told
 
-        parallel = parallel and run.runtime != "flower"
+        parallel = parallel and _may_fork(run)
         with closing(in_order(fill, trials, title=title, seconds=seconds, parallel=parallel)) as sheets:
             for test, site_tests, notes, told in sheets:
                 told.replay(run.progress)
