@@ -22,7 +22,7 @@ TORCH_AND_VISION ?= $(if $(ON_ARM),torch==2.9.1 torchvision==0.24.1,$(if $(AS_IN
 # An older wheel serves better than a newer release that would have to be compiled.
 INSTALL := $(BIN)/pip install --prefer-binary
 
-.PHONY: demo test lint install proto
+.PHONY: demo test lint install docs proto
 
 demo: install
 	$(BIN)/vitalfed demo
@@ -39,6 +39,10 @@ lint: .venv/.dev
 	.ci/mypy
 
 install: .venv/.installed
+
+# A test fails while the generated reference is older than the code.
+docs: install
+	$(BIN)/python docs/generator/write.py
 
 $(BIN)/pip:
 	@python=$$(deploy/find-python $(if $(PYTHON),"$(PYTHON)")) && echo "$$python -m venv .venv" && "$$python" -m venv .venv

@@ -145,9 +145,9 @@ def split(
 def cohort(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder.")],
     groups: Annotated[
-        int, typer.Option(metavar="G", min=1, max=3, help="Planted groups; 1 gives alike people.")
+        int, typer.Option(metavar="G", min=1, max=3, help="How many groups of people; with 1, all are alike.")
     ] = 3,
-    seed: Annotated[int, typer.Option(metavar="S", min=0, help="Decides the cohort.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="S", min=0, help="The same seed gives the same cohort.")] = 0,
 ) -> None:
     """Generate a synthetic HRV cohort: 100 people, 479 visits, 80 features, groups whose labels conflict."""
     from ..common.files import make_empty_folder

@@ -24,7 +24,7 @@ def doctor(
     data: Annotated[Path | None, typer.Option(metavar="PATH", help="This site's data.")] = None,
     recipe: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Read the data for this one.  [default: any the policy allows]"),
+        typer.Option(metavar="NAME", help="Read the data for this recipe.  [default: any the policy allows]"),
     ] = None,
     server: Server = None,
     state: State = None,

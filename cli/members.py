@@ -41,7 +41,7 @@ def invite(
     folder: Folder,
     site: SiteName,
     out: Annotated[Path, typer.Option(metavar="KIT", help="The file to hand to the site.")],
-    days: Annotated[float, typer.Option(metavar="N", help="How long the invitation lasts.")] = 14,
+    days: Annotated[float, typer.Option(metavar="N", help="How many days the invitation lasts.")] = 14,
 ) -> None:
     """Write the one file that a site needs to join."""
     from ..server.federation.enrolment import Federation

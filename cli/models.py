@@ -29,7 +29,9 @@ def predict(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the most abnormal records (.png, .svg or .pdf).")
     ] = None,
-    plot_limit: Annotated[int, typer.Option(metavar="N", min=1, max=120, help="How many to draw.")] = 12,
+    plot_limit: Annotated[
+        int, typer.Option(metavar="N", min=1, max=120, help="How many records to draw.")
+    ] = 12,
     assignments: ReadingAssignments = None,
     summary: Annotated[bool, typer.Option("--summary", help="For ECG: one row a recording.")] = False,
     state: MapState = None,
@@ -102,7 +104,9 @@ def register(
     client: Annotated[
         str | None, typer.Option(metavar="NAME", help="Register all records as one client of this name.")
     ] = None,
-    no_labels: Annotated[bool, typer.Option("--no-labels", help="Go by the features alone.")] = False,
+    no_labels: Annotated[
+        bool, typer.Option("--no-labels", help="Choose the cluster by the features alone, without labels.")
+    ] = False,
     assignments: ReadingAssignments = None,
 ) -> None:
     """Give each new person the model of the nearest cluster, for `predict` to use."""
@@ -143,7 +147,9 @@ def report(run: RunPath) -> None:
 
 def export(
     run: RunPath,
-    out: Annotated[Path, typer.Option(metavar="FILE.onnx", help="The model card is written beside it.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE.onnx", help="The file to write. The model card goes beside it.")
+    ],
     cluster: Annotated[
         int, typer.Option(metavar="N", min=0, help="Export this cluster's model; 0 is the global one.")
     ] = 0,

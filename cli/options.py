@@ -18,7 +18,10 @@ Epsilon = Annotated[
 ]
 State = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="The site's policy, ledger and caches.  [default: the one it has used]"),
+    typer.Option(
+        metavar="DIR",
+        help="The site's state folder: policy, ledger and caches.  [default: the one it has used]",
+    ),
 ]
 MapState = Annotated[
     Path | None,

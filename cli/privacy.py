@@ -31,7 +31,9 @@ def policy(
     assignments: PolicyAssignments = None,
     preset: Annotated[
         str | None,
-        typer.Option(metavar="strict|open", help="Set sound demands, or drop all. --set goes on top."),
+        typer.Option(
+            metavar="strict|open", help="strict sets sound demands, and open drops all. --set goes on top."
+        ),
     ] = None,
 ) -> None:
     """Show or set what a site allows and demands."""

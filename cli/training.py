@@ -27,7 +27,7 @@ def simulate(
     sites: Annotated[
         str | None,
         typer.Option(
-            metavar="N|folders", help="Sites to deal the data to; folders makes each sub-folder one."
+            metavar="N|folders", help="How many sites to deal the data to; folders makes each sub-folder one."
         ),
     ] = None,
     runtime: Annotated[
@@ -45,7 +45,9 @@ def simulate(
     site_epsilon: Annotated[
         list[str] | None, typer.Option(metavar="SITE=E", help="A lower epsilon that one site insists on.")
     ] = None,
-    live: Annotated[str, typer.Option(metavar="HOST:PORT|off", help="Serve a live page there.")] = "off",
+    live: Annotated[
+        str, typer.Option(metavar="HOST:PORT|off", help="Serve the live page at this address.")
+    ] = "off",
     config: Config = None,
     assignments: Assignments = None,
 ) -> None:

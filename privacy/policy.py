@@ -65,7 +65,7 @@ class Policy(SiteMap):
     """Stay out of a run with fewer records than this."""
 
     min_people: int = Field(default=1, ge=1)
-    """The smallest group that a reply, a class or a split may describe."""
+    """The fewest people that a reply, a class or a split may describe."""
 
     require_dp: bool = False
     """Refuse every run without differential privacy."""
@@ -74,7 +74,7 @@ class Policy(SiteMap):
     """The most epsilon that all runs together may spend. It demands differential privacy."""
 
     epsilon_per_run: float | None = Field(default=None, ge=LEAST_EPSILON)
-    """The most epsilon for one run; one that asks for more gets more noise. It demands privacy too."""
+    """The most epsilon for one run; one asking for more gets more noise. It demands differential privacy."""
 
     delta: float = Field(default=1e-5, gt=0, lt=1)
     """The delta at which the budget is counted and, if differential privacy is demanded, a run's largest."""
@@ -95,7 +95,7 @@ class Policy(SiteMap):
     """Allow runs in which this site adds only its share of the noise, and relies on others for the rest."""
 
     colluders: int = Field(default=1, ge=0)
-    """With shared_noise: how many of the other sites may give their share of the noise away."""
+    """With shared_noise: how many of the other sites may reveal their share of the noise, or leave it out."""
 
     @model_validator(mode="after")
     def _renames_only_what_may_be_used(self) -> Self:

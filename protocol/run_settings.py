@@ -73,7 +73,7 @@ class TrainingSettings(RunSettings):
     """Settings of a run that trains a network."""
 
     rounds: int = Field(5, ge=1, le=100_000)
-    """Global rounds."""
+    """How many rounds the run trains. In each, the coordinator combines one update from every site."""
 
     epochs: int = Field(3, ge=1, le=10_000)
     """Passes over a site's records in each round."""
@@ -82,25 +82,25 @@ class TrainingSettings(RunSettings):
     """Records in each training step."""
 
     optimiser: Literal["adam", "sgd"] = "adam"
-    """How a site steps. It starts afresh in each round."""
+    """The optimiser with which a site trains. It starts afresh in each round."""
 
     learning_rate: float = Field(0.001, gt=0, le=10)
     """Step size of the optimiser."""
 
     momentum: float = Field(0.5, ge=0, lt=1)
-    """Momentum of sgd."""
+    """sgd: the optimiser's momentum."""
 
     trim: float = Field(0.2, ge=0, lt=0.5)
-    """trimmed_mean: the share of sites cut at each end, rounded down."""
+    """trimmed_mean: the share of the sites, rounded down, whose values are left out at each extreme."""
 
     compress: bool = False
     """For slow links: weights go to the sites in 8 bits each, and their updates come back in 4."""
 
     epsilon: float | None = Field(None, ge=LEAST_EPSILON, le=1000)
-    """Turns differential privacy on: what the whole run may cost each site."""
+    """Turns differential privacy on: what the whole run may cost each site. Lower is more private."""
 
     delta: float = Field(1e-5, gt=0, lt=1)
-    """With epsilon: the chance that the guarantee fails. Keep it well under 1 / a site's units."""
+    """With epsilon: the chance that the guarantee fails. Keep it far under 1 / a site's records or people."""
 
     privacy_unit: Unit = "record"
     """With epsilon: what is protected, one record or all of one person's."""
@@ -112,19 +112,19 @@ class TrainingSettings(RunSettings):
     """With shared noise: the share of the sites, rounded down, that a sum can do without."""
 
     noise_colluders: int = later(1, ge=0, le=100)
-    """With shared noise: how many sites may give their share away. A site's policy can assume more."""
+    """With shared noise: how many sites may reveal their share of it. A site's policy can assume more."""
 
     dp_sample_rate: float = Field(0.1, gt=0, le=1)
-    """With epsilon, in place of batch_size: each unit's chance of being in a step."""
+    """With epsilon, in place of batch_size: each record's or person's chance of being in a training step."""
 
     dp_steps: int = Field(5, ge=1, le=100_000)
     """With epsilon, in place of epochs: steps in each round."""
 
     dp_clip: float = Field(0.5, gt=0)
-    """With epsilon: the length to which a unit's gradient is cut. Gradients are in multiples of it."""
+    """With epsilon: a record's or person's gradient is cut to this length, and then divided by it."""
 
     dp_learning_rate: float = Field(0.003, gt=0, le=100)
-    """With epsilon, in place of learning_rate."""
+    """With epsilon, in place of learning_rate: the step size."""
 
     @model_validator(mode="after")
     def _check_masking(self) -> Self:

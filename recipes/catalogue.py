@@ -15,7 +15,7 @@ from .hrv_clusters import HrvClusters
 from .imu_balance import ImuBalance
 from .tabular import Tabular
 
-_OURS: dict[str, Recipe[Any]] = {
+BUILT_IN: dict[str, Recipe[Any]] = {
     recipe.name: recipe
     for recipe in (EcgAnomaly(), HrvClusters(), Actigraphy(), ImuBalance(), HeartSound(), Tabular())
 }
@@ -23,7 +23,9 @@ _OURS: dict[str, Recipe[Any]] = {
 
 @cache
 def _added() -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group="vitalfed.recipes") if point.name not in _OURS}
+    return {
+        point.name: point for point in entry_points(group="vitalfed.recipes") if point.name not in BUILT_IN
+    }
 
 
 @cache
@@ -42,16 +44,16 @@ class _Catalogue(Mapping[str, Recipe[Any]]):
     """Another package's recipe is imported only when it is asked for."""
 
     def __getitem__(self, name: str) -> Recipe[Any]:
-        return _OURS.get(name) or _load(name)
+        return BUILT_IN.get(name) or _load(name)
 
     def __contains__(self, name: object) -> bool:
-        return name in _OURS or name in _added()
+        return name in BUILT_IN or name in _added()
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*_OURS, *_added()])
+        return iter([*BUILT_IN, *_added()])
 
     def __len__(self) -> int:
-        return len(_OURS) + len(_added())
+        return len(BUILT_IN) + len(_added())
 
 
 RECIPES = _Catalogue()

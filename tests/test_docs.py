@@ -13,17 +13,32 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import typer
+from pydantic import TypeAdapter
 
 from harness import ROOT, free_port, metrics_of, rows_of, vitalfed
 from vitalfed.cli.main import app
-from vitalfed.common.settings import resolve
+from vitalfed.common.settings import parse_assignments, resolve
 from vitalfed.datasets.ecg.reader import write_beats
 from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.datasets.public.catalogue import SETS
 from vitalfed.privacy.policy import Policy
-from vitalfed.recipes.catalogue import RECIPES, check_reading_assignments
+from vitalfed.recipes.catalogue import BUILT_IN, RECIPES, check_reading_assignments
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+SOURCE = [own.parent for own in ROOT.glob("*/__init__.py")]
+FOLDERS = ["docs", "examples", "deploy", "benchmarks", ".ci", *SOURCE]
+    "docs",
+    "examples",
+    "deploy",
+    "benchmarks",
+    ".ci",
+    *(own.parent for own in ROOT.glob("*/__init__.py")),
+]
+FILES = sorted(
+    path
+    for path in (*ROOT.iterdir(), *(own for folder in FOLDERS for own in (ROOT / folder).rglob("*")))
+    if path.is_file() and not {"__pycache__", "wheels", "build"} & set(path.relative_to(ROOT).parts)
+)
+PAGES = [path for path in FILES if path.suffix == ".md"]
 
 
 def commands(text):
@@ -31,18 +46,69 @@ def commands(text):
     return [shlex.split(line.partition(" > ")[0]) for line in lines]
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
 def anchors(page):
-    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    titles = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def links(page):
+    found = re.findall(r'(?:\]\(|\b(?:src|href)=")(?!https?:)([^)"#]*)#?([^)"]*)', prose(page))
+    return [((page.parent / name).resolve() if name else page, anchor) for name, anchor in found]
+
+
+def dead(targets):
+    return [
+        f"{target}#{anchor}"
+        for target, anchor in targets
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+
+
+def test_the_pages_that_code_and_units_name_exist():
+    named = [
+        (ROOT / name, anchor)
+        for path in FILES
+        for name, anchor in re.findall(
+            r"(?<![\w-])(docs/[\w/-]+\.md)#?([\w-]*)", path.read_text(errors="replace"), re.ASCII
+        )
+    ]
+    assert named and dead(named) == []
+
+
+def test_the_reference_is_what_the_code_gives(tmp_path):
+    """The generator also fails on a setting with no description, or a flag with no help."""
+    subprocess.run([sys.executable, ROOT / "docs/generator/write.py", tmp_path], check=True)
+    for name in ("commands.md", "settings.md"):
+        stored = (ROOT / "docs/reference" / name).read_text()
+        assert stored == (tmp_path / name).read_text(), "Run `make docs`."
+
+
+@pytest.mark.parametrize("name", [*BUILT_IN, "policy"])
+def test_the_reference_gives_each_setting_once_with_a_default_that_set_takes(name):
+    text = (ROOT / "docs/reference/settings.md").read_text()
+    sections = dict(re.findall(r"^#+ ([^\n]*)\n(.*?)(?=^#|\Z)", text, re.MULTILINE | re.DOTALL))
+    if name == "policy":
+        kind, titles = Policy, ["The site's policy"]
+    else:
+        kind = BUILT_IN[name].settings
+        titles = re.findall(r"\[(.*?)\]", re.search(rf"^\| `{name}` .*", text, re.MULTILINE)[0])
+    rows = re.findall(r"^\| `(\w+)` \| (.*?) \|", "".join(sections[own] for own in titles), re.MULTILINE)
+    assert sorted(key for key, _ in rows) == sorted(kind.model_fields)
+    for key, cell in rows:
+        shown = (re.search(rf"([^>]*) for {name}", cell) or re.match("([^<]*)", cell))[1]
+        given = parse_assignments(kind, [f"{key}={'' if shown == 'empty' else shown.strip('`')}"])[key]
+        field = kind.model_fields[key]
+        assert TypeAdapter(field.annotation).validate_python(given) == field.default, key
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_and_commands(page):
     text = page.read_text()
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-        target = page.parent / name if name else page
-        assert target.exists()
-        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+    assert dead(links(page)) == []
     for script in re.findall(r"\b(?:benchmarks|deploy|tests)/[\w/.-]*\w", text):
         assert (ROOT / script).exists() or script == "deploy/wheels"
     for words in commands(text):

@@ -25,14 +25,15 @@ if TYPE_CHECKING:
     from ...server.federation.enrolment import Federation
 
 
-Sites = Annotated[str | None, typer.Option(metavar="A,B", help="Only these sites.  [default: all]")]
+Sites = Annotated[str | None, typer.Option(metavar="A,B", help="Ask only these sites.  [default: all]")]
 MinSites = Annotated[
-    int | None, typer.Option(metavar="N", min=1, help="Make do with this many.  [default: all]")
+    int | None, typer.Option(metavar="N", min=1, help="Go ahead with this many sites.  [default: all]")
 ]
 Live = Annotated[
     str | None,
     typer.Option(
-        metavar="HOST:PORT|off", help="The live page, /health and /metrics.  [default: 127.0.0.1:9444]"
+        metavar="HOST:PORT|off",
+        help="Where to serve the live page, /health and /metrics.  [default: 127.0.0.1:9444]",
     ),
 ]
 
@@ -53,7 +54,9 @@ def server(
     ] = None,
     min_sites: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Start, and go on, with this many.  [default: start with all]"),
+        typer.Option(
+            metavar="N", min=1, help="Start, and go on, with this many sites.  [default: start with all]"
+        ),
     ] = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on with the run in --out, if there is one.")

@@ -22,13 +22,12 @@ def agent(
     once: Annotated[bool, typer.Option("--once", help="Exit after one run.")] = False,
     assignments: ReadingAssignments = None,
     node_config: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="For plain Flower apps, beside `data`.")
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="A node config entry for plain Flower apps, beside `data`."),
     ] = None,
     heartbeat: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE", help="For a health check: rewritten every 5 s while the link is tended."
-        ),
+        typer.Option(metavar="FILE", help="For a health check: write connected or dialling here every 5 s."),
     ] = None,
     tethered: Annotated[bool, typer.Option("--tethered", hidden=True)] = False,
     proxy: ProxyOption = None,

@@ -65,7 +65,7 @@ class TableOptions(TextOptions):
     """Codes that stand for no value in features and labels, each as CODE or COLUMN=CODE: 999,chol=0."""
 
     events: Literal["auto", "rows", "person"] = later("auto", before="rows")
-    """A person's rows: auto joins REDCap events that complete each other, rows none, and person all."""
+    """auto joins a person's REDCap events that complete each other; rows joins no rows; person joins all."""
 
     recognise: Literal["all", "basic"] = later("all", before="basic")
     """basic knows people and ill classes only by the usual names, and takes <5 and 55% for text."""

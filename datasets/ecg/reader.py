@@ -61,7 +61,7 @@ class BeatOptions(TextOptions):
     """The ending of the annotation files to use, such as qrs, or several joined by commas; auto is atr."""
 
     polarity: Polarity = later("keep")
-    """flip turns over every ECG recording; auto, those that look as if their electrodes were swapped."""
+    """flip turns every ECG recording over; auto turns only those whose electrodes seem to be swapped."""
 
     beat_window: Literal[BeatWindow, "residual"] = "centred"
     """AnoFed: centred on R; rr from the R before, as in ECG5000; residual is centred, less the template."""

@@ -21,42 +21,42 @@ class AnoFedSettings(TrainingSettings):
     """Settings of the autoencoder and of the sphere around its errors."""
 
     model: Literal["vae", "ae"] = "vae"
-    """The transformer autoencoder, variational or plain."""
+    """AnoFed: the transformer autoencoder is variational (vae) or plain (ae)."""
 
     latent: int = Field(8, ge=1, le=140)
-    """Size of the latent vector."""
+    """AnoFed: how many numbers the autoencoder compresses a beat into."""
 
     kl_weight: float = Field(0.01, ge=0)
-    """Weight of the VAE's KL term beside the mean squared error."""
+    """AnoFed: the weight of the vae's Kullback-Leibler term beside the mean squared error."""
 
     strategy: Literal["fedavg", "median", "trimmed_mean"] = "fedavg"
     """How the sites' weights and sphere centres are combined. The last two withstand a few bad sites."""
 
     augment: bool = True
-    """Train on beats with random gain, noise and blanked patches."""
+    """AnoFed: train on beats with random gain, noise and blanked patches."""
 
     labelled_anomalies: bool = False
-    """Also learn from abnormal training beats, at sites that have at least 10."""
+    """AnoFed: also learn from abnormal training beats, at sites that have at least 10."""
 
     bandwidths: tuple[Annotated[float, Field(ge=0.01)], ...] = Field(
         (4.0, 8.0, 16.0), min_length=1, max_length=32
     )
-    """The Laplace kernel's bandwidths to search. Much under 4 needs more random features."""
+    """AnoFed: the Laplace kernel's bandwidths to search. Much under 4 needs more random features."""
 
     dp_bandwidth: float = Field(4.0, ge=0.01)
-    """With epsilon, in place of the search: the kernel's bandwidth."""
+    """AnoFed with epsilon: the kernel's one bandwidth, in place of a search among bandwidths."""
 
     features: int = Field(1024, ge=16, le=16384, multiple_of=2)
-    """Random features that stand in for the kernel."""
+    """AnoFed: how many random features approximate the kernel."""
 
     nu: float = Field(0.05, gt=0, le=1)
-    """One-class SVDD: the share of a site's normal beats that may lie outside; C is 1 / (nu x beats)."""
+    """AnoFed: the share of a site's normal beats that may lie outside its sphere; C is 1 / (nu x beats)."""
 
     penalty: float = Field(3.0, gt=0)
-    """SVDD with labelled anomalies: C, the cost of a beat on the wrong side."""
+    """AnoFed with labelled_anomalies: C, the cost of a beat on the wrong side of the sphere."""
 
     false_alarm_rate: float = Field(0.015, gt=0, lt=1)
-    """One-class SVDD: the share of the sites' normal beats that the radius leaves outside."""
+    """AnoFed without labelled_anomalies: the share of the sites' normal beats that is flagged."""
 
     window: int = Field(10, ge=1, le=140)
-    """Samples in the window that explains a flagged beat."""
+    """AnoFed: the length, in samples, of the stretch that explains why a beat was flagged."""

@@ -52,22 +52,22 @@ class LearnerSettings(TrainingSettings):
     """Weigh the loss so that each class counts the same over the whole federation."""
 
     weighting: Literal["records", "equal"] = "records"
-    """A site's say in an average."""
+    """Whether a site counts in an average by its number of records, or all sites count equally."""
 
     strategy: Literal["fedavg", "clusters", "fedprox", "fedadam", "median", "trimmed_mean"] = "fedavg"
     """How the sites' updates are combined."""
 
     proximal_mu: float = Field(0.1, gt=0)
-    """fedprox: the pull towards the global model."""
+    """fedprox: how strongly a site's training is pulled towards the global model."""
 
     server_learning_rate: float = Field(0.03, gt=0)
     """fedadam: the coordinator's step size."""
 
     cluster_rounds: int = Field(20, ge=1, le=100_000)
-    """clusters: rounds inside the clusters, after those of the warm-up."""
+    """clusters: how many rounds each cluster trains its own model, after the rounds that all sites share."""
 
     probe_epochs: int = Field(3, ge=1, le=1000)
-    """clusters: epochs behind an update that is clustered, or that registers a later client."""
+    """clusters: how many epochs a site or a later client trains for the update that decides its cluster."""
 
     metric: Literal["cosine", "euclidean", "cityblock"] = "cosine"
     """clusters: the distance between two updates."""
@@ -76,13 +76,13 @@ class LearnerSettings(TrainingSettings):
     """clusters: the distance between two groups of updates."""
 
     clusters: int | None = Field(None, ge=1)
-    """clusters: cut the tree into this many; by default the number is chosen, and may be 1."""
+    """clusters: how many clusters to form; by default the number is chosen from the updates, and may be 1."""
 
     min_cluster_size: int = Field(2, ge=1)
     """clusters: a smaller cluster's sites keep the global model. At 1, a model can show one site's update."""
 
     registration_fraction: float = Field(0.5, gt=0, lt=1)
-    """clusters: in a simulation, the earlier share of a test person's records that registers them."""
+    """clusters: in a simulation, the earlier share of a test person's records, used to pick a cluster."""
 
     @model_validator(mode="before")
     @classmethod
@@ -117,7 +117,7 @@ class ClassifierSettings(TreeSettings, LearnerSettings, LogisticSettings):
     }
 
     model: Literal["mlp", "cnn", "linear", "logistic", "extra_trees", "id3"] = "mlp"
-    """One hidden layer, the paper's CNN, a network with no hidden layer, logistic regression, or trees."""
+    """mlp has one hidden layer, linear has none, cnn is the HRV paper's. extra_trees and id3 are trees."""
 
     log_features: bool = False
     """Take sign(x) log(1 + |x|) of every feature before scaling, which tames skewed ones."""

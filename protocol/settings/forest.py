@@ -9,7 +9,7 @@ class TreeSettings(RunSettings):
     """Settings of extremely randomised trees, and of ID3."""
 
     trees: int = Field(100, ge=1, le=5000)
-    """extra_trees: how many. ID3 grows one."""
+    """extra_trees: how many trees are grown. id3 always grows one."""
 
     candidates: int | None = Field(None, ge=1, le=10_000)
     """extra_trees: splits tried at a node; by default the root of the number of features, at least 4."""

@@ -49,13 +49,13 @@ class BoostSettings(RunSettings):
     """Without supervised, simulating on fully labelled data: the share of positives that stay known."""
 
     trees: int = Field(30, ge=1, le=10_000)
-    """Boosted trees, when supervised and for choosing features."""
+    """How many trees are boosted, both in supervised training and to choose features."""
 
     bagged_trees: int = Field(100, ge=10, le=10_000)
     """bagging: how many trees."""
 
     naive_trees: tuple[Annotated[int, Field(ge=1)], ...] = Field((10, 20, 30), min_length=1)
-    """naive: the trees of each stage."""
+    """naive: how many trees each stage grows."""
 
     naive_proportions: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = (0.3, 0.5)
     """naive: the share of records called positive after each stage but the last."""
@@ -64,13 +64,13 @@ class BoostSettings(RunSettings):
     """naive: take the last of those shares as given, or estimate it as Elkan and Noto do."""
 
     depth: int = Field(3, ge=1, le=8)
-    """Levels of a tree."""
+    """How many levels a tree has."""
 
     learning_rate: float = Field(0.3, gt=0, le=1)
-    """Shrinks each boosted tree."""
+    """The factor by which each boosted tree's contribution is shrunk."""
 
     bins: int = Field(32, ge=2, le=255)
-    """The most bins for a feature."""
+    """The most bins into which a feature's values are sorted."""
 
     top_k: int = Field(165, ge=1)
     """With more features than this, keep the most important by a first round of boosting."""
