@@ -26,13 +26,6 @@ from vitalfed.recipes.catalogue import BUILT_IN, RECIPES, check_reading_assignme
 
 SOURCE = [own.parent for own in ROOT.glob("*/__init__.py")]
 FOLDERS = ["docs", "examples", "deploy", "benchmarks", ".ci", *SOURCE]
-    "docs",
-    "examples",
-    "deploy",
-    "benchmarks",
-    ".ci",
-    *(own.parent for own in ROOT.glob("*/__init__.py")),
-]
 FILES = sorted(
     path
     for path in (*ROOT.iterdir(), *(own for folder in FOLDERS for own in (ROOT / folder).rglob("*")))
