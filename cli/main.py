@@ -117,6 +117,10 @@ def _run(program: typer.Typer) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
+        if "VITALFED_CORES" in os.environ:
+            from ..common.cores import usable_cores
+
+            usable_cores()  # A wrong value is refused now, and not in the middle of a run.
         with working.watched():
             program()
     except VitalfedError as error:
