@@ -15,7 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cases import clusters, secureboost, trees
-from rows import memory, reading, rounds, traffic
+from rows import cores, memory, reading, rounds, traffic
 
 
 def show_help(folder: Path) -> str:
@@ -39,6 +39,8 @@ ROWS: dict[str, Callable[[Path], str | None]] = {
     "help": show_help,
     "agent": memory.agent,
     "reading": reading.growth,
+    "cores-reading": cores.reading,
+    "cores-simulating": cores.simulating,
     "traffic": traffic.traffic,
     "clusters": lambda _: f"{clusters.paper_schedule_seconds():.0f} s",
     "forest": lambda _: trees.timing(),

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from ..clients.agent.gate.names import Declared
-from ..clients.agent.gate.text import texts, written_in
+from ..clients.agent.gate.text import is_own, texts, written_in
 from ..clients.trainers.trainer import SiteHalf
 from ..common.charts import Chart
 from ..common.errors import InputError, RefusalError
@@ -52,8 +52,8 @@ class Recipe(ABC, Generic[S]):
         fixed_classes: The class names that its reader always gives, if it has such.
         sends_names: Whether its sites tell the names of their classes and features.
         summary_kind: What its records are described by, in a cohort table and between sites.
-        parallel: Whether a simulation may train its sites and folds in forked processes, where a change to
-            a global goes unseen. It holds for vitalfed's own recipes without being set.
+        parallel: Whether a simulation may read and train its sites and folds in forked processes, where a
+            change to a global goes unseen. It holds for vitalfed's own recipes without being set.
     """
 
     name: ClassVar[str]
@@ -66,6 +66,10 @@ class Recipe(ABC, Generic[S]):
     sends_names: ClassVar[bool] = True
     summary_kind: ClassVar[SummaryKind] = "features"
     parallel: ClassVar[bool] = False
+
+    def may_fork(self) -> bool:
+        """Whether it is `parallel`, or one of vitalfed's own."""
+        return self.parallel or is_own(type(self))
 
     @abstractmethod
     def read(self, path: Path, settings: S, features: Sequence[str] | None = None) -> Records:

@@ -4,8 +4,9 @@ import logging
 import stat
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from ..clients.agent.gate.groups import places
 from ..clients.agent.gate.text import is_own
 from ..clients.agent.known_states import recall
+from ..common.cores import in_order
 from ..common.errors import InputError, RefusalError
 from ..common.progress import Progress
 from ..common.settings import parse_assignments
@@ -151,10 +153,15 @@ def load_mapped(
 
 def load_alike(recipe: Recipe[Any], folders: Sequence[Path], settings: RunSettings) -> list[Records]:
     """Each site's folder through its own map. The first row of units to name a column holds for the rest."""
-    parts, units = [], list[str]()
-    for folder in folders:
-        parts.append(load_mapped(recipe, folder, with_units(settings, units)))
-        units += parts[-1].units
+    parts, units = list[Records](), list[str]()
+    while rest := folders[len(parts) :]:
+        load = partial(load_mapped, recipe, settings=with_units(settings, units))
+        with closing(in_order(load, rest, title="Folders", parallel=recipe.may_fork())) as found:
+            for part in found:
+                parts.append(part)
+                units += part.units
+                if part.units:
+                    break
     return [replace(part, units=tuple(units)) for part in parts]
 
 

@@ -13,6 +13,7 @@ import logging
 import os
 import pickle
 import signal
+import stat
 import sys
 import time
 import warnings
@@ -125,7 +126,7 @@ class Worker(Generic[Q, A]):
         try:
             gc.freeze()  # The parent's objects are not finalised twice, and their pages stay shared.
             self._libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
-            self._line.close()
+            _drop_sockets(but=line.fileno())
             _step_back(cores)
             said = _listen()
             while os.getppid() == parent:
@@ -141,6 +142,15 @@ def ready(workers: Sequence[Worker[Q, A]]) -> list[Worker[Q, A]]:
         if not (lines or worker.closed):
             worker._look()
     return [worker for worker in workers if worker.closed or worker._line in lines]
+
+
+def _drop_sockets(*, but: int) -> None:
+    """A connection that the parent closes must end. The numbers stay taken, as objects still hold them."""
+    nothing = os.open(os.devnull, os.O_RDWR)
+    for number in (int(own.name) for own in Path("/proc/self/fd").iterdir()):
+        with suppress(OSError):
+            if number > 2 and number != but and stat.S_ISSOCK(os.fstat(number).st_mode):
+                os.dup2(nothing, number)
 
 
 def _step_back(cores: int) -> None:

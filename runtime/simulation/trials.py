@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 from flwr.serverapp import Grid
 
-from ...clients.agent.gate.text import is_own
 from ...common.cores import in_order
 from ...common.errors import InputError, RunError
 from ...common.files import Arrays
@@ -51,7 +50,7 @@ def local_sites(run: Run) -> Sites:
 
 def _may_fork(run: Run) -> bool:
     """Flower's engine has threads and processes of its own."""
-    return run.runtime != "flower" and (run.recipe.parallel or is_own(type(run.recipe)))
+    return run.runtime != "flower" and run.recipe.may_fork()
 
 
 @dataclass

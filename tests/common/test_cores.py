@@ -1,10 +1,12 @@
 import logging
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import warnings
+from contextlib import closing
 
 import psutil
 import pytest
@@ -75,6 +77,17 @@ def test_quick_work_stays_here_and_threads_serve_where_nothing_can_fork(cores, m
         assert list(found) == list(range(9))
         assert (threading.get_ident() in found.values()) != safe
     assert not forked
+
+
+@linux
+def test_a_worker_keeps_no_connection_of_its_parent_open():
+    ours, peer = socket.socketpair()
+    with closing(worker.Worker(abs)) as own, peer:
+        own.ask([-1])
+        assert own.answers()[0].take() == 1
+        ours.close()
+        peer.settimeout(5)
+        assert peer.recv(1) == b""
 
 
 SCRIPT = """

@@ -10,7 +10,7 @@ from vitalfed.datasets.columns.site_rules import SiteRules, in_force
 from vitalfed.datasets.discovery import AmbiguousError, read_each
 from vitalfed.privacy.site_map import SiteMap
 from vitalfed.recipes import get_recipe
-from vitalfed.runtime.site_data import load_mapped
+from vitalfed.runtime.site_data import load_alike, load_mapped
 
 
 def write_tables(folder, random):
@@ -76,3 +76,17 @@ def test_a_reader_that_did_not_ask_for_workers_keeps_its_side_effects(tmp_path, 
     seen, files = [], [tmp_path / name for name in "abcdef"]
     read_each(tmp_path, files, seen.append, expected="file")
     assert seen == files
+
+
+def test_units_that_one_sites_folder_names_hold_for_the_folders_after_it(tmp_path, cores):
+    folders, recipe = [tmp_path / name for name in "abcde"], get_recipe("tabular")
+    for folder, unit in zip(folders, ["", "kg", "g", "", "g"], strict=True):
+        folder.mkdir()
+        rows = (f"{(60 + row) * (1000 if unit == 'g' else 1)},{30 + row},{row % 2}" for row in range(20))
+        lines = ["weight,age,label", *([f"{unit},years,"] if unit else []), *rows]
+        (folder / "visits.csv").write_text("\n".join(lines))
+    forked = cores(3)
+    parts = load_alike(recipe, folders, recipe.settings())
+    assert forked
+    for part in parts:
+        assert part.x[:, 0] == pytest.approx(60 + np.arange(20))
