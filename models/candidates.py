@@ -48,7 +48,8 @@ class Plan:
             return np.broadcast_to(features, shape), np.broadcast_to(np.tile(_ID3_CUTS, self.features), shape)
         # The sites of a simulation all ask for the same level, one after another.
         earlier = _last_draw.get((self, level))
-        if not (earlier and all(np.array_equal(earlier[0][name], forest[name]) for name in STRUCTURE)):
+        heeded = STRUCTURE if self.features <= _NARROW else ("cuts", "sizes")
+        if not (earlier and all(_same(earlier[0][name], forest[name]) for name in heeded)):
             _last_draw.clear()
             earlier = _last_draw[self, level] = forest, self._random(forest, level, shape)
         return earlier[1]
@@ -80,10 +81,15 @@ class Plan:
         for step in (1 << power for power in reversed(range(CUTS.bit_length()))):
             further = np.minimum(chosen + step, last)
             chosen = np.where(cuts.take(rows + further) <= wanted, further, chosen)
-        return features, chosen.astype(np.uint8)
+        return features.astype(np.intp), chosen.astype(np.uint8)
 
 
 _last_draw: dict[tuple[Plan, int], tuple[Arrays, Candidates]] = {}
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether they are equal, which two views of the same memory are without a look."""
+    return one.__array_interface__ == other.__array_interface__ or np.array_equal(one, other)
 
 
 def _ranges(forest: Arrays, features: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,11 +2,26 @@
 
 import hashlib
 import os
+import sys
+from functools import cache
+from pathlib import Path
 
 import numpy as np
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 _ZEROS = memoryview(bytes(1 << 16))
+_BLOCK = 16
+_FROM_ZERO = modes.CTR(bytes(_BLOCK))
+
+
+@cache
+def has_fast_aes() -> bool:
+    """Whether the processor has instructions for AES, which then outruns ChaCha20. A Pi 4 has none."""
+    try:
+        with Path("/proc/cpuinfo").open("rb") as file:
+            return b"aes" in file.read(8192).split()
+    except OSError:
+        return sys.platform in ("darwin", "win32")
 
 
 class SecretRandom:
@@ -14,10 +29,15 @@ class SecretRandom:
 
     Args:
         key: 32 bytes; by default from the operating system.
+        aes: Take the stream of AES-256 in counter mode instead.
     """
 
-    def __init__(self, key: bytes | None = None) -> None:
-        self._stream = Cipher(algorithms.ChaCha20(key or os.urandom(32), bytes(16)), None).encryptor()
+    def __init__(self, key: bytes | None = None, *, aes: bool = False) -> None:
+        key = key or os.urandom(32)
+        if aes:
+            self._stream = Cipher(algorithms.AES256(key), _FROM_ZERO).encryptor()
+        else:
+            self._stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor()
 
     @classmethod
     def repeatable(cls, seed: int) -> "SecretRandom":
@@ -26,10 +46,11 @@ class SecretRandom:
 
     def octets(self, count: int) -> np.ndarray:
         """(count,) uniform bytes."""
-        out = np.empty(count, np.uint8)
+        # Some releases of `cryptography` want room for one more block.
+        out = np.empty(count + _BLOCK, np.uint8)
         for start in range(0, count, len(_ZEROS)):
-            self._stream.update_into(_ZEROS[: count - start], out[start : start + len(_ZEROS)].data)
-        return out
+            self._stream.update_into(_ZEROS[: count - start], out.data[start:])
+        return out[:count]
 
     def words(self, count: int) -> np.ndarray:
         """(count,) uniform 64-bit integers."""

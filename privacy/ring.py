@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,19 +20,26 @@ class Ring:
 
     Attributes:
         bound: The largest magnitude that one site may put in.
+        aes: Whether masks are from AES-256, not ChaCha20. All in one sum must agree.
     """
 
     bits: int
     fraction: int
     bound: float
+    aes: bool = False
 
     @classmethod
-    def holding(cls, *, bound: float, resolution: float, sites: int) -> "Ring":
+    def holding(cls, *, bound: float, resolution: float, sites: int, wraps_at: int | None = None) -> "Ring":
         """The narrowest ring for `sites` values within `bound`. At `resolution` 1 they are integers.
+
+        Args:
+            wraps_at: In place of that, the ring of all signed integers with this many bits.
 
         Raises:
             OverflowError: No ring is wide enough.
         """
+        if wraps_at:
+            return cls(wraps_at, 0, 2 ** (wraps_at - 1))
         whole = (math.ceil(bound) * sites).bit_length() + 1
         needed = math.ceil(-math.log2(resolution))
         for bits in _WIDTHS:
@@ -43,7 +51,7 @@ class Ring:
     def _wide(self) -> bool:
         return self.bits > 64
 
-    @property
+    @cached_property
     def _unsigned(self) -> np.dtype:
         return np.dtype(f"<u{self.bits // 8}")
 
@@ -76,7 +84,7 @@ class Ring:
 
     def mask(self, key: bytes, length: int) -> np.ndarray:
         """(length,) uniform elements, from a stream cipher under all 32 bytes of `key`."""
-        return self.unpack(SecretRandom(key).octets(length * self.bits // 8))
+        return self.unpack(SecretRandom(key, aes=self.aes).octets(length * self.bits // 8))
 
     def pack(self, elements: np.ndarray) -> np.ndarray:
         """Elements as an array of bytes."""

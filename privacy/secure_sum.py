@@ -15,7 +15,7 @@ Every sum has fresh keys, so no mask is used twice. Sites are numbered by their 
 import hashlib
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -88,6 +88,10 @@ class PublicKeys:
         """From the three, end to end."""
         return cls(packed[:32], packed[32:64], packed[64:])
 
+    def packed(self) -> bytes:
+        """The inverse of `of`."""
+        return self.channel + self.mask + self.seed_hash
+
 
 class Participant:
     """One site in one sum. Each step can be taken once, in order.
@@ -118,13 +122,17 @@ class Participant:
         place: int,
         keys: Mapping[int, PublicKeys],
         ties: Mapping[int, PublicKeys] | None = None,
+        *,
+        aes: bool = False,
     ) -> dict[int, bytes]:
         """Split both secrets, and seal a share of each for every neighbour.
 
         Args:
             ties: The sites to which this one is tied. They need not be its neighbours.
+            aes: That of the sum's `Ring`.
         """
         self._advance(0)
+        self._ring = replace(self._ring, aes=aes)
         self._graph, self._place, self._keys, self._ties = Graph(sites), place, keys, ties or {}
         self._require_cohort(sites)
         holders = self._graph.holders(place)
@@ -192,8 +200,8 @@ class Participant:
             "elements": self._ring.pack(self._elements).tobytes().hex(),
             "secrets": [secret.hex() for secret in secrets],
             "numbers": (self._min_cohort, self._step, self._graph.sites, self._place),
-            "keys": [(place, b"".join(astuple(own)).hex()) for place, own in self._keys.items()],
-            "ties": [(place, b"".join(astuple(own)).hex()) for place, own in self._ties.items()],
+            "keys": [(place, own.packed().hex()) for place, own in self._keys.items()],
+            "ties": [(place, own.packed().hex()) for place, own in self._ties.items()],
             "held": [(place, shares.hex()) for place, shares in self._held.items()],
         }
 

@@ -11,7 +11,11 @@ PRIME = 2**256 + 297
 
 def split(secret: bytes, holders: list[int], threshold: int) -> dict[int, bytes]:
     """A share for each holder, numbered from 0. Any `threshold` of them give the secret; fewer, nothing."""
-    coefficients = [*(secrets.randbelow(PRIME) for _ in range(threshold - 1)), int.from_bytes(secret)]
+    # One draw from the operating system, whose digits to the base of the prime are each uniform.
+    digits, coefficients = secrets.randbelow(PRIME ** (threshold - 1)), [int.from_bytes(secret)]
+    for _ in range(threshold - 1):
+        digits, digit = divmod(digits, PRIME)
+        coefficients.insert(0, digit)
     shares = {}
     for holder in holders:
         value = 0

@@ -1,14 +1,17 @@
 """The messages of distributed trees. Sites send only counts."""
 
+import math
 from typing import Literal
 
 import numpy as np
 
 from ..common.files import Arrays
-from .payloads import Reply, Shapes, Summable, expect_counts
+from .masking import digest_of
+from .payloads import ForgottenError, Reply, Shapes, Summable, expect_counts
 
 # The fewest people whose mean activity is asked for or sent.
 SMALLEST_GROUP = 3
+_BYTE = 256
 
 
 class Counts(Reply):
@@ -52,12 +55,77 @@ class CountSplits(CountRequest):
     Attributes:
         forest: The cuts, and the structure of the trees so far.
         level: With the run's seed, it decides the candidates.
+        after: The `digest` of the last level's request. `forest` then has only `open` and `sizes`, and the
+            `feature` and `cut` of the nodes that were open then. A site that lacks it sends no counts.
+        bits: The width of a secure sum's elements. The counts of small nodes then take one byte of an element
+            each. That is linear, so the sum tells no more than that of the counts themselves.
     """
 
     message_type = "train.splits"
 
     forest: Arrays
     level: int
+    after: bytes | None = None
+    bits: Literal[16, 32, 64] | None = None
+
+    def digest(self) -> bytes:
+        """A hash that stands for the whole trees, since it covers `after`."""
+        return digest_of([self.after and self.after.hex(), self.level, self.forest])
+
+    def builds_on_last(self) -> bool:
+        return self.after is not None
+
+    def wraps_at(self) -> int | None:
+        return self.bits
+
+    def _is_forgotten(self, reply: Counts) -> bool:
+        return self.builds_on_last() and not reply.counts.size
+
+    def check(self, reply: Counts) -> None:
+        if not self._is_forgotten(reply):
+            super().check(reply)
+
+    def check_size(self, reply: Counts, records: int) -> None:
+        if not self._is_forgotten(reply):
+            super().check_size(reply, records)
+
+    def shapes(self) -> Shapes:
+        if not self.bits:
+            return super().shapes()
+        small, cells = int(self._small().sum()), math.prod(self.shape[1:])
+        return {
+            "large": (self.shape[0] - small, *self.shape[1:]),
+            "totals": (small, self.shape[1]),
+            "small": (math.ceil(small * cells * 8 / self.bits),),
+        }
+
+    def summand(self, reply: Counts) -> Arrays:
+        if self._is_forgotten(reply):
+            raise ForgottenError(ForgottenError.reason)
+        if not self.bits:
+            return super().summand(reply)
+        counts, small = reply.counts.astype(f"<i{self.bits // 8}", copy=False), self._small()
+        (length,), few = self.shapes()["small"], counts.compress(small, axis=0)
+        totals, flat = few[:, :, -1].copy(), few.ravel()
+        for lane in range(1, self.bits // 8):
+            part = flat[lane * length : (lane + 1) * length]
+            flat[: len(part)] += part << 8 * lane
+        return {"large": counts.compress(~small, axis=0), "totals": totals, "small": flat[:length]}
+
+    def counts(self, sums: Arrays) -> np.ndarray | None:
+        """The counts in a sum of summands; None if a small node has turned out too large for its bytes."""
+        if not self.bits:
+            return sums["counts"]
+        if (sums["totals"] >= _BYTE).any():
+            return None
+        counts, small = np.empty(self.shape, np.int64), self._small()
+        flat = np.concatenate([sums["small"] >> shift & _BYTE - 1 for shift in range(0, self.bits, 8)])
+        shape = len(sums["totals"]), *self.shape[1:]
+        counts[small], counts[~small] = flat[: math.prod(shape)].reshape(shape), sums["large"]
+        return counts
+
+    def _small(self) -> np.ndarray:
+        return self.forest["sizes"] < _BYTE
 
 
 class Hours(Reply):

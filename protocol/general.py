@@ -46,6 +46,7 @@ class Description(Reply):
         summary: What its `Profile` describes; empty if it can send none.
         keeps_model: Whether it has a state folder in which to keep the final model.
         detailed_tallies: Whether it knows `Evaluate.detailed`.
+        brief_trees: Whether it knows `CountSplits.after` and `CountSplits.bits`.
     """
 
     train: int = Field(ge=0, le=_MOST_RECORDS)
@@ -64,6 +65,7 @@ class Description(Reply):
     recordings: bool = False
     summary: Literal["", "features", "counts", "beats", "days", "windows"] = ""
     detailed_tallies: bool = False
+    brief_trees: bool = False
 
     @property
     def records(self) -> int:

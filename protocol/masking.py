@@ -61,6 +61,7 @@ class Keys(Reply):
         tag: With shared noise, the random name of this draw. It is signed with the keys.
         scale: With shared noise, what the site has multiplied its sum by. It does not depend on the data.
         members: The tags of the sum that this draw has already been in, if any.
+        aes: It would rather take its masks from AES-256 than from ChaCha20.
     """
 
     keys: bytes = Field(min_length=3 * KEY_BYTES, max_length=3 * KEY_BYTES)
@@ -70,6 +71,7 @@ class Keys(Reply):
     tag: bytes | None = Field(default=None, min_length=TAG_BYTES, max_length=TAG_BYTES)
     scale: float | None = Field(default=None, gt=0)
     members: tuple[bytes, ...] | None = None
+    aes: bool | None = None
 
 
 class Seat(NamedTuple):
@@ -99,6 +101,7 @@ class Share(Request[Parcels]):
         names: With `proofs`, one for each of `places` and then of `others`, if any site has signed.
         ties: The places of the sites that have pinned this one, or that it has pinned.
         tags: With shared noise, that of every place.
+        aes: All the sites have asked for masks from AES-256.
     """
 
     message_type = "query.share"
@@ -115,6 +118,7 @@ class Share(Request[Parcels]):
     proofs: tuple[bytes, ...] | None = None
     ties: tuple[int, ...] | None = None
     tags: tuple[bytes, ...] | None = None
+    aes: bool | None = None
 
     def seats(self) -> dict[int, Seat]:
         """The sites by place."""

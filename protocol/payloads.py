@@ -12,7 +12,7 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from ..common.errors import PayloadError
+from ..common.errors import PayloadError, RefusalError
 from ..common.files import Arrays
 from .array_records import from_record, to_record
 
@@ -113,6 +113,12 @@ class Request(Payload, Generic[R]):
 Shapes = dict[str, tuple[int, ...]]
 
 
+class ForgottenError(RefusalError):
+    """A request builds on the last one, which a site lacks. That is no fault: it is to be asked in full."""
+
+    reason = "it needs that request in full"
+
+
 class Summable(Request[R]):
     """A request whose replies matter only as a sum, which can therefore be a secure one.
 
@@ -133,6 +139,14 @@ class Summable(Request[R]):
     @abstractmethod
     def bound(self, largest: int) -> float:
         """The largest magnitude in the summand of a site with up to `largest` records."""
+
+    def wraps_at(self) -> int | None:
+        """If the summand is signed integers whose sum is meant to wrap around, their number of bits."""
+        return None
+
+    def builds_on_last(self) -> bool:
+        """Whether `summand` may raise `ForgottenError`."""
+        return False
 
     def check_size(self, reply: R, records: int) -> None:
         bound = self.bound(records)

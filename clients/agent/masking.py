@@ -4,7 +4,7 @@ import json
 import logging
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from ...common.errors import InputError, PayloadError, RefusalError
 from ...privacy.noise_shares import KeptShares
 from ...privacy.policy import Policy
+from ...privacy.randomness import has_fast_aes
 from ...privacy.ring import Ring
 from ...privacy.secure_sum import Graph, Participant, PublicKeys, SumError
 from ...protocol.link import pins, signatures
@@ -82,18 +83,22 @@ class Masker:
         if policy.peers and not start.signed:
             raise RefusalError("its policy has peers, and the coordinator relays no signatures; upgrade that")
         summand = request.summand(reply)
-        values = np.concatenate([np.ravel(summand[name]) for name in request.shapes()])
+        parts = [np.ravel(summand[name]) for name in request.shapes()]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         with _refusing():
             ring = Ring.holding(
-                bound=request.bound(largest), resolution=request.resolution, sites=start.sites
+                bound=request.bound(largest),
+                resolution=request.resolution,
+                sites=start.sites,
+                wraps_at=request.wraps_at(),
             )
             participant = Participant(values, ring, min_cohort=max(min_cohort, policy.min_cohort))
-        keys = b"".join(astuple(participant.keys))
+        keys, aes = participant.keys.packed(), has_fast_aes() or None
         if not (self._kit and job and start.signed):
             if self._kit:
                 self._warn("The coordinator relays no signatures, so the masking keys are unsigned.")
             self._current = _Sum(start.sum_id, participant)
-            return Keys(keys=keys)
+            return Keys(keys=keys, aes=aes)
         topic = topic_of(start, job, request)
         try:
             kit = Kit.load(self._kit)
@@ -103,7 +108,7 @@ class Masker:
             raise RefusalError("it cannot sign its masking keys; its own log says why") from error
         self._current = _Sum(start.sum_id, participant, topic.hex(), kit.authority, policy.peers)
         peers = tuple(peer.encode() for peer in policy.peers)
-        return Keys(keys=keys, proof=proof, pin=pin.encode() if pin else None, peers=peers or None)
+        return Keys(keys=keys, proof=proof, pin=pin.encode() if pin else None, peers=peers or None, aes=aes)
 
     def begin_shared(
         self, start: Start, request: MeasureShared, kept: str, *, job: Job, policy: Policy
@@ -144,13 +149,15 @@ class Masker:
 
     def _share(self, request: Share) -> Parcels:
         own, seats = self._sum(request.sum_id), request.seats()
+        if request.aes and not has_fast_aes():
+            raise PayloadError("it has not asked for masks from AES")
         tags = _tags(own, request) if own.kept else ()
         pinned = self._find_peers(own, request, tags) if own.topic else ()
         keys = {place: PublicKeys.of(seats[place].keys) for place in request.places}
         tied = {*(request.ties or ()), *(place for place, _ in own.pinned)} - {request.place}
         ties = {place: PublicKeys.of(seats[place].keys) for place in tied}
         with _refusing():
-            sealed = own.participant.share(request.sites, request.place, keys, ties)
+            sealed = own.participant.share(request.sites, request.place, keys, ties, aes=bool(request.aes))
         own.pinned, own.tags = pinned, tags
         return _parcels(sealed)
 

@@ -4,6 +4,7 @@ import math
 import secrets
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from flwr.app import ConfigRecord
 
 from ...common.errors import RunError
 from ...common.files import Arrays
+from ...privacy.randomness import has_fast_aes
 from ...privacy.ring import Ring
 from ...privacy.secure_sum import Graph, PublicKeys, SumError, unmasked_total
 from ...protocol.masking import START_KEY, Keys, Mask, Share, Start, Unmask
-from ...protocol.payloads import R, Request, Summable
+from ...protocol.payloads import ForgottenError, R, Request, Summable
 from .cohort import Cohort
 from .quorum import ShortfallError
 
@@ -23,6 +25,9 @@ def total(cohort: Cohort, request: Summable[Any]) -> Arrays:
     """The sum of the sites' summands; empty if no site has the privacy budget for one.
 
     It does without the sites that fail, down to the run's quorum.
+
+    Raises:
+        ForgottenError: If the request builds on the last. No mask has come off then.
     """
     if cohort.job.masked:
         return cohort.attendance.insist(lambda: _secure_total(cohort, request))
@@ -32,6 +37,19 @@ def total(cohort: Cohort, request: Summable[Any]) -> Arrays:
             kind = np.int64 if request.resolution == 1 else np.float64
             sums[name] = np.add(sums.get(name, 0), value, dtype=kind)
     return sums
+
+
+def ring_for(cohort: Cohort, request: Summable[Any]) -> Ring:
+    """The ring of a secure sum, as each site works it out too."""
+    try:
+        return Ring.holding(
+            bound=request.bound(cohort.job.largest),
+            resolution=request.resolution,
+            sites=len(cohort),
+            wraps_at=request.wraps_at(),
+        )
+    except OverflowError as error:
+        raise RunError(f"A secure sum cannot start: {error}.") from error
 
 
 class StartAgainError(Exception):
@@ -64,12 +82,7 @@ class SecureSum:
     def total(self) -> Arrays:
         """The sum; empty if no site has a part in it."""
         cohort, request, sum_id = self._cohort, self._request, self._start.sum_id
-        try:
-            ring = Ring.holding(
-                bound=request.bound(cohort.job.largest), resolution=request.resolution, sites=len(cohort)
-            )
-        except OverflowError as error:
-            raise RunError(f"A secure sum cannot start: {error}.") from error
+        ring = ring_for(cohort, request)
         shapes = request.shapes()
         sizes = [math.prod(shape) for shape in shapes.values()]
 
@@ -78,6 +91,7 @@ class SecureSum:
             return {}
         self._require_quorum()
         graph = Graph(len(seated))
+        ring = replace(ring, aes=has_fast_aes() and all(own.aes for own in seated))
         signed, pinned = any(own.proof for own in seated), any(own.peers for own in seated)
 
         def share(place: int) -> Share:
@@ -95,6 +109,7 @@ class SecureSum:
                 proofs=tuple(seated[p].proof or b"" for p in holders + others) if signed else None,
                 ties=tuple(self._ties.get(place, ())) or None,
                 tags=tuple(own.tag for own in seated if own.tag) or None,
+                aes=ring.aes or None,
             )
 
         sealed = {
@@ -127,6 +142,8 @@ class SecureSum:
         start = {START_KEY: ConfigRecord({"json": self._start.model_dump_json()})}
         asked = self._cohort.only(set(self._cohort.members.values()) - self._faults.keys())
         replies, faults = asked.try_ask_for(self._request, Keys, start)
+        if self._request.builds_on_last() and ForgottenError.reason in faults.values():
+            raise ForgottenError(ForgottenError.reason)
         self._faults |= faults
         replies = self._admit(replies)
         self._sites = secrets.SystemRandom().sample(list(replies), len(replies))

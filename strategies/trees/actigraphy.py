@@ -44,7 +44,7 @@ class ActivityRegression(Newton):
         self._forest = forest
 
     def for_sites(self, sites: dict[str, Description]) -> Method:
-        return self if any(data.features for data in sites.values()) else self._forest
+        return self if any(data.features for data in sites.values()) else self._forest.for_sites(sites)
 
     def findings(self, cohort: Cohort, state: Arrays) -> Findings:
         return _with_hours(super().findings(cohort, state), cohort)

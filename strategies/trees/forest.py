@@ -1,5 +1,7 @@
 """Distributed trees at the coordinator: one sum of counts for each level of all the trees."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...common.charts import Chart, Series
@@ -12,13 +14,23 @@ from ...models.cuts import quantile_cuts, refine
 from ...models.scaling import RANGE_EDGES, class_weights
 from ...protocol.forest import CountSplits, CountValues
 from ...protocol.general import Description, Part
+from ...protocol.payloads import ForgottenError
 from ...protocol.settings.forest import TreeSettings
 from ..cohort.cohort import Cohort
-from ..cohort.sums import total
+from ..cohort.sums import ring_for, total
 from ..method import Findings, Method
 
 _REFINEMENTS = 2
 _SHOWN_FEATURES = 12
+# Sites that forget the trees this often in a row keep nothing in memory, and get them whole from then on.
+_MOST_MISSES = 2
+
+
+class _Asked(NamedTuple):
+    """The last request, and the state that came of it."""
+
+    request: CountSplits
+    state: Arrays
 
 
 class Forest(Method):
@@ -31,6 +43,13 @@ class Forest(Method):
     def __init__(self, settings: TreeSettings, *, id3: bool, balance: bool = False) -> None:
         self.rounds = settings.max_depth
         self._settings, self._id3, self._balance = settings, id3, balance
+        # These only save bytes. A resumed run, which lacks `_asked`, sends the whole trees once.
+        self._brief, self._misses = False, 0
+        self._asked: _Asked | None = None
+
+    def for_sites(self, sites: dict[str, Description]) -> Method:
+        self._brief, self._misses = all(data.brief_trees for data in sites.values()), 0
+        return self
 
     def start(self, cohort: Cohort, sites: dict[str, Description]) -> Arrays:
         """Home in on each feature's quantiles with summed histograms. No site's own range is asked for."""
@@ -49,15 +68,42 @@ class Forest(Method):
     def advance(self, cohort: Cohort, number: int, state: Arrays) -> tuple[Arrays, dict[str, float]]:
         plan = self._plan(state["cuts"])
         shape = len(state["open"]), len(cohort.job.classes), plan.candidates + 1
-        structure = {name: state[name] for name in STRUCTURE}
-        counts = total(cohort, CountSplits(forest=structure, level=number, shape=shape))["counts"]
+        request, counts = self._count(cohort, number, state, shape)
         labels = counts[0, :, -1] if number == 1 else state["counts"][0]
         if np.count_nonzero(labels) < 2:
             raise RunError("All training records have the same class, so there is nothing to learn.")
         weights = class_weights(labels, balance=self._balance)
         state = forest.grow(state, counts, plan, number, weights=weights)
+        self._asked = _Asked(request, state)
         leaves = state["counts"][state["feature"] < 0]
         return state, {"training_error": float(1 - leaves.max(axis=1).sum() / leaves.sum())}
+
+    def _count(
+        self, cohort: Cohort, level: int, state: Arrays, shape: tuple[int, ...]
+    ) -> tuple[CountSplits, np.ndarray]:
+        """The summed counts of a level, by the shortest request that works."""
+        whole = CountSplits(forest={name: state[name] for name in STRUCTURE}, level=level, shape=shape)
+        request, last = whole, self._asked
+        # A site that comes back would make the nodes larger than their `sizes`.
+        if self._brief and cohort.job.masked and not cohort.attendance.dropped:
+            request = whole.model_copy(update={"bits": ring_for(cohort, whole).bits})
+        requests = [request, whole]
+        if self._brief and last and last.state is state and self._misses < _MOST_MISSES:
+            news = {name: state[name][last.request.forest["open"]] for name in ("feature", "cut")}
+            news |= {name: state[name] for name in ("open", "sizes")}
+            requests.insert(0, request.model_copy(update={"forest": news, "after": last.request.digest()}))
+        while True:
+            request = requests.pop(0)
+            try:
+                counts = request.counts(total(cohort, request))
+            except ForgottenError:
+                self._misses += 1
+                continue
+            if request.builds_on_last():
+                self._misses = 0
+            if counts is not None:
+                return request, counts
+            requests = [whole]
 
     def is_done(self, state: Arrays) -> bool:
         return not len(state["open"])
