@@ -14,8 +14,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from cases import clusters, secureboost, trees
-from rows import cores, memory, reading, rounds, traffic
+from cases import clusters, secureboost
+from rows import cores, forest, memory, reading, rounds, traffic
 
 
 def show_help(folder: Path) -> str:
@@ -43,7 +43,7 @@ ROWS: dict[str, Callable[[Path], str | None]] = {
     "cores-simulating": cores.simulating,
     "traffic": traffic.traffic,
     "clusters": lambda _: f"{clusters.paper_schedule_seconds():.0f} s",
-    "forest": lambda _: trees.timing(),
+    "forest": forest.masked,
     "paillier": lambda _: secureboost.one_tree(secureboost.sounds()),
     "secureboost": lambda _: secureboost.schedules(secureboost.sounds()),
 }

@@ -101,7 +101,7 @@ class Counter:
         else:
             cells = (features[nodes[0] : nodes[-1] + 1] * len(self._bins)).take(nodes - nodes[0], axis=0)
             cells += rows.astype(np.intp)[:, None]
-            values, limits = self._bins.ravel("F").take(cells, mode="wrap"), cuts.take(nodes, axis=0)
+            values, limits = self._bins.ravel("F").take(cells), cuts.take(nodes, axis=0)
         goes_left = np.ones((len(rows), width // 8 * 8 + 8), bool)
         goes_left[:, :width] = values <= limits
         return goes_left

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..common.errors import PayloadError
 from ..common.files import Arrays
 from .masking import digest_of
 from .payloads import ForgottenError, Reply, Shapes, Summable, expect_counts
@@ -86,8 +87,8 @@ class CountSplits(CountRequest):
             super().check(reply)
 
     def check_size(self, reply: Counts, records: int) -> None:
-        if not self._is_forgotten(reply):
-            super().check_size(reply, records)
+        if reply.counts.max(initial=0) > records:
+            raise PayloadError("it holds a number far too large for the site's size")
 
     def shapes(self) -> Shapes:
         if not self.bits:

@@ -1,12 +1,11 @@
-"""Depresjon: the paper's Table I, and the time of a masked fit.
+"""Depresjon: the paper's Table I.
 
 The table leaves one person out at a time. Our trees run on one site there, which grows the same forest
-as 54 masked ones; `timing` checks that.
+as 54 masked ones; the row `forest` of speed.py checks that.
 """
 
 import os
 import tempfile
-import time
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,6 @@ from vitalfed.datasets import Records
 from vitalfed.datasets.activity.examples import examples
 from vitalfed.datasets.scoring import tally
 from vitalfed.recipes import get_recipe, simulate
-from vitalfed.server.run_folder import RunFolder
 
 RECIPE = get_recipe("actigraphy")
 OURS = {"extra_trees": "Distributed extra trees", "id3": "Distributed ID3"}
@@ -91,20 +89,3 @@ def table(kind: str) -> None:
         for method, futures in rows.items():
             cells = (spread(future.result()[unit][figure] for future in futures) for unit, figure in COLUMNS)
             print(f"| {kind} | {(OURS | POOLED)[method]} | {' | '.join(cells)} |", flush=True)
-
-
-def timing() -> None:
-    """Fit 100 trees on all 55 people: masked, on one site, and with scikit-learn."""
-    settings, models, records = RECIPE.settings(preset="paper", test_fraction=0), [], days()
-    for sites in (55, 1):
-        with tempfile.TemporaryDirectory() as out:
-            results = simulate(RECIPE, records, out=out, settings=settings, sites=sites)
-            models.append(RunFolder(Path(out)).load_model().arrays)
-        sent = (results.sites[0].bytes_sent or 0) / 1e6
-        print(
-            f"{sites} sites: {results.seconds:.1f} s, {len(results.rounds)} levels, {sent:.1f} MB from a site"
-        )
-    print("Identical forests:", all(np.array_equal(models[0][name], models[1][name]) for name in models[0]))
-    records, began = examples(records, settings, seed=0), time.perf_counter()
-    library_model("pooled", 0).fit(records.x, records.y)
-    print(f"scikit-learn on one core: {time.perf_counter() - began:.1f} s")

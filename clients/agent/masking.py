@@ -82,6 +82,9 @@ class Masker:
             raise RefusalError("its policy has peers, whom only `vitalfed agent` with a kit can check")
         if policy.peers and not start.signed:
             raise RefusalError("its policy has peers, and the coordinator relays no signatures; upgrade that")
+        if request.wraps_at():
+            # Such a ring has no bound of its own to hold the reply to.
+            request.check_size(reply, largest)
         summand = request.summand(reply)
         parts = [np.ravel(summand[name]) for name in request.shapes()]
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -100,3 +100,33 @@ def test_leaves_keep_their_minimum_and_a_restarted_counter_changes_nothing():
     assert (leaves.min(), leaves.sum()) == (7, 4000)
     assert all(np.array_equal(state[name], restarted[name]) for name in state)
     assert forest.importances(state, np.ones(2))[:2].sum() > 0.7
+
+
+@pytest.mark.parametrize(
+    ("records", "features", "size"), [(0, 2, 5), (1, 1, 1), (1100, 40, 127), (30, 3, 255)]
+)
+def test_bins_and_histograms_are_those_of_plain_comparisons(records, features, size):
+    rng = np.random.default_rng(0)
+    values = np.array([*range(-9, 9), np.nan, np.inf, -np.inf], np.float32)
+    x, edges = rng.choice(values, (records, features)), np.sort(rng.integers(-8, 8, (features, size)) / 1.0)
+    bins = (~(x[:, :, None] <= edges)).sum(axis=2)
+    np.testing.assert_array_equal(to_bins(x, edges), bins)
+    in_bin = (np.minimum(bins, size - 1)[:, :, None] == np.arange(size)) & ~np.isnan(x)[:, :, None]
+    np.testing.assert_array_equal(count_values(x, edges), in_bin.sum(axis=0))
+
+
+@pytest.mark.parametrize("random", [None, 7, 8, 300])
+def test_counts_are_those_of_plain_comparisons(random):
+    x, y = make_classification(2000, 6, n_informative=4, n_classes=3, random_state=0)
+    plan = Plan(0, 6, 1, random, 5)
+    state = forest.plant(cuts_of(x), trees=1, classes=3, records=len(x))
+    counter, bins = forest.Counter(x, y, state["cuts"], plan, classes=3), to_bins(x, state["cuts"])
+    for level in range(1, 6):
+        counts = counter.count(state, level)
+        nodes = forest.descend(state, bins, np.arange(len(x)), np.zeros(len(x), int))
+        for node, own, features, cuts in zip(state["open"], counts, *plan.draw(state, level), strict=True):
+            left = np.column_stack([bins[:, features] <= cuts, np.ones(len(x))])
+            np.testing.assert_array_equal(
+                own, [left[(nodes == node) & (y == c)].sum(axis=0) for c in range(3)]
+            )
+        state = forest.grow(state, counts, plan, level, weights=np.ones(3))
