@@ -35,11 +35,12 @@ class _DayTrainer(Trainer):
         for kind, days in enumerate((self.profiled().labelled(), self.training.labelled())):
             if days.x.shape[1] != self.recorded.x.shape[1]:
                 continue
-            hours = hourly_means(days)
+            # The size of a class needs no minutes.
+            hours = np.zeros((len(days), 24)) if request.ask == "classes" else hourly_means(days)
             for subject, label in set(zip(days.subjects.tolist(), days.y.tolist(), strict=True)):
                 own = hours[(days.subjects == subject) & (days.y == label)]
                 known = np.isfinite(own).sum(axis=0)
-                people[label, kind] += 1 if request.ask == "classes" else known > 0
+                people[label, kind] += known > 0
                 means[label, kind] += np.nansum(own, axis=0) / np.maximum(known, 1)
         shown = self._large_enough(request, people)
         return Hours(people=people * shown, means=means * shown * (request.ask == "means"))

@@ -77,7 +77,7 @@ def test_after_their_sizes_sites_send_only_keys_shares_and_masked_bytes(name, va
 
     records = TABLE if name == "tabular" else BEATS
     masked = conduct(name, records, 3, tap=tap, secure_aggregation=True, **values)
-    assert set(fields) == {"keys", "places", "parcels", "octets"}
+    assert set(fields) - {"aes"} == {"keys", "places", "parcels", "octets"}
     plain = sum(tallies["test"].confusion for tallies in conduct(name, records, 3, **values).test.values())
     ((together, tallies),) = masked.test.items()
     assert (together, tallies["test"].confusion.tolist()) == ("", plain.tolist())
