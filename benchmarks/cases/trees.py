@@ -79,13 +79,13 @@ def score(method: str, day_features: str, seed: int) -> dict[str, dict[str, Any]
     return {name: own.figures() for name, own in tallies.items()}
 
 
-def table(kind: str) -> None:
-    """Print a row for each method, on one kind of record."""
+def table(kind: str, methods: dict[str, str]) -> None:
+    """Print a row for each of the titled methods, on one kind of record."""
     print("| records | method | F1 | accuracy | MCC | F1 by person | accuracy by person | MCC by person |")
     print("| --- " * 8 + "|")
     with workers() as pool:
-        seeds = {own: SEEDS[:1] if kind == "augmented" and own in SLOW else SEEDS for own in OURS | POOLED}
+        seeds = {own: SEEDS[:1] if kind == "augmented" and own in SLOW else SEEDS for own in methods}
         rows = {own: [pool.submit(score, own, kind, seed) for seed in seeds[own]] for own in seeds}
         for method, futures in rows.items():
             cells = (spread(future.result()[unit][figure] for future in futures) for unit, figure in COLUMNS)
-            print(f"| {kind} | {(OURS | POOLED)[method]} | {' | '.join(cells)} |", flush=True)
+            print(f"| {kind} | {methods[method]} | {' | '.join(cells)} |", flush=True)
