@@ -15,7 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cases import clusters, secureboost
-from rows import cores, forest, memory, reading, rounds, traffic
+from rows import cores, forest, jobs, memory, reading, rounds, traffic
 
 
 def show_help(folder: Path) -> str:
@@ -38,6 +38,8 @@ ROWS: dict[str, Callable[[Path], str | None]] = {
     "flat": memory.flat,
     "help": show_help,
     "agent": memory.agent,
+    "ecg-job": jobs.ecg,
+    "imu-job": jobs.imu,
     "reading": reading.growth,
     "cores-reading": cores.reading,
     "cores-simulating": cores.simulating,

@@ -54,21 +54,22 @@ def read_recording(file: Path, root: Path, options: ImuOptions) -> Recording:
     too_few = InputError(f"{file}: has fewer than two rows with a number for each axis. Check axes.")
     if len(rows := kept[sound[kept]]) < 2:
         raise too_few
-    check_one_stream(table, rows, values[rows], [time, *axes])
+    check_one_stream(table, rows, values.take(rows, axis=0), [time, *axes])
     rows, seconds = _times(table, time, kept, options, sensor, preamble)
     rows, seconds = rows[sound[rows]], seconds[sound[rows]]
     if len(rows) < 2:
         raise too_few
     measure = find_measure(table, axes, options, sensor=sensor, preamble=preamble, chosen=chosen)
     converted = options.unit != AS_WRITTEN
-    values = values[rows] * (measure.factors() if converted else 1)
+    values = values.take(rows, axis=0)
+    values *= measure.factors() if converted else 1
     used = np.zeros(len(table), bool)
     used[rows] = True
     broken = [(line, "lacks a time or a number") for line in table.lines[kept[~used[kept]]].tolist()]
     records = _windows(file, seconds, values, options, skipped_lines(file, [*table.left_out, *broken]))
 
     names = [column_name(table, column) for column in axes]
-    for name in np.array(names)[np.ptp(values, axis=0) == 0]:
+    for name in np.array(names)[[np.ptp(axis) == 0 for axis in values.T]]:
         remarks.warn(file, f"the axis '{name}' never changes, so it may be dead. To leave it out, set axes.")
     roles = {} if time is None else {"time": column_name(table, time)}
     remarks.chose(

@@ -67,13 +67,20 @@ def check_one_stream(
             if 1 < len({cells[column] for cells in sample}) <= _MOST_SOURCES:
                 _check_column(table, column, rows, values, person=column == person)
     if len(values) > _ROWS_TO_JUDGE:
-        next_row, next_but_one = (np.abs(values[lag:] - values[:-lag]).sum(axis=1) for lag in (1, 2))
-        if median(next_but_one) < median(next_row) / 3:
+        next_row, next_but_one = (_usual_change(values, lag) for lag in (1, 2))
+        if next_but_one < next_row / 3:
             remarks.warn(
                 table.path,
                 "its rows alternate between two signals, as if two sensors took turns. If so, save each "
                 "sensor in a file of its own, or add a column that names it and set keep_rows.",
             )
+
+
+def _usual_change(values: np.ndarray, lag: int) -> float:
+    changes = np.zeros(len(values) - lag)
+    for axis in values.T:
+        changes += np.abs(axis[lag:] - axis[:-lag])
+    return median(changes)
 
 
 def _check_column(table: Table, column: int, rows: np.ndarray, values: np.ndarray, *, person: bool) -> None:

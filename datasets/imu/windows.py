@@ -11,6 +11,7 @@ from .options import ImuOptions
 # Linear interpolation onto a grid this much finer than the samples adds next to no aliases of its own.
 _FINER = 4
 _LOBES, _KAISER_BETA = 10, 5.0
+_POINTS_AT_ONCE = 2**15
 # A live sensor's noise changes some digit of some axis sooner than this.
 _FROZEN_SECONDS = 1
 
@@ -36,13 +37,13 @@ def cut_windows(
     for times, part in parts:
         count = math.floor(_duration(times) * rate + 0.5)
         if count >= size:
-            even = _resample(times, part, count, 1 / rate)
+            even = resample(times, part, count, 1 / rate)
             windows.append(sliding_window_view(even, size, axis=1)[:, ::hop].swapaxes(0, 1))
             starts.append(times[0] + np.arange(len(windows[-1])) * hop / rate)
     times, part = max(parts, key=lambda pair: _duration(pair[0]))
     longest = _duration(times)
     if len(windows) == 1 and longest * (1 + 1e-6) >= options.shortest_trial * options.window_seconds:
-        windows.append(_resample(times, part, size, (times[-1] - times[0]) / (size - 1))[None])
+        windows.append(resample(times, part, size, (times[-1] - times[0]) / (size - 1))[None])
         starts.append(times[:1])
     return np.concatenate(windows, dtype=np.float32), np.concatenate(starts), longest
 
@@ -61,24 +62,32 @@ def _duration(times: np.ndarray) -> float:
     return float(times[-1] - times[0]) * len(times) / max(len(times) - 1, 1)
 
 
-def _resample(times: np.ndarray, values: np.ndarray, count: int, step: float) -> np.ndarray:
+def resample(times: np.ndarray, values: np.ndarray, count: int, step: float) -> np.ndarray:
     """(axes, count) values `step` seconds apart, without the frequencies that so slow a rate would alias."""
     ratio = step * len(times) / _duration(times)
     factor = math.ceil(_FINER * ratio) if ratio > 1.02 else 1
-    grid = times[0] + np.arange((count - 1) * factor + 1) * (step / factor)
-    fine = np.stack([np.interp(grid, times, axis) for axis in values.T])
-    return fine if factor == 1 else decimate(fine, factor)
-
-
-def decimate(lines: np.ndarray, factor: int) -> np.ndarray:
-    """Filter and thin (axes, samples) like SciPy's `resample_poly`, whose import takes most of a second."""
-    taps = _low_pass(factor)
-    padded = np.pad(lines, ((0, 0), (len(taps) // 2,) * 2), mode="reflect")
-    return np.asarray(np.einsum("ast,t", sliding_window_view(padded, len(taps), axis=1)[:, ::factor], taps))
+    taps, last = _low_pass(factor), (count - 1) * factor
+    even, block = np.empty((values.shape[1], count)), max(_POINTS_AT_ONCE // factor, 8 * _LOBES)
+    for start in range(0, count, block):
+        end = min(start + block, count)
+        places = np.arange(start * factor, (end - 1) * factor + len(taps)) - len(taps) // 2
+        if places[0] < 0 or places[-1] > last:  # mirrored at the ends
+            places = last - np.abs(places % max(2 * last, 1) - last)
+        grid = times[0] + places * (step / factor)
+        low, high = np.searchsorted(times, [grid.min(), grid.max()])
+        near = slice(max(low - 1, 0), high + 1)
+        fine = np.stack([np.interp(grid, times[near], axis) for axis in values[near].T])
+        even[:, start:end] = np.einsum(
+            "ast,t", sliding_window_view(fine, len(taps), axis=1)[:, ::factor], taps
+        )
+    return even
 
 
 @lru_cache(maxsize=8)
 def _low_pass(factor: int) -> np.ndarray:
+    """The filter of SciPy's `resample_poly`, whose import takes most of a second."""
+    if factor == 1:
+        return np.ones(1)
     places = np.arange(-_LOBES * factor, _LOBES * factor + 1)
     taps = np.sinc(places / factor) * np.kaiser(len(places), _KAISER_BETA)
     return np.asarray(taps / taps.sum())

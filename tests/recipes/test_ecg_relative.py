@@ -22,6 +22,7 @@ from vitalfed.models.relative import naming, rule
 from vitalfed.models.relative.verdicts import is_relative
 from vitalfed.recipes import get_recipe, predict, simulate
 from vitalfed.server.run_folder import RunFolder
+from vitalfed.strategies.svdd_fedavg import SvddFedAvg
 
 RECIPE = get_recipe("ecg-anomaly")
 ALONE = RECIPE.settings(beside="none", test_fraction=0)
@@ -231,6 +232,18 @@ def test_the_report_has_anofed_beside_it(beats, tmp_path):
     stored = metrics_of(tmp_path)
     assert stored["baselines"]["anofed"]["n"] == stored["test"]["n"] > 0
     assert "AnoFed, trained on up to" in (tmp_path / "report.html").read_text()
+
+
+def test_the_comparison_fits_one_sphere_and_scores_as_anofed_itself(beats, tmp_path, monkeypatch):
+    fitted, fit = [], SvddFedAvg.fit_sphere
+    monkeypatch.setattr(SvddFedAvg, "fit_sphere", lambda *given: fitted.append(method) or fit(*given))
+    monkeypatch.setenv("VITALFED_CORES", "1")
+    for method in ("relative", "anofed"):
+        own = RECIPE.settings(method=method, beside="all", **ANOFED | {"rounds": 2})
+        simulate(RECIPE, beats, out=tmp_path / method, settings=own)
+    assert fitted == ["relative", "anofed", "anofed"]
+    beside, itself = metrics_of(tmp_path / "relative")["baselines"], metrics_of(tmp_path / "anofed")
+    assert all(beside["anofed"][name] == itself["test"][name] for name in ("n", "accuracy", "uar", "auc"))
 
 
 def test_a_split_keeps_the_measures_until_its_table_is_edited(beats, tmp_path):

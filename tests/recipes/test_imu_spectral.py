@@ -188,10 +188,10 @@ def test_the_task_column_is_no_other_column_and_survives_a_split(study, tmp_path
     np.testing.assert_array_equal(prepared(tmp_path).x, prepared(study).x)
 
 
-def test_it_loads_no_torch(study, tmp_path):
+def test_it_loads_neither_torch_nor_scipys_signal_package(study, tmp_path):
     program = (
         "import sys; from vitalfed.recipes import get_recipe, predict, simulate; data, out = sys.argv[1:];"
         "recipe = get_recipe('imu-balance'); simulate(recipe, data, out=out, settings=recipe.settings());"
-        "predict(out, [data]).warnings(); sys.exit('torch' in sys.modules)"
+        "predict(out, [data]).warnings(); sys.exit(bool({'torch', 'scipy.signal'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", program, study, tmp_path / "run"], check=True)

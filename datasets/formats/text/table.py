@@ -215,19 +215,29 @@ def parse_table(file: TextFile, *, names: Collection[str] = (), delimiter: str |
 
 def parse_plain_table(file: TextFile, *, names: Collection[str]) -> Table:
     """What `parse_table` gives, but faster where the rows below the first are plain numbers and times."""
-    rest = file.lines[_HEAD_LINES : None if file.lines[-1] else -1]
-    if rest and (commas := rest[0].count(",")):
-        text = "\n".join(rest) + "\n"
-        plain = re.compile(rf"(?:{_PLAIN_CELL}(?:,{_PLAIN_CELL}){{{commas}}}\n)++")
-        if "//" not in text and plain.fullmatch("\n".join([*file.lines[1:_HEAD_LINES], text])):
-            head = parse_table(replace(file, lines=file.lines[:_HEAD_LINES]), names=names)
-            if head.delimiter == "," and head.width == commas + 1:
-                return replace(
-                    head,
-                    lines=np.append(head.lines, _HEAD_LINES + 1 + np.arange(len(rest))),
-                    _rows=head._rows + text.replace(",", _JOINT).splitlines(),
-                )
+    if rest := _plain_rows(file.lines):
+        head = parse_table(replace(file, lines=file.lines[:_HEAD_LINES]), names=names)
+        if head.delimiter == "," and head.width == _count(rest[0]):
+            lines = np.append(head.lines, _HEAD_LINES + 1 + np.arange(len(rest)))
+            return replace(head, lines=lines, _rows=head._rows + rest)
     return parse_table(file, names=names)
+
+
+def _plain_rows(lines: list[str]) -> list[str]:
+    """The rows below the head, if all lines but the first hold equally many plain cells between commas."""
+    end = len(lines) - (not lines[-1])
+    if end <= _HEAD_LINES or not (commas := lines[_HEAD_LINES].count(",")):
+        return []
+    plain = re.compile(rf"(?:{_PLAIN_CELL}(?:,{_PLAIN_CELL}){{{commas}}}\n)++")
+    rows: list[str] = []
+    step = _CELLS_AT_ONCE // commas + 1
+    for start in range(1, end, step):
+        text = "\n".join(lines[start : min(start + step, end)]) + "\n"
+        if "//" in text or not plain.fullmatch(text):
+            return []
+        rows += text.replace(",", _JOINT).splitlines()
+    del rows[: _HEAD_LINES - 1]
+    return rows
 
 
 def _count(row: str) -> int:

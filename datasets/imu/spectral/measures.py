@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ....common.cores import in_order
 from ...records import during
 
 _EDGES = (0.3, 1.5, 3, 5, 7, 10, 15, 25)
@@ -74,10 +75,8 @@ def feature_rows(
         in_task: (n, tasks) mask.
         top: The highest frequency that every window holds, in Hz.
     """
-    parts = [
-        _measure(windows[start : start + _WINDOWS_AT_ONCE], rates[start : start + _WINDOWS_AT_ONCE], top)
-        for start in range(0, len(windows), _WINDOWS_AT_ONCE)
-    ]
+    blocks = [slice(start, start + _WINDOWS_AT_ONCE) for start in range(0, len(windows), _WINDOWS_AT_ONCE)]
+    parts = in_order(lambda block: _measure(windows[block], rates[block], top), blocks, title="Spectra")
     table = np.concatenate([np.empty((0, len(MEASURES) + 1), np.float32), *parts], dtype=np.float32)
     values, moving = table[:, [MEASURES.index(name) for name in measures]], table[:, -1] > 0
 

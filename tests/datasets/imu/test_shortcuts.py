@@ -6,14 +6,18 @@ from scipy import signal
 
 from vitalfed.datasets.imu.spectral.measures import welch
 from vitalfed.datasets.imu.ticks import median
-from vitalfed.datasets.imu.windows import decimate
+from vitalfed.datasets.imu.windows import resample
 
 
-@pytest.mark.parametrize(("samples", "factor"), [(4089, 8), (1000, 9), (41, 5), (6, 5), (8001, 80)])
-def test_decimating_is_scipys(samples, factor):
-    lines = np.random.default_rng(0).normal(3, 1, (3, samples))
-    expected = signal.resample_poly(lines, 1, factor, axis=1, padtype="reflect")
-    np.testing.assert_allclose(decimate(lines, factor), expected, rtol=1e-12)
+@pytest.mark.parametrize(("count", "factor"), [(512, 8), (9000, 9), (9, 5), (2, 5), (500, 80), (40_000, 1)])
+def test_resampling_in_blocks_is_scipys_of_the_whole(count, factor):
+    rng, samples = np.random.default_rng(0), count * factor // 4 + 1
+    times, values = np.arange(samples) + rng.uniform(0, 0.01, samples), rng.normal(9, 1, (samples, 3))
+    step = (factor - 0.5) / 4
+    grid = times[0] + np.arange((count - 1) * factor + 1) * (step / factor)
+    fine = [np.interp(grid, times, axis) for axis in values.T]
+    expected = signal.resample_poly(fine, 1, factor, axis=1, padtype="reflect")
+    np.testing.assert_allclose(resample(times, values, count, step), expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("samples", "size"), [(500, 128), (500, 77), (64, 64), (9, 8), (2, 2)])
