@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy  # its parts load when they are first used
 
 # Lengths are taken as a little longer, so that rounding does not fail the check.
 _MARGIN = 1 + 1e-10
@@ -51,12 +51,12 @@ def clip_and_add(
 
 
 def _only(rows: Any, kept: np.ndarray) -> Any:
-    return rows if kept.all() else (rows.tocsr() if sparse.issparse(rows) else rows)[kept]
+    return rows if kept.all() else (rows.tocsr() if scipy.sparse.issparse(rows) else rows)[kept]
 
 
 def _lengths(rows: Any) -> np.ndarray:
     """(n,) not finite for a row that is not."""
-    is_sparse = sparse.issparse(rows)
+    is_sparse = scipy.sparse.issparse(rows)
     lengths = np.sqrt((rows * rows).sum(axis=1) if is_sparse else np.einsum("ij,ij->i", rows, rows))
     odd = ~((_PLAIN_LENGTHS[0] < lengths) & (lengths < _PLAIN_LENGTHS[1]))
     if odd.any() and rows.shape[1]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
+import scipy  # its parts load when they are first used
 
 from ..common.errors import BudgetError, RefusalError
 from ..protocol.private import SIZES, TEST_COUNTS, TRAINING, NoisySum, check_ranges
@@ -27,7 +27,7 @@ SENDS_WEIGHTS = (
 _BLOCK = 128
 # Given the positions of some records, it makes their dense rows. For rows too wide to hold all at once.
 RowMaker = Callable[[np.ndarray], np.ndarray]
-Rows: TypeAlias = np.ndarray | sparse.sparray | RowMaker
+Rows: TypeAlias = "np.ndarray | scipy.sparse.sparray | RowMaker"
 
 
 @dataclass
@@ -287,18 +287,18 @@ def _clipped_sum_in_blocks(rows: RowMaker, unit: np.ndarray, sizes: np.ndarray, 
     return np.asarray(total)
 
 
-def _unit_means(rows: np.ndarray | sparse.sparray, unit: np.ndarray, sizes: np.ndarray) -> Any:
-    if not sparse.issparse(rows):
+def _unit_means(rows: "np.ndarray | scipy.sparse.sparray", unit: np.ndarray, sizes: np.ndarray) -> Any:
+    if not scipy.sparse.issparse(rows):
         rows = np.where(np.isfinite(rows), rows, 0)
     places = unit, np.arange(len(unit))
-    return sparse.csr_array((1 / sizes[unit], places), shape=(len(sizes), len(unit))) @ rows
+    return scipy.sparse.csr_array((1 / sizes[unit], places), shape=(len(sizes), len(unit))) @ rows
 
 
 def _clip_and_add(means: Any, bound: float) -> np.ndarray:
     return bound * clip_and_add([Piece(means)], bound)[0]
 
 
-def one_hot(places: np.ndarray, size: int) -> sparse.sparray:
+def one_hot(places: np.ndarray, size: int) -> "scipy.sparse.sparray":
     """(n, size) rows with a 1 at each of their (n, k) places; a place below 0 is left out."""
     rows, columns = np.nonzero(places >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (rows, places[rows, columns])), shape=(len(places), size))
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, places[rows, columns])), shape=(len(places), size))

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -45,18 +46,19 @@ def agent(folder: Path) -> str:
     """The peak memory of an `ecg-anomaly` agent through one run."""
     program, (kit,), peaks = os.environ.get("AGENT_PYTHON", sys.executable), rigs.federation(folder, 1), []
     ecg5000, day = Path(os.environ["VITALFED_DATA"], "ecg5000"), reading.write_ecg(folder, hours=24)
-    short = {"rounds": 1, "epochs": 1, "dp_steps": 1}
-    for number, (data, values) in enumerate(
-        ((ecg5000, {}), (ecg5000, {"epsilon": 8}), (day, short), (day, short | {"epsilon": 8}))
-    ):
+    anofed = {"method": "anofed", "rounds": 1, "epochs": 1, "dp_steps": 1}
+    cases = product(((ecg5000, {}), (day, {}), (day, anofed)), ({}, {"epsilon": 8}))
+    for number, ((data, values), privacy) in enumerate(cases):
         arguments = ("agent", kit, "--data", data, "--state", folder / f"state-{number}")
         with rigs.python(folder / "log", *rigs.VITALFED, *arguments, program=program) as process:
-            with rigs.server(folder, "ecg-anomaly", values, f"run-{number}") as server:
+            with rigs.server(folder, "ecg-anomaly", values | privacy, f"run-{number}") as server:
                 if server.wait():
                     sys.exit((folder / "log").read_text())
             peaks.append(rigs.status(process, "VmHWM") / MB)
     version = subprocess.check_output([program, "-c", "import torch; print(torch.__version__)"], text=True)
-    figures = "ECG5000 {:.0f} MB, with DP {:.0f} MB; a 24-hour ECG {:.0f} MB, with DP {:.0f} MB".format(
-        *peaks
+    names = ("AnoFed on ECG5000", "a 24-hour ECG with the defaults", "AnoFed on that ECG")
+    figures = "; ".join(
+        f"{name} {plain:.0f} MB, with DP {private:.0f} MB"
+        for name, plain, private in zip(names, peaks[::2], peaks[1::2], strict=True)
     )
     return f"{figures} (torch {version.strip()})"

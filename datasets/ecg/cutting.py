@@ -1,17 +1,22 @@
 """A lead and its R peaks into beats of 140 samples."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
+from ...common.beat_measures import KIND, MEASURES
 from ...common.errors import InputError
 from ..formats.lead import Block, Lead
 from ..records import UNLABELLED, Records, Skipped
 from ..remarks import chose
 from .filters import band_pass, both_ways, on_spline
 from .qrs import detect_qrs
-from .quality.mending import mended_blocks
+from .quality.mending import map_mended
 from .r_peaks import NORMAL_SYMBOLS, UNCLASSIFIED_SYMBOLS, RPeaks
+from .relative.comparer import Comparer
+from .relative.recordings import kinds_of
+from .relative.windows import cut_windows
 from .running import marked_between, running_median
 from .shape import ABNORMAL, BEAT_LENGTH, CLASSES, NORMAL, normalise
 
@@ -30,7 +35,10 @@ _ENOUGH_TO_JUDGE = 16
 
 
 def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subject: str = "") -> Records:
-    """Cut (n, 140) filtered, z-normalised beats. `rows` numbers all of `peaks`, cut or not, from 1."""
+    """Cut and measure (n, 140) filtered, z-normalised beats.
+
+    `rows` numbers all of `peaks`, cut or not, from 1.
+    """
     times = peaks.times
     if not len(times):
         raise InputError(
@@ -38,17 +46,26 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
             "electrodes, or try another signal in the setting lead."
         )
     starts, stops = _centred(times) if window == "centred" else _from_beat_before(times)
-    x = np.empty((len(times), BEAT_LENGTH), np.float32)
-    keep = np.zeros(len(times), bool)
-    for block, dropouts in mended_blocks(lead):
+
+    def cut(block: Block, dropouts: np.ndarray) -> tuple[np.ndarray, ...]:
         index = np.arange(*np.searchsorted(times, [block.start, block.stop]))
         first, last = ((edge[index] - block.offset) * lead.rate for edge in (starts, stops))
-        whole = _are_whole(block, first, last)
-        whole &= ~_lack_their_qrs(dropouts, lead.rate, times[index] - block.offset)
+        own, beats = times[index] - block.offset, np.empty((0, BEAT_LENGTH), np.float32)
+        whole = _are_whole(block, first, last) & ~_lack_their_qrs(dropouts, lead.rate, own)
         if whole.any():
             positions = np.linspace(first[whole], last[whole], BEAT_LENGTH, axis=1)
-            x[index[whole]] = normalise(_sample(block.signal, lead.rate, positions))
-            keep[index[whole]] = not _is_dead(block, lead.rate, x[index[whole]])
+            beats = normalise(_sample(block.signal, lead.rate, positions))
+            whole &= not _is_dead(block, lead.rate, beats)
+        return index, cut_windows(block.signal, block.missing, lead.rate, own), whole, beats[: whole.sum()]
+
+    x, count = np.empty((len(times), BEAT_LENGTH), np.float32), 0
+    measures, comparer = np.zeros((len(times), len(MEASURES)), np.float32), Comparer()
+    keep = np.zeros(len(times), bool)
+    for index, windows, whole, beats in map_mended(lead, cut, "Measuring beats"):
+        measures[index] = comparer.measure(windows, times[index])
+        keep[index], x[count : count + len(beats)] = whole, beats
+        count += len(beats)
+    measures[:, KIND] = kinds_of(peaks.symbols)
     if not keep.any():
         raise InputError(
             f"{lead.header}: lead {lead.name} holds no whole beat: it is too short, flat or dead. Give a "
@@ -62,8 +79,8 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
         chose(lead.header, note="a beat that an end of the recording cuts short is left out")
     y = np.where(np.isin(peaks.symbols, NORMAL_SYMBOLS), NORMAL, ABNORMAL)
     y[np.isin(peaks.symbols, UNCLASSIFIED_SYMBOLS)] = UNLABELLED
-    return Records.of(
-        _compact(x, keep),
+    records = Records.of(
+        x[:count],
         y[keep],
         classes=CLASSES,
         source=str(lead.header),
@@ -72,15 +89,7 @@ def cut_beats(lead: Lead, peaks: RPeaks, *, window: BeatWindow = "centred", subj
         times=times[keep],
         skipped=[Skipped(str(lead.header), reason) for reason in _losses(lead, times, keep | at_an_end)],
     )
-
-
-def _compact(x: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """`x[keep]` in place, since a copy would double the memory of a long recording."""
-    kept = np.flatnonzero(keep)
-    for start in range(0, len(kept), 4096):
-        rows = kept[start : start + 4096]
-        x[start : start + len(rows)] = x[rows]
-    return x[: len(kept)]
+    return replace(records, measures=measures[keep])
 
 
 def _centred(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

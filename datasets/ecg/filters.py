@@ -1,4 +1,4 @@
-"""SciPy's filters as products of small matrices.
+"""SciPy's filters, as products of small matrices, and its curves.
 
 Importing `scipy.signal` takes longer than reading an hour of ECG, and 75 MB. The tests hold these to its
 results. All work in the precision of the signal that they are given.
@@ -74,6 +74,21 @@ def on_spline(signal: np.ndarray, places: np.ndarray) -> np.ndarray:
     part, (a, b, c, d) = places - index, (knots[step:].take(index) for step in range(4))
     cubic = (d - a) / 3 + (b - c)
     return np.asarray(((cubic * part + (a + c - 2 * b)) * part + (c - a)) * part / 2 + (a + c + 4 * b) / 6)
+
+
+def akima(x: np.ndarray, y: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The modified Akima curve through three or more points with rising `x`, at places between them."""
+    widths = np.diff(x)
+    chords = np.diff(y) / widths
+    more = np.pad(np.pad(chords, 1, "reflect", reflect_type="odd"), 1)
+    more[[0, -1]] = 2 * more[[1, -2]] - more[[2, -3]]
+    weights = np.abs(np.diff(more)) + np.abs(more[1:] + more[:-1]) / 2
+    both = weights[2:] + weights[:-2]
+    slopes = (weights[2:] * more[1:-2] + weights[:-2] * more[2:-1]) / np.where(both > 0, both, 1)
+    left = np.clip(np.searchsorted(x, places, "right") - 1, 0, len(chords) - 1)
+    part, chord, first, last = (places - x[left]) / widths[left], chords[left], slopes[left], slopes[left + 1]
+    bend = (1 - part) * ((1 - part) * (first - chord) - part * (last - chord))
+    return np.asarray(y[left] + widths[left] * part * (chord + bend))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ It has no search-back, so its cost is linear, and a beat depends only on the sec
 """
 
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,12 +48,12 @@ def detect_qrs(signal: np.ndarray, rate: float) -> np.ndarray:
     """
     if len(signal) < rate or not (height := np.ptp(signal)):
         return np.empty(0)
-    ratio = Fraction(_RATE_HZ / rate).limit_denominator(250)
-    own = rate * ratio.numerator / ratio.denominator
+    up, down = _ratio(rate)
+    own = rate * up / down
     # Single precision is twice as quick, and enough once the offset and the unit are gone.
     level = np.sort(signal[:: len(signal) // 256 + 1])
     plain = (signal - level[len(level) // 2]) * (1 / float(height))
-    even = resampled(plain.astype(np.float32), ratio.numerator, ratio.denominator)
+    even = resampled(plain.astype(np.float32), up, down)
     peaks = _complexes(even, own)
     peaks = peaks[_varied(signal, rate, peaks / own)]
     if not len(peaks):
@@ -60,6 +61,11 @@ def detect_qrs(signal: np.ndarray, rate: float) -> np.ndarray:
     shape = both_ways(band_pass(own, 1, 35), even)
     tips = _tips(shape, peaks, round(_QRS_SECONDS * own), recent=_DIRECTION_SECONDS * own)
     return np.asarray(tips[_alike(shape, own, tips)] / own)
+
+
+@lru_cache(maxsize=8)
+def _ratio(rate: float) -> tuple[int, int]:
+    return Fraction(_RATE_HZ / rate).limit_denominator(250).as_integer_ratio()
 
 
 def _complexes(signal: np.ndarray, rate: float) -> np.ndarray:
@@ -109,8 +115,10 @@ def _without_t_waves(envelope: np.ndarray, sharp: np.ndarray, rate: float, sure:
     tall = (share > least) & (middle < _LATEST_T_SECONDS * rate) & (height < 1.5 * _usual(height))
     if not tall.any():
         return envelope
-    troughs = np.append(np.flatnonzero(np.diff(envelope) > 0), last)
-    ends = troughs[np.searchsorted(troughs, np.minimum(sure + middle + 1.5 * width, last))]
+    troughs = np.append(np.flatnonzero(envelope[1:] > envelope[:-1]), last)
+    ends = troughs[
+        np.searchsorted(troughs, np.minimum(np.ceil(sure + middle + 1.5 * width), last).astype(int))
+    ]
     lowered = envelope.copy()
     for start, end, factor in zip(sure[tall], ends[tall], scale[tall], strict=True):
         np.minimum(lowered[start:end], factor * sharp[start:end], out=lowered[start:end])
@@ -149,17 +157,25 @@ def _window_of(places: np.ndarray, rate: float, count: int) -> np.ndarray:
 
 def _spaced(peaks: np.ndarray, heights: np.ndarray, distance: int) -> np.ndarray:
     """From the highest down, each peak that is `distance` or more from those that were kept before it."""
-    crowded = np.zeros(len(peaks), bool)
-    crowded[1:] = close = peaks[1:] - peaks[:-1] < distance
-    crowded[:-1] |= close
-    if not close.any():
+    if len(peaks) < 2:
         return peaks
+    begins = np.ones(len(peaks), bool)
+    begins[1:] = peaks[1:] - peaks[:-1] >= distance
+    firsts, group = begins.nonzero()[0], begins.cumsum() - 1
+    highest = heights == np.maximum.reduceat(heights, firsts)[group]
+    # Most groups of close peaks are so short that only their highest stays.
+    simple = (np.maximum.reduceat(peaks, firsts) - peaks[firsts] < distance) & (
+        np.bincount(group[highest]) == 1
+    )
+    crowded = ~simple[group]
+    if not crowded.any():
+        return np.asarray(peaks[highest])
     taken, span, kept = bytearray(peaks[-1] + 2 * distance), b"\1" * (2 * distance - 1), []
     for peak in peaks[crowded][np.argsort(heights[crowded], kind="stable")[::-1]].tolist():
         if not taken[peak + distance - 1]:
             taken[peak : peak + len(span)] = span
             kept.append(peak)
-    return np.sort(np.concatenate([peaks[~crowded], kept]))
+    return np.sort(np.concatenate([peaks[highest & ~crowded], kept]))
 
 
 def _tips(shape: np.ndarray, peaks: np.ndarray, width: int, *, recent: float = np.inf) -> np.ndarray:

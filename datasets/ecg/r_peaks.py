@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 
 from ...common.errors import InputError
-from ..formats.lead import Lead
+from ..formats.lead import Block, Lead
 from ..formats.wfdb.annotators import annotated_beats, annotators_in, set_aside
 from ..formats.wfdb.records import is_header
 from ..formats.wfdb.signal import rate_without_signal
 from ..remarks import Trace, chose, trace
 from .qrs import detect_qrs
-from .quality.mending import mended_blocks
+from .quality.mending import map_mended
 
 BeatSource = Literal["auto", "annotations", "detect"]
 
@@ -77,14 +77,16 @@ def _expected(recording: Path, annotator: str) -> str:
 
 
 def _detected(lead: Lead) -> np.ndarray:
-    found = [np.empty(0)]
-    for block, _ in mended_blocks(lead):
+    def within(block: Block, _: np.ndarray) -> np.ndarray:
         times = detect_qrs(block.signal, lead.rate)
         times = times[~block.missing[np.minimum(times * lead.rate, len(block.missing) - 1).astype(int)]]
         times += block.offset
         # Two blocks may place a beat on either side of their seam, so both keep it and one copy is dropped.
-        found.append(times[(times >= block.start - _SEAM_SECONDS) & (times < block.stop + _SEAM_SECONDS)])
-    times = np.sort(np.concatenate(found))
+        return np.asarray(
+            times[(times >= block.start - _SEAM_SECONDS) & (times < block.stop + _SEAM_SECONDS)]
+        )
+
+    times = np.sort(np.concatenate([np.empty(0), *map_mended(lead, within, "Finding beats")]))
     return times[np.diff(times, prepend=-np.inf) > _SEAM_SECONDS / 2]
 
 

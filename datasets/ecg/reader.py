@@ -22,13 +22,7 @@ from .cutting import BeatWindow, cut_beats
 from .quality.polarity import Polarity, turned
 from .r_peaks import BeatSource, RPeaks, find_r_peaks
 from .recordings import find_with_recordings, is_recording, open_lead
-from .relative.recordings import (
-    MEASURES_SUFFIX,
-    less_template,
-    measure_beats,
-    with_stored_measures,
-    write_measures,
-)
+from .relative.recordings import MEASURES_SUFFIX, less_template, with_stored_measures, write_measures
 from .shape import BEAT_LENGTH, CLASSES
 from .tables import TABLE_SUFFIXES, parse_beat_table, write_beat_table
 from .text.reader import read_text_lead
@@ -85,7 +79,6 @@ def read_beats(path: Path, options: BeatOptions) -> Records:
         )
         if options.beat_window == "residual":
             beats = replace(beats, x=less_template(beats.x))
-        beats = replace(beats, measures=measure_beats(lead, peaks)[beats.rows - 1])
         return with_owners(beats, named=named), peaks
 
     def read(file: Path) -> Records:

@@ -106,22 +106,25 @@ class Lead:
 
     def blocks(self) -> Iterator[Block]:
         """Yield in order each block that holds any signal."""
+        return filter(None, map(self.block, self.block_starts()))
+
+    def block_starts(self) -> list[int]:
+        """The first sample of each block that meets a segment."""
+        size = round(BLOCK_SECONDS * self.rate)
+        each = (range(own.start // size * size, own.start + own.length, size) for own in self._segments)
+        return sorted({start for starts in each for start in starts})
+
+    def block(self, start: int) -> Block | None:
+        """The block at one of `block_starts`; None if it holds no signal."""
         size, margin = round(BLOCK_SECONDS * self.rate), round(MARGIN_SECONDS * self.rate)
-        done = 0
-        for segment in self._segments:
-            for start in range(max(done, segment.start // size * size), segment.start + segment.length, size):
-                done = start + size
-                first = max(start - margin, 0)
-                signal = self.read(first, min(done + margin, self.length))
-                missing = ~np.isfinite(signal)
-                if missing.all():
-                    continue
-                if missing.any():
-                    signal[missing] = np.interp(
-                        np.flatnonzero(missing), np.flatnonzero(~missing), signal[~missing]
-                    )
-                stop = min(done, self.length)
-                yield Block(signal, missing, first / self.rate, start / self.rate, stop / self.rate)
+        first, stop = max(start - margin, 0), min(start + size, self.length)
+        signal = self.read(first, min(stop + margin, self.length))
+        missing = ~np.isfinite(signal)
+        if missing.all():
+            return None
+        if missing.any():
+            signal[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), signal[~missing])
+        return Block(signal, missing, first / self.rate, start / self.rate, stop / self.rate)
 
 
 def _negated(read: Callable[[int, int], np.ndarray], start: int, stop: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The built-in features of a heart sound: band energies, MFCCs, spectral shape, energy and rhythm."""
 
 import numpy as np
-from scipy import fft
+import scipy  # its parts load when they are first used
 
 RATE = 2000
 # Part of the cache's key, and of what a stored model means: change the features only with a new name.
@@ -20,7 +20,7 @@ def describe(sound: np.ndarray) -> dict[str, float]:
     """165 features, by name, of a mono sound at `RATE` with full scale 1. Silence gives finite ones."""
     sound = sound - sound.mean()
     frames = np.lib.stride_tricks.sliding_window_view(sound, _FRAME)[::_HOP]
-    power = np.abs(fft.rfft(frames * np.hanning(_FRAME), 2 * _FRAME)) ** 2 + _TINY
+    power = np.abs(scipy.fft.rfft(frames * np.hanning(_FRAME), 2 * _FRAME)) ** 2 + _TINY
     total = power.sum(axis=1)
     level, bands = np.log(total), np.log(power @ _BANDS.T)
     loud, quiet = level >= np.quantile(level, 0.8), level <= np.quantile(level, 0.4)
@@ -28,7 +28,7 @@ def describe(sound: np.ndarray) -> dict[str, float]:
     for n, band in enumerate((bands - np.log(total.mean())).T, 1):
         found |= _summary(f"band{n}", band)
         found |= {f"band{n}_loud": band[loud].mean(), f"band{n}_quiet": band[quiet].mean()}
-    for n, coefficient in enumerate(fft.dct(bands, norm="ortho")[:, 1:14].T, 1):
+    for n, coefficient in enumerate(scipy.fft.dct(bands, norm="ortho")[:, 1:14].T, 1):
         found |= _summary(f"mfcc{n}", coefficient)
     shares = power / total[:, None]
     centroid = shares @ _FREQUENCIES
@@ -71,8 +71,8 @@ def _shape(name: str, values: np.ndarray) -> dict[str, float]:
 def _rhythm(envelope: np.ndarray) -> dict[str, float]:
     """The envelope's autocorrelation peaks at one heartbeat, and before that at the length of systole."""
     steps, size = RATE / _HOP, max(2 * len(envelope), 512)
-    spectrum = np.abs(fft.rfft(envelope - envelope.mean(), size)) ** 2
-    echo = fft.irfft(spectrum, size)
+    spectrum = np.abs(scipy.fft.rfft(envelope - envelope.mean(), size)) ** 2
+    echo = scipy.fft.irfft(spectrum, size)
     echo = echo / (echo[0] + _TINY)
     shortest, gap = round(0.4 * steps), round(0.15 * steps)
     beat = shortest + int(echo[shortest : round(1.6 * steps)].argmax())

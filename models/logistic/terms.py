@@ -42,7 +42,7 @@ class Sample:
         return {
             "loss": np.array([losses @ self.say]),
             "gradient": rows.sum(axis=0),
-            "hessian": _hessian(self.inputs, chances, self.say),
+            "hessian": curvature(self.inputs, chances[:, 1:], self.say),
             "spread": spread,
         }
 
@@ -53,7 +53,7 @@ class Sample:
         for _ in range(_INTERCEPT_STEPS):
             chances = softmax(offsets + intercept)
             gradient = self.say @ gradients(ones, self.y, chances)
-            step = np.linalg.solve(_hessian(ones, chances, self.say) + 1e-12 * np.eye(len(last)), gradient)
+            step = np.linalg.solve(curvature(ones, chances[:, 1:], self.say) + 1e-12 * np.eye(len(last)), gradient)
             if (longest := np.abs(step).max()) < 1e-12:
                 break
             reach *= 0.5 if step @ last < 0 else 1.2
@@ -89,11 +89,12 @@ def gradients(inputs: np.ndarray, y: np.ndarray, chances: np.ndarray) -> np.ndar
     return np.asarray(inputs[:, :, None] * errors[:, None, :]).reshape(len(y), -1)
 
 
-def _hessian(inputs: np.ndarray, chances: np.ndarray, say: np.ndarray) -> np.ndarray:
-    width, later = inputs.shape[1], chances.shape[1] - 1
-    blocks = np.empty((width, later, width, later))
-    for one in range(later):
+def curvature(inputs: np.ndarray, chances: np.ndarray, say: np.ndarray | float = 1) -> np.ndarray:
+    """The loss's Hessian for flattened (inputs, k) weights, given the (n, k) chances of their classes."""
+    width, classes = inputs.shape[1], chances.shape[1]
+    blocks = np.empty((width, classes, width, classes))
+    for one in range(classes):
         for other in range(one + 1):
-            curvature = say * chances[:, one + 1] * ((one == other) - chances[:, other + 1])
-            blocks[:, one, :, other] = blocks[:, other, :, one] = (inputs.T * curvature) @ inputs
-    return blocks.reshape(width * later, -1)
+            bend = say * chances[:, one] * ((one == other) - chances[:, other])
+            blocks[:, one, :, other] = blocks[:, other, :, one] = (inputs.T * bend) @ inputs
+    return blocks.reshape(width * classes, -1)

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ...common.beat_measures import KINDS, MEASURES, SIGNS
+from ..logistic.model import softmax
+from ..logistic.terms import curvature
 from .rule import Rule, scaled_signs
 
 NAMING_KEY = "relative.naming"
@@ -22,19 +24,15 @@ def inputs(rule: Rule, measures: np.ndarray) -> np.ndarray:
 
 def chances(weights: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(n, KINDS) for `inputs`."""
-    logits = x @ weights.T
-    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-    return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+    return softmax(x @ (weights[1:] - weights[0]).T)
 
 
 def newton_terms(weights: np.ndarray, x: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and the Hessian of the summed loss, for the flattened weights."""
     p = chances(weights, x)
     gradient = (p - np.eye(len(KINDS))[kinds]).T @ x
-    hessian = np.block(
-        [[(x.T * (a * ((i == j) - b))) @ x for j, b in enumerate(p.T)] for i, a in enumerate(p.T)]
-    )
-    return gradient.ravel(), hessian
+    by_kind = np.arange(weights.size).reshape(SHAPE[::-1]).T.ravel()
+    return gradient.ravel(), curvature(x, p)[np.ix_(by_kind, by_kind)]
 
 
 def newton_step(

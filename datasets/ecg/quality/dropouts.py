@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..filters import akima
 from ..running import running_max
 
 LONGEST_SECONDS = 0.05
@@ -76,7 +77,5 @@ def bridged(signal: np.ndarray, missing: np.ndarray, short: np.ndarray) -> np.nd
     filled[missing] = np.interp(np.flatnonzero(missing), known, signal[known])
     near = np.flatnonzero(running_max(short, 9) & ~missing)
     if len(near) > 3:
-        from scipy.interpolate import Akima1DInterpolator
-
-        filled[short] = Akima1DInterpolator(near, signal[near], method="makima")(np.flatnonzero(short))
+        filled[short] = akima(near, signal[near], np.flatnonzero(short))
     return filled

@@ -1,14 +1,19 @@
 """A stretch of ECG with its hum and drop-outs mended. A clean one comes back sample for sample."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
+from ....common.cores import in_order
 from ...formats.lead import Block, Lead
 from ...remarks import chose
 from .dropouts import bridged, longest, runs, stand_ins, within
 from .hum import without_hum
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -47,14 +52,28 @@ def mend(signal: np.ndarray, rate: float) -> Mended:
     return Mended(bridged(signal, missing, dropouts), missing & ~dropouts, dropouts, mains)
 
 
-def mended_blocks(lead: Lead) -> Iterator[tuple[Block, np.ndarray]]:
-    """Each block of a lead, with only its gaps as `missing`, and (samples,) where its drop-outs were."""
-    for block in lead.blocks():
+def map_mended(lead: Lead, work: Callable[[Block, np.ndarray], R], title: str) -> Iterator[R]:
+    """In order, what `work` returns for each mended block. A long lead is shared among the cores.
+
+    Args:
+        work: Takes a block with only its gaps as `missing`, and (samples,) where its drop-outs were.
+        title: What the work is called, should it take long.
+    """
+
+    def one(start: int) -> tuple[R, list[str]] | None:
+        if (block := lead.block(start)) is None:
+            return None
         signal = np.where(block.missing, np.nan, block.signal) if block.missing.any() else block.signal
-        mended = mend(signal, lead.rate)
+        mended, notes = mend(signal, lead.rate), []
         own = slice(*(round((edge - block.offset) * lead.rate) for edge in (block.start, block.stop)))
         if mended.mains and np.any((mended.signal != block.signal)[own]):
-            chose(lead.header, note=f"mains hum at {mended.mains} Hz removed")
+            notes.append(f"mains hum at {mended.mains} Hz removed")
         if mended.dropouts.any():
-            chose(lead.header, note="drop-outs of a few samples filled in")
-        yield replace(block, signal=mended.signal, missing=mended.gaps), mended.dropouts
+            notes.append("drop-outs of a few samples filled in")
+        return work(replace(block, signal=mended.signal, missing=mended.gaps), mended.dropouts), notes
+
+    with closing(in_order(one, lead.block_starts(), title=f"{title} in {lead.header.name}")) as results:
+        for result, notes in filter(None, results):
+            for note in notes:
+                chose(lead.header, note=note)
+            yield result

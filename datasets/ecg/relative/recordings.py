@@ -1,4 +1,4 @@
-"""The measures of a whole recording's beats, and keeping them beside a table of those beats."""
+"""Measures that come from a whole recording, and keeping all measures beside a table of beats."""
 
 import hashlib
 from dataclasses import replace
@@ -6,15 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ....common.beat_measures import KIND, MEASURES, STATUS, Status
+from ....common.beat_measures import MEASURES
 from ....common.files import read_arrays, write_arrays
-from ...formats.lead import Lead
 from ...records import Records
 from ...remarks import chose, warn
-from ..quality.mending import mended_blocks
-from ..r_peaks import RPeaks
-from .comparer import Comparer
-from .windows import cut_windows
 
 MEASURES_SUFFIX = ".measures.npz"
 
@@ -22,18 +17,12 @@ MEASURES_SUFFIX = ".measures.npz"
 KIND_SYMBOLS = (("A", "a", "J", "S"), ("V", "E", "r"))
 
 
-def measure_beats(lead: Lead, peaks: RPeaks) -> np.ndarray:
-    """(beats, MEASURES) for all of `peaks`."""
-    measures, comparer = np.zeros((len(peaks.times), len(MEASURES)), np.float32), Comparer()
-    measures[:, STATUS] = Status.UNREADABLE
-    for block, _ in mended_blocks(lead):
-        own = slice(*np.searchsorted(peaks.times, [block.start, block.stop]))
-        windows = cut_windows(block.signal, block.missing, lead.rate, peaks.times[own] - block.offset)
-        measures[own] = comparer.measure(windows, peaks.times[own])
-    for kind, symbols in enumerate(KIND_SYMBOLS, 1):
-        measures[np.isin(peaks.symbols, symbols), KIND] = kind
-    measures[peaks.symbols == "F", KIND] = -1
-    return measures
+def kinds_of(symbols: np.ndarray) -> np.ndarray:
+    """(beats,) the measure `kind`, for WFDB's symbols."""
+    kinds = np.where(symbols == "F", -1, 0)
+    for kind, own in enumerate(KIND_SYMBOLS, 1):
+        kinds[np.isin(symbols, own)] = kind
+    return kinds
 
 
 def less_template(x: np.ndarray) -> np.ndarray:

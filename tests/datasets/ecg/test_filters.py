@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import interpolate, ndimage
 from scipy import signal as dsp
 
 from vitalfed.datasets.ecg import filters, running
@@ -44,6 +44,14 @@ def test_resampling_gives_what_scipy_gives(up, down, length):
 def test_the_spline_is_scipys():
     x, places = walk(500), np.linspace(0, 499, 1400).reshape(10, -1)
     assert np.allclose(filters.on_spline(x, places), ndimage.map_coordinates(x, places[None], mode="nearest"))
+
+
+@pytest.mark.parametrize("length", [4, 60])
+def test_akimas_curve_is_scipys(length):
+    x, y = np.random.default_rng(0).integers(1, 6, length).cumsum(), walk(length)
+    y[20:30], places = 1, np.arange(x[0], x[-1] + 1)
+    expected = interpolate.Akima1DInterpolator(x, y, method="makima")(places)
+    assert np.allclose(filters.akima(x, y, places), expected)
 
 
 @pytest.mark.parametrize("length", [1, 2, 5, 13, 200])
