@@ -15,7 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cases import clusters, secureboost
-from rows import cores, forest, jobs, memory, reading, rounds, traffic
+from rows import cores, ecg, forest, jobs, memory, reading, rounds, traffic
 
 
 def show_help(folder: Path) -> str:
@@ -40,6 +40,8 @@ ROWS: dict[str, Callable[[Path], str | None]] = {
     "agent": memory.agent,
     "ecg-job": jobs.ecg,
     "imu-job": jobs.imu,
+    "predict": ecg.predict,
+    "beats": ecg.beats,
     "reading": reading.growth,
     "cores-reading": cores.reading,
     "cores-simulating": cores.simulating,

@@ -301,4 +301,6 @@ def _clip_and_add(means: Any, bound: float) -> np.ndarray:
 def one_hot(places: np.ndarray, size: int) -> "scipy.sparse.sparray":
     """(n, size) rows with a 1 at each of their (n, k) places; a place below 0 is left out."""
     rows, columns = np.nonzero(places >= 0)
-    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, places[rows, columns])), shape=(len(places), size))
+    return scipy.sparse.csr_array(
+        (np.ones(len(rows)), (rows, places[rows, columns])), shape=(len(places), size)
+    )

@@ -39,7 +39,7 @@ def _vitalfed(variables: dict[str, str], *arguments: object) -> tuple[float, flo
 
 
 def predict(folder: Path) -> str:
-    """Medians for a 30-minute record. Each side trains its default method, which compiles its bytecode too."""
+    """Medians for a 30-minute record. Each side first trains its default, and so gets its bytecode."""
     data = Path(os.environ["VITALFED_DATA"]).absolute()
     sides = {"release": code_of(RELEASE, folder / "code"), "ours": ROOT}
     variables = {name: environment(code, folder / name) for name, code in sides.items()}
@@ -63,7 +63,7 @@ def predict(folder: Path) -> str:
 def beats(folder: Path) -> str:
     """Medians for MIT-BIH's records end to end, in memory. Ours looks for hum and drop-outs too."""
     try:
-        from sleepecg import detect_heartbeats
+        from sleepecg import detect_heartbeats  # type: ignore[import-not-found]
     except ImportError:
         return "needs SleepECG: pip install --no-deps --target FOLDER sleepecg, with FOLDER in PYTHONPATH"
     leads = map(open_lead, sorted(Path(os.environ["VITALFED_DATA"], "mitdb").glob("*.hea")))

@@ -53,7 +53,9 @@ class Sample:
         for _ in range(_INTERCEPT_STEPS):
             chances = softmax(offsets + intercept)
             gradient = self.say @ gradients(ones, self.y, chances)
-            step = np.linalg.solve(curvature(ones, chances[:, 1:], self.say) + 1e-12 * np.eye(len(last)), gradient)
+            step = np.linalg.solve(
+                curvature(ones, chances[:, 1:], self.say) + 1e-12 * np.eye(len(last)), gradient
+            )
             if (longest := np.abs(step).max()) < 1e-12:
                 break
             reach *= 0.5 if step @ last < 0 else 1.2
