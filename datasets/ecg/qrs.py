@@ -139,9 +139,11 @@ def _peaks(
 
     rising = envelope[1:] > envelope[:-1]
     peaks = np.flatnonzero(rising[:-1] > rising[1:]) + 1
-    peaks = peaks[envelope[peaks] > _THRESHOLD * levels[_window_of(peaks, rate, count)]]
+    # Most are ripples, too low to be a beat or to crowd one out, even in the next window.
+    peaks = peaks[envelope[peaks] > (_THRESHOLD * -running_max(-levels, 3))[_window_of(peaks, rate, count)]]
     peaks = _spaced(peaks, envelope[peaks], round(refractory * rate))
-    peaks = peaks[clear[_window_of(peaks, rate, count)]]
+    window = _window_of(peaks, rate, count)
+    peaks = peaks[clear[window] & (envelope[peaks] > _THRESHOLD * levels[window])]
 
     # A much weaker peak close to a beat is its T wave or its P wave.
     close, height = np.diff(peaks) < _T_WAVE_SECONDS * rate, envelope[peaks]
