@@ -1,5 +1,6 @@
 """AnoFed at a site. Beats and their error vectors stay here; weights, centres and histograms leave."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,8 @@ from .svdd import Examples, SphereFitter
 from .trainer import Handlers, Trainer
 
 _GRADIENT_CLIP = 0.5
+# Their error vectors take 18 MB.
+_MOST_KEPT = 32_768
 
 
 class AnoFedTrainer(Trainer):
@@ -27,6 +30,7 @@ class AnoFedTrainer(Trainer):
         self._settings = settings
         self._network = new_autoencoder(settings)
         self._features = shared_features(settings)
+        self._kept: tuple[np.ndarray, list[np.ndarray]] | None = None
 
     @cached_property
     def _normal(self) -> Records:
@@ -67,7 +71,18 @@ class AnoFedTrainer(Trainer):
         self._require_enough()
         self._network.load(weights)
         training, validation = map(self._examples, (self.training, self.validation))
-        return SphereFitter(training, validation, self._network.error_blocks, self._features, self._settings)
+        return SphereFitter(training, validation, self._errors, self._features, self._settings)
+
+    def _errors(self, x: np.ndarray, places: np.ndarray) -> Iterable[np.ndarray]:
+        """Both requests of a sphere need those of all normal training beats, so the first keeps them."""
+        own, blocks = self._examples(self.training), self._network.error_blocks(x, places)
+        if x is not own.x or len(places) > _MOST_KEPT or not np.array_equal(places, own.normal):
+            return blocks
+        kept, self._kept = self._kept, None
+        if kept and np.array_equal(kept[0], self._network.weights):
+            return kept[1]
+        self._kept = self._network.vector(), list(blocks)
+        return self._kept[1]
 
     def _examples(self, records: Records) -> Examples:
         """Abnormal beats count only if the run may use them."""
