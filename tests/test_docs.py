@@ -61,6 +61,15 @@ def dead(targets):
     ]
 
 
+def test_every_page_is_reached_from_the_index():
+    reached, waiting = set(), [ROOT / "docs/README.md"]
+    while waiting:
+        if (page := waiting.pop()) in PAGES and page not in reached:
+            reached.add(page)
+            waiting += [target for target, _ in links(page)]
+    assert set(PAGES) - reached == set()
+
+
 def test_the_pages_that_code_and_units_name_exist():
     named = [
         (ROOT / name, anchor)

@@ -27,6 +27,8 @@ progress and logs go to standard error. [Exit codes](run-folder.md#exit-codes) a
 variables](run-folder.md#environment-variables) are the same for all commands, and the
 [glossary](../glossary.md) explains the terms.
 
+A command that has been silent for two seconds says on standard error what it is doing.
+
 `vitalfed --version` prints the version. `flower-server` is another name for `vitalfed server`, and
 `flower-client` is another name for `vitalfed agent`.
 """
