@@ -1,21 +1,26 @@
 """Coordinators and agents as real processes, and how a benchmark times and weighs them."""
 
 import re
+import signal
+import socket
+import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from vitalfed.datasets import Records
 from vitalfed.datasets.records import RECORDS_SUFFIX
+from vitalfed.protocol.link.framing import split_address
 from vitalfed.runtime.flower.engine import HOST, free_port
 from vitalfed.server.federation.enrolment import Federation
 
 VITALFED = ("-P", "-m", "vitalfed.cli")
 _CROWDS = 2
+_WARM_UP = 5
 
 Process = subprocess.Popen[bytes]
 
@@ -49,6 +54,20 @@ def server(folder: Path, recipe: str, values: Mapping[str, Any], run: str = "run
     arguments = ("server", folder / "federation", recipe, "--out", folder / run, *assignments(values))
     with python(folder / "log", *VITALFED, *arguments) as process:
         yield process
+
+
+@contextmanager
+def offline(log: Path, *command: object) -> Iterator[Process]:
+    """A command and all that it starts, in a network of their own that has only loopback."""
+    alone = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
+    start = ["sh", "-c", 'ip link set lo up && exec "$@"', "sh", *map(str, command)]
+    with log.open("ab") as output:
+        process = subprocess.Popen([*alone, *start], stdout=output, stderr=output, cwd=log.parent)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
 
 
 @contextmanager
@@ -90,6 +109,39 @@ def reach(run: Path, number: int, process: Process | None = None) -> float:
 def round_seconds(run: Path, first: int, last: int, process: Process | None = None) -> float:
     """The mean time from one checkpoint to the next, so that nothing a round does is left out."""
     return (reach(run, last, process) - reach(run, first)) / (last - first)
+
+
+@contextmanager
+def suspended(process: Process) -> Iterator[None]:
+    """Hold a server still, which leaves its sites idle."""
+    process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
+def in_turns(servers: Mapping[Path, Process], *, turns: int, rounds: int) -> list[float]:
+    """Each run's median `round_seconds`. They take short turns, so that a machine's drift hits all alike."""
+    found: dict[Path, list[float]] = {run: [] for run in servers}
+    with ExitStack() as stack:
+        for process in servers.values():
+            stack.enter_context(suspended(process))
+        for _ in range(turns):
+            for run, process in servers.items():
+                first = len(list(run.glob("checkpoints/round-*"))) + _WARM_UP
+                process.send_signal(signal.SIGCONT)
+                found[run].append(round_seconds(run, first, first + rounds, process))
+                process.send_signal(signal.SIGSTOP)
+    return [statistics.median(own) for own in found.values()]
+
+
+def await_port(address: str, process: Process) -> None:
+    """Wait until a process listens, for clients that dial only once."""
+    while process.poll() is None:
+        with suppress(OSError), socket.create_connection(split_address(address)):
+            return
+        time.sleep(0.1)
 
 
 def status(process: Process, name: str) -> int:

@@ -1,0 +1,1 @@
+"""The round of the speed rows, as programs for other frameworks."""
