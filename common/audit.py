@@ -39,19 +39,18 @@ def append(folder: Path, entries: Sequence[Entry]) -> None:
     make_folder(folder)
     with locked(folder / "audit.lock"):
         try:
-            with _open(path) as log, _open(path.with_suffix(".head")) as head:
+            with _open(path) as log, _open(folder / "audit.head") as head:
                 (size, previous), (noted_size, noted) = _last_line(log), _parse_head(head.read())
                 previous, lines = noted if size < noted_size else previous, []
                 for own in entries:
-                    own = own | {"previous": previous}
-                    previous = _hash(own)
-                    lines.append(json.dumps(own | {"hash": previous}) + "\n")
-                log.seek(size)
-                log.write("".join(lines).encode())
-                log.truncate()
+                    line, previous = _line(own | {"previous": previous})
+                    lines.append(line)
+                if log.tell() > size:
+                    log.truncate(log.seek(size))
+                _write(log, data := b"".join(lines))
                 os.fsync(log.fileno())
                 head.seek(0)
-                head.write(f"{log.tell():020d} {previous}\n".encode())
+                _write(head, f"{size + len(data):020d} {previous}\n".encode())
         except OSError as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}.") from error
 
@@ -82,11 +81,19 @@ def verified(path: Path) -> Iterator[Entry]:
 
 
 def _open(path: Path) -> BinaryIO:
-    return os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o600), "r+b")
+    return os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o600), "r+b", 0)
 
 
-def _hash(own: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(own).encode()).hexdigest()
+def _write(file: BinaryIO, data: bytes) -> None:
+    while data:
+        data = data[file.write(data) :]
+
+
+def _line(own: Mapping[str, Any]) -> tuple[bytes, str]:
+    """An entry as JSON that ends with the hash of the rest, and that hash."""
+    text = json.dumps(own).encode()
+    digest = hashlib.sha256(text).hexdigest()
+    return text[:-1] + f', "hash": "{digest}"}}\n'.encode(), digest
 
 
 def _parse(line: bytes) -> Entry | None:
@@ -96,7 +103,7 @@ def _parse(line: bytes) -> Entry | None:
     except (ValueError, TypeError):
         return None
     content = {name: value for name, value in own.items() if name != "hash"}
-    return own if line == json.dumps(content | {"hash": _hash(content)}).encode() + b"\n" else None
+    return own if line == _line(content)[0] else None
 
 
 def _parse_head(text: bytes) -> tuple[int, str]:
@@ -105,7 +112,7 @@ def _parse_head(text: bytes) -> tuple[int, str]:
 
 
 def _last_line(log: BinaryIO) -> tuple[int, str]:
-    """Where the last whole line ends, and its hash."""
+    """Where the last whole line ends, and its hash. The file is left at its end."""
     end, reach = log.seek(0, os.SEEK_END), 256
     while True:
         start = log.seek(max(end - reach, 0))

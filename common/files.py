@@ -5,9 +5,10 @@ import io
 import json
 import os
 import secrets
+import sys
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,9 @@ def write_atomic(path: Path, data: bytes, *, private: bool = False) -> None:
                 stream.flush()
                 os.fsync(stream.fileno())
             draft.replace(path)
-        finally:
+        except BaseException:
             draft.unlink(missing_ok=True)
+            raise
         _sync_folder(path.parent)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}.") from error
@@ -66,7 +68,8 @@ def append_line(path: Path, line: str) -> None:
 def make_folder(path: Path, *, private: bool = True) -> None:
     """Create a folder, unless it exists."""
     try:
-        path.mkdir(parents=True, exist_ok=True, mode=0o700 if private else 0o777)
+        if not path.is_dir():
+            path.mkdir(parents=True, exist_ok=True, mode=0o700 if private else 0o777)
     except OSError as error:
         raise InputError(f"{path}: cannot be created: {error.strerror}.") from error
 
@@ -104,12 +107,31 @@ def take_lock(path: Path, *, busy: str | None = None) -> FileLock:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Hold `take_lock` while a block runs."""
-    lock = take_lock(path)
-    try:
+    """Hold the lock of `take_lock` while a block runs.
+
+    Where it can, it asks the system directly, which costs far less, and wakes as soon as its turn comes.
+    """
+    with ExitStack() as stack:
+        if not _flock(path, stack):
+            stack.callback(take_lock(path).release)
         yield
-    finally:
-        lock.release()
+
+
+def _flock(path: Path, stack: ExitStack) -> bool:
+    """False if it must be left to `take_lock`, which copes with other systems and explains a failure."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with suppress(OSError):
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
+            # Some releases of filelock delete the file as they let go of it.
+            if os.fstat(descriptor).st_nlink:
+                return True
+        stack.close()
+    return False
 
 
 def read_bytes(path: Path) -> bytes:

@@ -20,7 +20,11 @@ _STYPE = "numpy.ndarray"
 
 def to_record(arrays: Arrays) -> ArrayRecord:
     """Wrap numeric arrays for Flower."""
-    return ArrayRecord({name: _wrap(np.asarray(value)) for name, value in arrays.items()})
+    # Given a mapping, the constructor would build every array again.
+    record = ArrayRecord()
+    for name, value in arrays.items():
+        record[name] = _wrap(np.asarray(value))
+    return record
 
 
 def from_record(record: ArrayRecord) -> Arrays:

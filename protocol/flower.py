@@ -2,14 +2,25 @@
 
 import hashlib
 import logging
+from collections import Counter
 from collections.abc import Iterable
+from typing import cast
 
 from flwr.app import Array, ArrayRecord, Message, RecordDict
+from flwr.app.message import make_message
+from flwr.common import serde
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
-from flwr.common.serde import message_from_proto, message_to_proto, metadata_to_proto, recorddict_to_proto
+from flwr.common.serde import (
+    message_from_proto,
+    message_to_proto,
+    metadata_from_proto,
+    metadata_to_proto,
+    recorddict_to_proto,
+)
 from flwr.proto.message_pb2 import Message as ProtoMessage
 from flwr.proto.node_pb2 import NodeInfo
 from flwr.proto.recorddict_pb2 import Array as ProtoArray
+from flwr.proto.recorddict_pb2 import RecordDict as ProtoRecordDict
 from flwr.supercore.object_ref import load_app
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
@@ -18,6 +29,7 @@ from .link.framing import LinkError
 
 __all__ = [
     "SUPERLINK_NODE_ID",
+    "Encoder",
     "NodeInfo",
     "Run",
     "address",
@@ -69,14 +81,37 @@ def encode_pieces(message: Message) -> list[bytes]:
     """
     if not message.has_content():
         return [message_to_proto(message).SerializeToString()]
+    return _head(message) + _body(message.content)
+
+
+class Encoder:
+    """Gives `encode_pieces` of messages that are sent together. Content that they share is encoded once."""
+
+    def __init__(self, messages: Iterable[Message]) -> None:
+        uses = Counter(id(message.content) for message in messages if message.has_content())
+        self._bodies: dict[int, list[bytes]] = {key: [] for key, count in uses.items() if count > 1}
+
+    def pieces(self, message: Message) -> list[bytes]:
+        """Of one of those messages."""
+        if not message.has_content() or (key := id(message.content)) not in self._bodies:
+            return encode_pieces(message)
+        self._bodies[key] = self._bodies[key] or _body(message.content)
+        return _head(message) + self._bodies[key]
+
+
+def _head(message: Message) -> list[bytes]:
+    return _field(1, [metadata_to_proto(message.metadata).SerializeToString()])
+
+
+def _body(content: RecordDict) -> list[bytes]:
     items: list[bytes] = []
-    for name, record in message.content.items():
+    for name, record in content.items():
         if isinstance(record, ArrayRecord):
             arrays = [piece for key, array in record.items() for piece in _item(key, _array(array))]
             items += _item(name, arrays)
         else:
-            items.append(recorddict_to_proto(RecordDict({name: record})).SerializeToString())
-    return [*_field(1, [metadata_to_proto(message.metadata).SerializeToString()]), *_field(2, items)]
+            items.append(recorddict_to_proto(cast(RecordDict, {name: record})).SerializeToString())
+    return _field(2, items)
 
 
 def size(message: Message) -> int:
@@ -84,13 +119,13 @@ def size(message: Message) -> int:
     return sum(map(len, encode_pieces(message)))
 
 
-def size_over(messages: Iterable[Message], limit: float) -> int | None:
+def size_over(messages: Iterable[Message], limit: float, encoder: Encoder | None = None) -> int | None:
     """The size of the first message that is over a limit. Content that many share is measured once."""
     small: set[int] = set()
     for message in messages:
         if (key := id(message.content if message.has_content() else message)) in small:
             continue
-        if (own := size(message)) > limit:
+        if (own := sum(map(len, encoder.pieces(message))) if encoder else size(message)) > limit:
             return own
         if own < limit / 2:
             small.add(key)
@@ -121,6 +156,26 @@ def decode(data: bytes) -> Message:
     try:
         proto = ProtoMessage.FromString(data)
         del data
-        return message_from_proto(proto)
+        if not proto.HasField("content") or proto.HasField("error"):
+            return message_from_proto(proto)
+        return make_message(metadata_from_proto(proto.metadata), _content(proto.content))
     except Exception as error:
         raise LinkError("a message cannot be decoded") from error
+
+
+def _content(proto: ProtoRecordDict) -> RecordDict:
+    """As Flower reads it, but Flower builds each array and its record twice."""
+    content = RecordDict()
+    for item in proto.items:
+        match item.WhichOneof("value"):
+            case "array_record":
+                content[item.key] = record = ArrayRecord()
+                for own in item.array_record.items:
+                    record[own.key] = serde.array_from_proto(own.value)
+            case "metric_record":
+                content[item.key] = serde.metric_record_from_proto(item.metric_record)
+            case "config_record":
+                content[item.key] = serde.config_record_from_proto(item.config_record)
+            case _:
+                raise ValueError("a record of no kind")
+    return content

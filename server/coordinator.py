@@ -188,6 +188,7 @@ class Coordinator:
         Args:
             closed: The cohort is to be exactly the expected sites, online or not.
         """
+        expected, only = set(expected), set(self.only)
         shown, deadline, quiet_until = None, math.inf, 0.0
         hint_at = time.monotonic() + _HINT_SECONDS
         if 0 < len(expected) < needed:
@@ -201,8 +202,8 @@ class Coordinator:
         while True:
             online = {node.name or f"node-{node.node_id}": node.node_id for node in grid.get_nodes()}
             online = {site: node for site, node in online.items() if site in expected or not closed}
-            online = {site: node for site, node in online.items() if site in self.only or not self.only}
-            missing = sorted(set(expected) - online.keys())
+            online = {site: node for site, node in online.items() if site in only or not only}
+            missing = sorted(expected - online.keys())
             deadline = min(deadline, time.monotonic() + grace) if len(online) >= needed else math.inf
             if len(online) >= needed and (not missing or time.monotonic() >= deadline):
                 break

@@ -1,6 +1,7 @@
-"""FedAvg in NVIDIA FLARE's simulator, with its defaults and a process for each site: flare_job.py FOLDER SITES
+"""FedAvg in NVIDIA FLARE's simulator, with its defaults and a process a site: flare_job.py FOLDER SITES
 
-It runs in FLARE's own environment. FOLDER holds each site's lesson, and gets FLARE's workspace.
+It runs in FLARE's own environment. FOLDER holds each site's lesson, and gets FLARE's workspace. FLARE's
+source has no telemetry, but some of its listeners default to all interfaces: start it with `rigs.offline`.
 """
 
 import sys

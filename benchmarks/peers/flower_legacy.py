@@ -1,15 +1,16 @@
 """FedAvg on Flower's deprecated gRPC path, with no TLS, no checkpoints and no log.
 
 flower_legacy.py server ADDRESS RUN SITES START
-flower_legacy.py client ADDRESS LESSON
+flower_legacy.py client ADDRESS LESSON own|plain
 
-The clients train with vitalfed's own function on inputs that are already scaled, and the model travels as
-one array, so all that differs from `vitalfed agent` is what the framework does around the training.
+The inputs are already scaled, and the model travels as one array. With `own`, a client trains by vitalfed's
+function, so all that differs from `vitalfed agent` is what the framework does around the training.
 """
 
 import json
 import logging
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +39,8 @@ def server(address: str, run: str, sites: str, start: str) -> None:
     start_server(server_address=address, config=ServerConfig(num_rounds=10_000), strategy=strategy)
 
 
-def client(address: str, path: str) -> None:
-    """Train on the lesson that `rows.rounds` has stored."""
+def own_training(path: Path) -> Callable[[np.ndarray, int], np.ndarray]:
+    """The counterpart of `plain_torch.training`."""
     import torch
 
     from vitalfed.clients.trainers.local_training import train_locally
@@ -47,16 +48,27 @@ def client(address: str, path: str) -> None:
     from vitalfed.protocol.general import Train
     from vitalfed.protocol.settings.classifier import ClassifierSettings
 
-    lesson = dict(np.load(path))
-    settings = ClassifierSettings(**json.loads(str(lesson["settings"])))
-    network = new_classifier(settings, features=lesson["x"].shape[1], classes=len(lesson["class_weights"]))
+    lesson = np.load(path)
+    x, y, settings = lesson["x"], lesson["y"], ClassifierSettings(**json.loads(str(lesson["settings"])))
+    network = new_classifier(settings, features=x.shape[1], classes=len(lesson["class_weights"]))
     network.class_weights = torch.from_numpy(lesson["class_weights"])
+
+    def train(weights: np.ndarray, number: int) -> np.ndarray:
+        request = Train(weights=weights, server_round=number)
+        return train_locally(network, x, y, request, settings, seed=number).weights
+
+    return train
+
+
+def client(address: str, lesson: str, kind: str) -> None:
+    """Train on a lesson that `rows.rounds` has stored."""
+    from plain_torch import training
+
+    train, records = (own_training if kind == "own" else training)(Path(lesson)), len(np.load(lesson)["y"])
 
     class Client(NumPyClient):
         def fit(self, parameters: list[np.ndarray], config: dict[str, Any]) -> Any:
-            request = Train(weights=parameters[0], server_round=config["round"])
-            update = train_locally(network, lesson["x"], lesson["y"], request, settings, seed=config["round"])
-            return [update.weights], len(lesson["x"]), {"loss": update.loss}
+            return [train(parameters[0], config["round"])], records, {}
 
     start_client(server_address=address, client=Client().to_client(), insecure=True)
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,11 +16,16 @@ from vitalfed.datasets import Records
 from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.recipes import get_recipe
 from vitalfed.runtime.flower.engine import HOST, free_port
+from vitalfed.server.federation.enrolment import Federation
 
 # Runs are stopped long before their first validation, so a timed round is one exchange on any runtime.
 CNN = {"model": "cnn", "epochs": 1, "rounds": 10_000}
 MB = 1e6 / 1024
 PEERS = Path(__file__).parents[1] / "peers"
+LEGACY = {
+    "own": "Flower's start_server with our training code",
+    "plain": "Flower's start_server with plain PyTorch",
+}
 
 
 def cohort(folder: Path, sites: int) -> dict[str, Records]:
@@ -53,7 +59,7 @@ def lessons(folder: Path, shares: dict[str, Records], run: Path) -> list[Path]:
 
 
 @contextmanager
-def start_server(sites: list[Path]) -> Iterator[rigs.Process]:
+def start_server(sites: list[Path], training: str) -> Iterator[rigs.Process]:
     """Flower's deprecated gRPC server, and a client for each lesson."""
     folder, script, address = sites[0].parent, PEERS / "flower_legacy.py", f"{HOST}:{free_port()}"
     with ExitStack() as stack:
@@ -61,18 +67,24 @@ def start_server(sites: list[Path]) -> Iterator[rigs.Process]:
         server = stack.enter_context(rigs.python(folder / "log", script, *arguments))
         rigs.await_port(address, server)
         for lesson in sites:
-            stack.enter_context(rigs.python(folder / "log", script, "client", address, lesson))
+            stack.enter_context(rigs.python(folder / "log", script, "client", address, lesson, training))
         yield server
 
 
 def deployed(folder: Path) -> str:
     """A round of 3 agents, beside the same round on each peer. The fastest peer comes first."""
-    shares, peers = cohort(folder, 3), {}
-    with rigs.agents(folder, shares), rigs.server(folder, "tabular", CNN) as server:
+    shares = cohort(folder, 3)
+    with rigs.agents(folder, shares), rigs.server(folder, "tabular", CNN) as server, ExitStack() as stack:
+        runs = {folder / "run": server}
         rigs.reach(folder / "run", 1, server)
-        with rigs.suspended(server), start_server(lessons(folder / "legacy", shares, folder / "run")) as legacy:
-            runs = {folder / "run": server, folder / "legacy/run": legacy}
-            ours, peers["Flower's start_server"] = rigs.in_turns(runs, turns=11, rounds=60)
+        stack.enter_context(rigs.suspended(server))
+        for kind in LEGACY:
+            legacy = stack.enter_context(start_server(lessons(folder / kind, shares, folder / "run"), kind))
+            rigs.reach(folder / kind / "run", 1, legacy)
+            stack.enter_context(rigs.suspended(legacy))
+            runs[folder / kind / "run"] = legacy
+        ours, *theirs = rigs.in_turns(runs, turns=11, rounds=50)
+    peers = dict(zip(LEGACY.values(), theirs, strict=True))
     if python := os.environ.get("FLARE_PYTHON"):
         own = lessons(folder / "flare", shares, folder / "run")[0].parent
         with rigs.offline(own / "log", python, PEERS / "flare_job.py", own, len(shares)) as flare:
@@ -87,6 +99,22 @@ def deployed(folder: Path) -> str:
         for name, seconds in sorted(peers.items(), key=lambda peer: peer[1])
     ]
     return "; ".join([f"{ours:.3g} s", *beside, *["no FLARE_PYTHON is set"] * (not python)])
+
+
+def standing(folder: Path) -> str:
+    """A round of 3 agents on a standing server, beside one on a coordinator that works alone."""
+    shares, (alone, queued) = cohort(folder, 3), (folder / "alone", folder / "standing")
+    with ExitStack() as stack:
+        for own in (alone, queued):
+            stack.enter_context(rigs.agents(own, shares))
+        server = stack.enter_context(rigs.standing(queued))
+        stack.enter_context(rigs.server(queued, "tabular", CNN))
+        rigs.reach(queued / "run", 1, server)
+        stack.enter_context(rigs.suspended(server))
+        lone = stack.enter_context(rigs.server(alone, "tabular", CNN))
+        rigs.reach(alone / "run", 1, lone)
+        ours, theirs = rigs.in_turns({queued / "run": server, alone / "run": lone}, turns=7, rounds=50)
+    return f"{ours:.3g} s; alone {theirs:.3g} s: {ours / theirs:.2f} times as long"
 
 
 def simulated(folder: Path) -> str:
@@ -114,4 +142,23 @@ def thousand(folder: Path) -> str:
     return (
         f"{many:.2f} s; 100 agents {few:.2f} s: {many / few:.1f} times as long. The coordinator has "
         f"{threads} threads and {peak:.0f} MB; with 100 agents, {few_threads} and {few_peak:.0f} MB"
+    )
+
+
+def enrol_and_train(folder: Path, sites: int, records: Records) -> tuple[float, float, float]:
+    """Seconds from the open port to the first checkpoint, those of the next round, and the server's MB."""
+    with rigs.crowd(folder, sites, records), rigs.server(folder, "tabular", CNN) as server:
+        rigs.await_port(Federation(folder / "federation").members.server(), server)
+        began = time.time()
+        first, second = (rigs.reach(folder / "run", number, server) for number in (1, 2))
+        return first - began, second - first, rigs.status(server, "VmHWM") / MB
+
+
+def ten_thousand(folder: Path) -> str:
+    """10,000 invited agents enrol, all dial at once, agree on a run and train a round, beside 1,000."""
+    records = next(iter(cohort(folder, 40).values()))
+    few, many = (enrol_and_train(folder / str(sites), sites, records) for sites in (1000, 10_000))
+    return (
+        f"{many[0]:.0f} s; 1,000 agents {few[0]:.0f} s: {many[0] / few[0]:.1f} times as long. A later round "
+        f"takes {many[1]:.1f} s and {few[1]:.1f} s, and the coordinator {many[2]:,.0f} and {few[2]:,.0f} MB"
     )

@@ -6,8 +6,10 @@ benchmark would time their fight for the interpreter instead of the coordinator.
 
 import asyncio
 import gc
+import importlib
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +24,9 @@ from vitalfed.protocol.link.link_pb2 import Frame, Hello
 from vitalfed.recipes.catalogue import RECIPES
 from vitalfed.runtime.apps import Responder
 from vitalfed.runtime.site import Site
+from vitalfed.server.transport.open_files import allow_connections
+
+_ENROLLING = 4
 
 
 def enrol(kit: Path) -> Dialler:
@@ -55,7 +60,12 @@ async def serve(dialler: Dialler, answer: Responder) -> None:
 async def main(data: Path, *kits: Path) -> None:
     """Serve until killed."""
     gc.set_threshold(50_000)
-    responder, diallers = Responder(Site("crowd", Records.load(data)), RECIPES), list(map(enrol, kits))
+    allow_connections(len(kits))
+    importlib.import_module("vitalfed.clients.trainers.classifier")
+    responder = Responder(Site("crowd", Records.load(data)), RECIPES)
+    print("The crowd is ready.", flush=True)
+    with ThreadPoolExecutor(_ENROLLING) as pool:
+        diallers = list(pool.map(enrol, kits))
     await asyncio.gather(*(serve(dialler, responder) for dialler in diallers))
 
 

@@ -57,6 +57,21 @@ def server(folder: Path, recipe: str, values: Mapping[str, Any], run: str = "run
 
 
 @contextmanager
+def standing(folder: Path) -> Iterator[Process]:
+    """A standing server for `federation(folder)`, to which `server` then hands its run."""
+    with python(folder / "log", *VITALFED, "server", folder / "federation") as process:
+        _await_words(folder / "log", "Ready for runs", [process])
+        yield process
+
+
+def _await_words(log: Path, words: str, processes: list[Process]) -> None:
+    while log.read_text().count(words) < len(processes):
+        if any(process.poll() is not None for process in processes):
+            sys.exit(log.read_text()[-2000:])
+        time.sleep(0.1)
+
+
+@contextmanager
 def offline(log: Path, *command: object) -> Iterator[Process]:
     """A command and all that it starts, in a network of their own that has only loopback."""
     alone = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
@@ -83,19 +98,22 @@ def agents(folder: Path, shares: Mapping[str, Records]) -> Iterator[list[Process
 
 
 @contextmanager
-def crowd(folder: Path, sites: int, records: Records) -> Iterator[None]:
-    """A federation in `folder`, whose agents run in a few processes."""
+def crowd(folder: Path, sites: int, records: Records) -> Iterator[list[Process]]:
+    """A federation in `folder`, whose agents run in a few processes. They are ready to dial."""
     kits, script = federation(folder, sites), Path(__file__).with_name("crowd.py")
     records.save(data := folder / f"crowd{RECORDS_SUFFIX}")
     with ExitStack() as stack:
-        for first in range(_CROWDS):
+        started = [
             stack.enter_context(python(folder / "log", script, data, *kits[first::_CROWDS]))
-        yield
+            for first in range(_CROWDS)
+        ]
+        _await_words(folder / "log", "The crowd is ready.", started)
+        yield started
 
 
 def reach(run: Path, number: int, process: Process | None = None) -> float:
     """Wait for a round's checkpoint, and return when it was written."""
-    path, deadline = run / "checkpoints" / f"round-{number:04d}.npz", time.monotonic() + 600
+    path, deadline = run / "checkpoints" / f"round-{number:04d}.npz", time.monotonic() + 1800
     while not path.exists():
         if (process and process.poll() is not None) or time.monotonic() > deadline:
             log = run.parent / "log"

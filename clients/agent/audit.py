@@ -44,9 +44,11 @@ class SiteAudit:
 
     def release(self, request: Message, size: int, reply: Message) -> bytes:
         """The reply's bytes once they are on record, or else those of a refusal that holds nothing."""
-        if (whole := flower.size(reply)) > framing.MAX_MESSAGE_BYTES:
+        pieces = flower.encode_pieces(reply)
+        if (whole := sum(map(len, pieces))) > framing.MAX_MESSAGE_BYTES:
             reply = Message(Error(0, over_the_limit(whole)), reply_to=request)
-        data = flower.encode(reply)
+            pieces = flower.encode_pieces(reply)
+        data = b"".join(pieces)
         try:
             job = Job.of(request)
         except PayloadError:

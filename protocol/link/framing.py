@@ -40,8 +40,13 @@ class LinkError(Exception):
 
 
 def frames(*pieces: bytes) -> Iterator[Frame]:
-    """Cut one serialised message, which may be given in consecutive pieces, into frames."""
+    """Cut one serialised message, which may be given in consecutive pieces, into frames.
+
+    One that the other end keeps in memory anyway goes whole, since each frame passes through three threads.
+    """
     left, chunk = sum(map(len, pieces)), b""
+    if left <= IN_MEMORY_BYTES:
+        chunk, pieces = b"".join(pieces), ()
     for piece in (memoryview(own) for own in pieces):
         while len(chunk) + len(piece) >= CHUNK_BYTES and left > CHUNK_BYTES:
             cut = CHUNK_BYTES - len(chunk)

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from flwr.app import Message, RecordDict
+from flwr.app import Message, Metadata, RecordDict
 from flwr.serverapp import Grid
 
 from ...common.errors import InputError
@@ -52,7 +52,7 @@ class ResidentGrid(Grid):
         self.patience = math.inf
         self._changed = threading.Condition()
         self._online: dict[int, str] = {}
-        self._unanswered: dict[int, dict[str, Message]] = {}
+        self._unanswered: dict[int, dict[str, tuple[Message, flower.Encoder]]] = {}
         self._replies: dict[str, Message] = {}
         self._streaming: Mapping[str, int] = {}
         self.set_run(flower.Run.create_empty(secrets.randbits(63)))
@@ -109,11 +109,12 @@ class ResidentGrid(Grid):
         ids = [secrets.token_hex(16) for _ in messages]
         for message, key in zip(messages, ids, strict=True):
             flower.address(message, key)
-        if (limit := self.message_limit) < math.inf and (size := flower.size_over(messages, limit)):
+        encoder = flower.Encoder(messages)
+        if (limit := self.message_limit) < math.inf and (size := flower.size_over(messages, limit, encoder)):
             raise OversizeError(size, limit)
         with self._changed:
             for message, key in zip(messages, ids, strict=True):
-                self._unanswered.setdefault(message.metadata.dst_node_id, {})[key] = message
+                self._unanswered.setdefault(message.metadata.dst_node_id, {})[key] = message, encoder
         self._deliver(messages)
         return ids
 
@@ -188,7 +189,13 @@ class ResidentGrid(Grid):
     def _next_request(self, node: int) -> Message | None:
         """The oldest message that a node has yet to answer."""
         with self._changed:
-            return next(iter(self._unanswered.get(node, {}).values()), None)
+            return next((message for message, _ in self._unanswered.get(node, {}).values()), None)
+
+    def _next_pieces(self, node: int) -> tuple[Metadata, list[bytes]] | None:
+        """The same message, encoded."""
+        with self._changed:
+            message, encoder = next(iter(self._unanswered.get(node, {}).values()), (None, None))
+        return (message.metadata, encoder.pieces(message)) if message and encoder else None
 
     def _dismiss(self, node: int) -> None:
         """Mark a node as offline."""

@@ -25,6 +25,7 @@ from ..federation.enrolment import Federation
 from .allocator import LARGE_BYTES, return_small_blocks
 from .grid import ResidentGrid
 from .kit_calls import NO_LIST, Call, KitCalls, ServerIdentity, caller
+from .open_files import allow_connections
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,12 @@ _PATROL_SECONDS = 0.5
 # Left to itself, gRPC lets megabytes from each site pile up unread. All sites share this much instead,
 # which also bounds a site's upload to its share in each round trip.
 _UNREAD_BYTES = 8 * 2**20
+# After a restart all sites dial at once. gRPC would turn away all but 1,000, and any that waits for 30 s.
+_PENDING_CALLS = (
+    ("grpc.server.max_pending_requests", 100_000),
+    ("grpc.server.max_pending_requests_hard_limit", 100_000),
+    ("grpc.server_max_unrequested_time_in_server", 300),
+)
 
 
 class PortError(InputError):
@@ -154,11 +161,12 @@ class GrpcGrid(ResidentGrid):
             **self._kit_calls.methods(),
         }
         self._window = self._fitting_window()
+        allow_connections(len(self._federation.sites()))
         flow_control = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", self._window)
         # With port reuse, a second coordinator would quietly take half of the agents.
         server = grpc.aio.server(
             handlers=[grpc.method_handlers_generic_handler(framing.SERVICE, methods)],
-            options=[*framing.CHANNEL_OPTIONS, *flow_control, ("grpc.so_reuseport", 0)],
+            options=[*framing.CHANNEL_OPTIONS, *flow_control, *_PENDING_CALLS, ("grpc.so_reuseport", 0)],
         )
         address = framing.join_address(self._host, self.port)
         try:
@@ -192,7 +200,8 @@ class GrpcGrid(ResidentGrid):
 
     async def _check_standing(self) -> None:
         while True:
-            await asyncio.sleep(_PATROL_SECONDS)
+            # It only ends idle streams, since each message is checked as well. Its cost grows with the sites.
+            await asyncio.sleep(_PATROL_SECONDS * max(len(self._streams) / 1000, 1))
             streams = [stream for stream in self._streams.values() if not stream.end]
             try:
                 refused = (
@@ -257,10 +266,10 @@ class GrpcGrid(ResidentGrid):
         await call.write(Frame(welcome=Welcome()))
         while not stream.end:
             stream.wake.clear()
-            if stream.working_on or not (message := self._next_request(node)):
+            if stream.working_on or not (request := self._next_pieces(node)):
                 await stream.wake.wait()
             elif self._is_welcome(stream):
-                pieces, metadata = flower.encode_pieces(message), message.metadata
+                metadata, pieces = request
                 stream.working_on = metadata
                 stream.asked_bytes = size = sum(map(len, pieces))
                 self.traffic[stream.site].to_site += size
@@ -269,7 +278,7 @@ class GrpcGrid(ResidentGrid):
                 )
                 for frame in framing.frames(*pieces):
                     await call.write(frame)
-                del message, pieces, frame
+                del request, pieces, frame
         await _say_goodbye(call, stream)
 
     async def _read(self, incoming: AsyncIterator[Frame], stream: Stream) -> None:
@@ -318,7 +327,8 @@ class GrpcGrid(ResidentGrid):
             self._note(event, stream.site, request=request[:64], **facts)
         if stream.working_on and stream.working_on.message_id == request:
             stream.working_on = None
-            stream.wake.set()
+            if self._next_request(flower.node_id(stream.site)):
+                stream.wake.set()
 
 
 async def _say_goodbye(call: Call, stream: Stream) -> None:

@@ -18,6 +18,7 @@ from ...protocol.link.link_pb2 import Goodbye
 from ..federation.enrolment import Federation
 from .grid import Traffic
 from .grpc_grid import Abort, GrpcGrid
+from .open_files import allow_connections
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +78,8 @@ class StandingGrid(GrpcGrid):
             self._await(self._stop(_DIAL_AGAIN))
             self.closing = False
             self._server = self._await(self._start())
+        else:
+            allow_connections(len(self._federation.sites()))
 
     def _last_word(self, *, completed: bool) -> Abort:
         """The run goes on after a restart, so not even an agent with `--once` is to leave."""

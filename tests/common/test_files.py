@@ -1,4 +1,5 @@
 import os
+import threading
 
 import numpy as np
 import pytest
@@ -35,3 +36,25 @@ def test_a_newer_or_cut_file_is_named(tmp_path):
     path.write_bytes(path.read_bytes()[:100])
     with pytest.raises(InputError, match=r"a\.npz: damaged"):
         files.read_arrays(path, newest=2)
+
+
+def test_the_two_ways_to_lock_shut_each_other_out(tmp_path):
+    path, entered = tmp_path / "lock", threading.Event()
+
+    def enter():
+        with files.locked(path):
+            entered.set()
+
+    with files.locked(path), pytest.raises(InputError, match="busy"):
+        files.take_lock(path, busy="busy")
+    held = files.take_lock(path, busy="busy")
+    threading.Thread(target=enter, daemon=True).start()
+    assert not entered.wait(0.2)
+    held.release()
+    assert entered.wait(20)
+
+
+def test_a_lock_that_cannot_be_made_is_named(tmp_path):
+    (tmp_path / "lock").mkdir()
+    with pytest.raises(InputError, match="lock: cannot be written"), files.locked(tmp_path / "lock"):
+        pass

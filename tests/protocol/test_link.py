@@ -26,7 +26,10 @@ def test_messages_survive_being_cut_into_frames(tmp_path_factory, sizes):
     messages = [[np.random.default_rng(size).bytes(size) for size in own] for own in sizes]
     assembler = framing.Assembler(spool=tmp_path_factory.getbasetemp())
     frames = [frame for pieces in messages for frame in framing.frames(*pieces)]
-    assert all(len(frame.chunk.data) <= framing.CHUNK_BYTES for frame in frames)
+    for pieces in messages:
+        lengths = [len(frame.chunk.data) for frame in framing.frames(*pieces)]
+        is_small = sum(lengths) <= framing.IN_MEMORY_BYTES
+        assert len(lengths) == 1 if is_small else max(lengths) == framing.CHUNK_BYTES
     whole = [(assembler.sha256(), assembler.take()) for frame in frames if assembler.add(frame)]
     assert whole == [(hashlib.sha256(data).hexdigest(), data) for data in map(b"".join, messages)]
 
@@ -45,8 +48,15 @@ def test_messages_survive_being_cut_into_frames(tmp_path_factory, sizes):
 )
 def test_our_encoder_writes_flowers_bytes(records):
     flower.become_coordinator(7)
-    message = Message(RecordDict(records), 5, "train")
-    assert flower.encode(message) == message_to_proto(message).SerializeToString()
+    shared = RecordDict(records)
+    messages = [
+        Message(content, node, "train") for node, content in enumerate([shared, RecordDict(), shared])
+    ]
+    encoder = flower.Encoder(messages)
+    for message in messages:
+        data = message_to_proto(message).SerializeToString()
+        assert flower.encode(message) == b"".join(encoder.pieces(message)) == data
+        assert message_to_proto(flower.decode(data)).SerializeToString() == data
 
 
 def test_a_message_over_the_limit_is_refused_at_the_frame_that_passes_it():
