@@ -3,6 +3,7 @@
     VITALFED_DATA=FOLDER python benchmarks/speed.py [ROW ...]
 
 AGENT_PYTHON may name the Python of an installation with CPU torch, for the row `agent`.
+FLARE_PYTHON may name one with nvflare 2.9 and torch, for the row `deployed`. It needs `unshare` and `ip`.
 """
 
 import os
@@ -32,8 +33,10 @@ def show_help(folder: Path) -> str:
 
 ROWS: dict[str, Callable[[Path], str | None]] = {
     "deployed": rounds.deployed,
+    "standing": rounds.standing,
     "simulated": rounds.simulated,
     "thousand": rounds.thousand,
+    "ten-thousand": rounds.ten_thousand,
     "averaging": memory.averaging,
     "flat": memory.flat,
     "help": show_help,
