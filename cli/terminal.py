@@ -54,7 +54,7 @@ class LogProgress(Progress):
 
     def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
         self._title, self._done, self._total = title, done, total or 0
-        working.command.title = working.command.title and self._part + title
+        working.command.at_stage(self._part + title)
         if not errors.is_terminal:
             errors.print(self._part + title)
 
@@ -132,6 +132,7 @@ def download_progress() -> Iterator[Callable[[str, int, int | None], None]]:
     columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.DownloadColumn()
     with bars.Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
         task, printed = bar.add_task("Connecting", total=None), 0.0
+        working.command.at_stage("Downloading")
 
         def show(title: str, done: int, total: int | None) -> None:
             nonlocal printed

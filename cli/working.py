@@ -8,9 +8,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import TextIO
 
-from ..common.progress import Task, under_way
+from ..common.progress import under_way
 
 SILENT_SECONDS = 2.0
 
@@ -20,8 +21,26 @@ _LONG_SECONDS, _SECONDS_WHEN_LONG = 60.0, 30.0
 _ESCAPES = re.compile(r"\x1b\[[?\d;]*[A-Za-z]")
 _WIPE, _NO_WRAP, _WRAP = "\r\x1b[K", "\x1b[?7l", "\x1b[?7h"
 
-# What the whole command is at, if it is one that works and then ends.
-command = Task("")
+
+@dataclass
+class Command:
+    """What the whole command is at. One that stays up, such as an agent, has no title.
+
+    Attributes:
+        staged: The title is that of a stage, whose work may be done by other processes or machines.
+    """
+
+    title: str = ""
+    staged: bool = False
+    began: float = field(default_factory=time.monotonic)
+
+    def at_stage(self, title: str) -> None:
+        """Take the stage's title, if it has one of its own."""
+        if self.title:
+            self.title, self.staged = title, True
+
+
+command = Command()
 
 
 def details() -> list[str]:
@@ -78,7 +97,7 @@ class _Watch:
             if now - self._spoke < gap or _ESCAPES.sub("", self._last)[-1:] not in "\r\n":
                 return
             # A log is not told of a short command that only had to wait for the processor.
-            busy = self._in_place or time.process_time() - self._used >= SILENT_SECONDS
+            busy = self._in_place or command.staged or time.process_time() - self._used >= SILENT_SECONDS
             if not parts and not (command.title and busy):
                 self.wipe()
                 return

@@ -70,7 +70,7 @@ class SiteWorkers:
     def answer(self, letters: Letters) -> dict[str, Message]:
         """Each site's reply."""
         replies = {} if self._homes else dict(self._together(letters))
-        with working("Sites", total=len(letters)) as task:
+        with working("Sites that have answered", total=len(letters)) as task:
             task.advance(len(replies))
             for name, message in letters.items():
                 if name in replies:
