@@ -55,6 +55,19 @@ def append(folder: Path, entries: Sequence[Entry]) -> None:
             raise InputError(f"{path}: cannot be written: {error.strerror}.") from error
 
 
+def move(folder: Path, to: Path) -> None:
+    """Remove a folder's log. If it names any site, its entries are first added to the log in `to`."""
+    path = folder / FILE
+    entries = [
+        {name: value for name, value in own.items() if name not in ("previous", "hash")}
+        for own in (verified(path) if path.exists() else ())
+    ]
+    if any("site" in own for own in entries):
+        append(to, [*entries, entry("given up", reason=f"the log of {folder.absolute()} has moved here")])
+    for suffix in (".head", ".jsonl", ".lock"):
+        path.with_suffix(suffix).unlink(missing_ok=True)
+
+
 def verified(path: Path) -> Iterator[Entry]:
     """A log's entries in order. A last line with no end was cut off by a crash, and nothing left for it.
 

@@ -10,7 +10,7 @@ from ..common.errors import InputError, RunError
 from ..protocol.flower_project import APP_PREFIX, MAY_START
 
 _UNNAMED_APPS = "one or more runs of plain Flower apps, which this log does not name"
-_MEMBERSHIP = (
+_LISTED_EVENTS = (
     "created",
     "invited",
     "enrolled",
@@ -19,6 +19,7 @@ _MEMBERSHIP = (
     "revoked",
     "refused",
     "cut off",
+    "given up",
 )
 
 
@@ -120,9 +121,11 @@ def summarise(path: Path, *, against: Path | None = None, head: str | None = Non
             case "finished":
                 for site, spent in own.get("privacy", {}).get("sites", {}).items():
                     run.sites.setdefault(site, Sent()).epsilon = spent["epsilon"]
-            case event if event in _MEMBERSHIP:
+            case event if event in _LISTED_EVENTS:
                 words = (own["time"], event, own.get("site"), own.get("reason"))
                 summary.events.append("  ".join(word for word in words if word))
+                if event == "given up":
+                    run = LoggedRun("", "", "joint prediction")
     if head and not has_head:
         raise RunError(f"{path}: has no entry with the hash {head}, so it was cut short or written again.")
     summary.runs = list(runs.values())

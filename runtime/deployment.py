@@ -298,6 +298,7 @@ def deploy(
             origin.check_continues(run.recipe, run.settings)
         records = guest_records(run, data) if data or isinstance(run.recipe, VerticalRecipe) else None
         with open_grid() as grid, _resumable(run):
+            run.note_grid(grid)
             if records is not None:
                 return conduct_guest(run, grid, records, hosts=needed, invited=invited)
             if origin and scope.validates:
@@ -313,7 +314,7 @@ def _resumable(run: Run) -> Iterator[None]:
         raise
     except KeyboardInterrupt:
         log.warning(
-            "%s", _way_on(run) if run.is_under_way else "Stopped before the run began. Nothing is kept."
+            "%s", _way_on(run) if run.is_under_way else "Stopped before the run began. Its folder is removed."
         )
         raise
     except VitalfedError as error:
@@ -333,7 +334,9 @@ def _way_on(run: Run) -> str:
 
 
 def require_sites(order: Order, federation: Federation) -> None:
-    """Raise if the order would wait for all the sites, and there are none."""
+    """Raise if the order names a site that cannot connect, or would wait for all and there are none."""
+    for site, why in federation.barred(order.sites).items():
+        raise InputError(f"--sites: '{site}' cannot connect: {why}. Leave it out, or invite it again.")
     sites_needed(federation, order.min_sites or int(isinstance(order, TrainOrder) and order.finish))
 
 

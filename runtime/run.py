@@ -29,7 +29,7 @@ from ..server.coordinator import Coordinator, Outcome
 from ..server.journal import Scope
 from ..server.results import Results, Score, SiteResult, SiteWarning, rare_classes
 from ..server.run_folder import RunFolder, StoredModel
-from ..server.transport.grid import Traffic
+from ..server.transport.grid import ResidentGrid, Traffic
 from .apps import server_app
 from .recipe import Recipe
 
@@ -73,6 +73,7 @@ class Run:
         self.simulated = simulated
         self._resume, self._scope = resume, scope
         self._traffic: dict[str, Traffic] = {}
+        self._federation: Path | None = None
 
     def __enter__(self) -> Self:
         try:
@@ -94,7 +95,12 @@ class Run:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self.folder.release(abandon=error is not None and not self.is_under_way)
+        self.folder.release(abandon=error is not None and not self.is_under_way, federation=self._federation)
+
+    def note_grid(self, grid: Grid) -> None:
+        """Say which grid logs messages in the run's folder, so that the log can outlast the folder."""
+        if isinstance(grid, ResidentGrid):
+            self._federation = grid.federation_folder
 
     @property
     def is_under_way(self) -> bool:

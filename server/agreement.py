@@ -15,8 +15,13 @@ from .comparison.names import conflicts, in_one_spelling
 _DECLARE_CLASSES = "Declare the study's classes with --set classes=A,B."
 
 
-def agree(sites: dict[str, Description], ill_class: str = "", *, label_column: str = "") -> dict[str, Any]:
+def agree(
+    sites: dict[str, Description], ill_class: str = "", *, label_column: str = "", declared: bool = False
+) -> dict[str, Any]:
     """The `classes`, `features`, `width` and `largest` of the run's job, given those two of its settings.
+
+    Args:
+        declared: Whether the settings state the classes.
 
     Raises:
         DisagreementError: With every conflict among the sites.
@@ -32,11 +37,11 @@ def agree(sites: dict[str, Description], ill_class: str = "", *, label_column: s
             f"The sites' records have different sizes: {', '.join(map(str, sorted(widths)))}."
         )
     if len(classes) < 2:
-        mend = "If a column holds the labels, give the run --set label_column=COLUMN. "
+        mend = " If a column holds the labels, give the run --set label_column=COLUMN."
+        rare = f" A site names a class only if enough of its people hold it. {_DECLARE_CLASSES}"
         raise RunError(
-            f"The sites have {'one class' if classes else 'no class'} between them, and training needs two. "
-            f"{mend * (label_column == 'auto')}A site names a class only if enough of its people hold it. "
-            f"{_DECLARE_CLASSES}"
+            f"The sites have {'one class' if classes else 'no class'} between them, and training needs two."
+            f"{mend * (label_column == 'auto')}{rare * (not declared)}"
         )
     if ill_class and len(classes) == 2 and class_name(classes[1]) != class_name(ill_class):
         raise DisagreementError(
@@ -74,10 +79,18 @@ def class_notes(sites: dict[str, Description], classes: tuple[str, ...]) -> list
     return [f"The label '{name}' is not known at {listed(own)}." for name, own in lacking.items() if own]
 
 
+def declares_classes(job: Job) -> bool:
+    """Whether the run states its classes, so that no site keeps one back for being rare."""
+    return bool(job.settings.get("classes"))
+
+
 def name_notes(sites: dict[str, Description], job: Job) -> list[str]:
     """Say where the sites have kept back names, or may have, and how to do without that."""
     notes = []
-    if rare := [site for site, data in sites.items() if data.rare_labels]:
+    rare = [site for site, data in sites.items() if data.rare_labels]
+    if rare and declares_classes(job):
+        notes.append(f"No labels of the declared classes were found at {listed(rare)}.")
+    elif rare:
         notes.append(
             f"Some labels at {listed(rare)} {'may be' if job.private else 'are'} held by too few people to "
             f"be named. Records of a class that no site named count as unlabelled. {_DECLARE_CLASSES}"

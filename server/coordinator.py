@@ -20,7 +20,7 @@ from ..protocol.run_settings import Job, Waiting
 from ..strategies.cohort.cohort import Cohort
 from ..strategies.cohort.quorum import OFFLINE, Attendance, ShortfallError, listed
 from ..strategies.method import Findings, Method
-from .agreement import agree, class_notes, name_notes
+from .agreement import agree, class_notes, declares_classes, name_notes
 from .comparison.check import compare
 from .journal import Checkpoint, Journal, Roster
 from .live_status import LiveStatus
@@ -190,7 +190,7 @@ class Coordinator:
         """
         expected, only = set(expected), set(self.only)
         shown, deadline, quiet_until = None, math.inf, 0.0
-        hint_at = time.monotonic() + _HINT_SECONDS
+        hint_at, barred = time.monotonic() + _HINT_SECONDS, dict[str, str]()
         if 0 < len(expected) < needed:
             log.warning(
                 "The run needs %d sites, but the federation has only %d. Invite more, or stop it (%s) and "
@@ -205,7 +205,10 @@ class Coordinator:
             online = {site: node for site, node in online.items() if site in only or not only}
             missing = sorted(expected - online.keys())
             deadline = min(deadline, time.monotonic() + grace) if len(online) >= needed else math.inf
-            if len(online) >= needed and (not missing or time.monotonic() >= deadline):
+            known, barred = barred, grid.barred(missing) if missing and isinstance(grid, ResidentGrid) else {}
+            for site in sorted(barred.keys() - known.keys()):
+                log.warning("%s cannot connect: %s.", site, barred[site])
+            if len(online) >= needed and (len(missing) == len(barred) or time.monotonic() >= deadline):
                 break
             if (len(online), missing) != shown and time.monotonic() >= quiet_until:
                 quiet_until = time.monotonic() + len(expected) / 200
@@ -225,7 +228,7 @@ class Coordinator:
         away = {site: flower.node_id(site) for site in missing if closed}
         members = {node: site for site, node in (online | away).items()}
         cohort = Cohort(grid, self.job, members, timeout=self.waiting.round_timeout)
-        cohort.attendance.absent = dict.fromkeys(away, OFFLINE)
+        cohort.attendance.absent = {site: barred.get(site, OFFLINE) for site in away}
         return cohort
 
     def replay(self, cohort: Cohort) -> Iterator[Arrays]:
@@ -261,7 +264,7 @@ class Coordinator:
     def _enlist(self, cohort: Cohort, settle: Callable[[Job, dict[str, Description]], Roster]) -> Roster:
         self.progress.stage("Sites are reading their data")
         cohort.attendance = attendance = self._attendance(cohort, self.min_sites)
-        self._live.left_out = attendance.pending
+        self._live.enlisting = attendance
         notes = self._suit_older_agents(cohort)
         if not (sites := cohort.ask(Describe())):
             raise ShortfallError("No site can take part.", attendance.absent | attendance.spent)
@@ -305,7 +308,8 @@ class Coordinator:
 
 def _roster(job: Job, sites: dict[str, Description]) -> Roster:
     ill_class, label_column = (str(job.settings.get(name, "")) for name in ("ill_class", "label_column"))
-    job = job.model_copy(update=agree(sites, ill_class, label_column=label_column))
+    terms = agree(sites, ill_class, label_column=label_column, declared=declares_classes(job))
+    job = job.model_copy(update=terms)
     return Roster(job=job, sites=sites, notes=class_notes(sites, job.classes) + name_notes(sites, job))
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from ..common.progress import RoundLog, SiteStatus, Status
 from ..protocol.private import Account
 from ..strategies.cohort.cohort import Cohort
+from ..strategies.cohort.quorum import Attendance
 from .transport.grid import ResidentGrid
 
 _SECONDS_BETWEEN_ACCOUNTS = 2.0
@@ -20,6 +21,7 @@ class LiveStatus:
     Attributes:
         grid: None for a grid that cannot say who is online without a call; all sites then seem to be.
         cohort: The run's sites, once they are settled.
+        enlisting: Who has answered so far, until then.
     """
 
     grid: ResidentGrid | None = None
@@ -27,6 +29,7 @@ class LiveStatus:
     rounds: Sequence[RoundLog] = ()
     cohort: Cohort | None = None
     left_out: Mapping[str, str] = field(default_factory=dict)
+    enlisting: Attendance | None = field(default=None, kw_only=True)
     _epsilons: dict[str, float] = field(default_factory=dict)
     _asked: float = -math.inf
 
@@ -47,6 +50,11 @@ class LiveStatus:
             attendance, members, sizes = cohort.attendance, set(cohort.members.values()), cohort.sizes
             faults |= attendance.spent | attendance.absent
             stalled = attendance.sites - len(attendance.absent) < attendance.quorum
+        elif enlisting := self.enlisting:
+            faults |= enlisting.absent | enlisting.pending
+            # To wait for an approval is a usual start.
+            lost = faults.keys() - enlisting.pending.copy().keys()
+            stalled = enlisting.sites - len(lost) < enlisting.quorum
         online = self.grid.online() if self.grid else members
         traffic = dict(self.grid.traffic) if self.grid else {}
         invited = set(self.invited)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -11,8 +12,9 @@ from typing import Any
 from filelock import FileLock
 from pydantic import TypeAdapter, ValidationError
 
+from ..common import audit
 from ..common.cells import text_cell
-from ..common.errors import InputError
+from ..common.errors import InputError, VitalfedError
 from ..common.figures.calibration import Calibrator
 from ..common.files import (
     Arrays,
@@ -31,6 +33,8 @@ from ..common.settings import write_settings
 from ..protocol.run_settings import RunSettings, Waiting
 from .journal import START_FILE, Journal, Scope, Start
 from .results import Results
+
+log = logging.getLogger(__name__)
 
 _FORMAT = 1
 _LOCK = ".lock"
@@ -125,10 +129,21 @@ class RunFolder:
         """Whether the model and the results are stored."""
         return (self.path / "metrics.json").exists()
 
-    def release(self, *, abandon: bool = False) -> None:
-        """Let go of the folder. An abandoned one, whose run never got to start, is removed."""
+    def release(self, *, abandon: bool = False, federation: Path | None = None) -> None:
+        """Let go of the folder. An abandoned one, whose run never got to start, is removed.
+
+        Args:
+            federation: The folder whose audit log takes over that of an abandoned run. If it cannot, the
+                run's folder stays.
+        """
         if not self._lock:
             return
+        if abandon and federation:
+            try:
+                audit.move(self.path, federation)
+            except (VitalfedError, OSError) as error:
+                log.warning("%s stays, since its audit log could not be moved: %s", self.path, error)
+                abandon = False
         self._lock.release()
         self._lock = None
         with suppress(OSError):

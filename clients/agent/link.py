@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 import grpc
-from flwr.app import Error, Message
+from flwr.app import Error, Message, Metadata
 
 from ...common.errors import InputError, RunError, VitalfedError
 from ...protocol import flower
@@ -44,6 +44,7 @@ Release = Callable[[Message, int, Message], bytes]
 class _Stream:
     outbox: queue.SimpleQueue[Iterable[Frame] | None] = field(default_factory=queue.SimpleQueue)
     is_open: bool = True
+    was_used: bool = False
 
 
 @dataclass
@@ -103,6 +104,7 @@ class Agent:
         self._outage = _Outage()
         self._breaks: list[tuple[str, str]] = []
         self._last_request = ""
+        self._last_run: int | None = None
         self._was_asked = self._took_part = self._renewing = False
         self._connected, self._dialled = False, time.monotonic()
 
@@ -194,6 +196,7 @@ class Agent:
                         )
                     log.info("%s", self._farewell(completed))
                     self._was_asked = self._took_part = False
+                    self._last_run = None
                     self._breaks.clear()
                     if once:
                         break
@@ -247,7 +250,7 @@ class Agent:
                         self._connected, self._ever_connected, self._outage = True, True, _Outage()
                         log.info("Connected to %s as %s.", self._dialler.address, self._dialler.kit.site)
                     elif request := incoming.add(frame):
-                        self._last_request = request.message.metadata.message_id
+                        self._note_request(request.message.metadata, stream)
                         self._inbox.put((stream, request))
                         del request
             finally:
@@ -255,6 +258,12 @@ class Agent:
                 self._dialled = time.monotonic()
                 stream.outbox.put(None)
         raise framing.LinkError("the coordinator ended the stream without a word")
+
+    def _note_request(self, request: Metadata, stream: _Stream) -> None:
+        """A coordinator that was killed said no goodbye, and an answer to it may still be holding up all."""
+        if not stream.was_used and self._last_run not in (None, request.run_id):
+            self._on_run_end()
+        stream.was_used, self._last_request, self._last_run = True, request.message_id, request.run_id
 
     def _judge(self, error: grpc.RpcError, *, was_connected: bool) -> None:
         """Say why the link failed, and raise if dialling again cannot help."""

@@ -171,11 +171,13 @@ class Host:
             silent = {exchange.asked[key][0] for key in exchange.open}
             if exchange.caller is None or silent & online:
                 exchange.hopeful = now
-            if silent and now < exchange.deadline and now - exchange.hopeful <= self._grid.patience:
+            barred = self._grid.barred(silent) if exchange.hopeful < now else {}
+            is_patient = now < exchange.deadline and now - exchange.hopeful <= self._grid.patience
+            if silent - barred.keys() and is_patient:
                 continue
             exchange.faults |= {
                 site: "it did not reply in time" if site in online else OFFLINE for site in silent
-            }
+            } | barred
             self._grid.withdraw(exchange.open)
             self._exchanges.remove(exchange)
             self._note(exchange)

@@ -19,7 +19,7 @@ from typing import Literal
 
 import serial
 
-from ...common.errors import InputError
+from ...common.errors import InputError, RunError
 
 _READ_BYTES, _FEW_BYTES = 2**16, 2**10
 _GATHER_SECONDS, _RETRY_SECONDS = 0.02, 0.2
@@ -134,13 +134,15 @@ def _first_port(name: str, baud: int) -> serial.Serial:
     try:
         return serial.Serial(name, baud, exclusive=True)
     except (OSError, ValueError, OverflowError) as error:
-        causes = {
-            errno.EACCES: "may not be opened. Add this user to the group dialout",
-            errno.EAGAIN: "is in use by another program. Close that one",
-            errno.EBUSY: "is in use by another program. Close that one",
-        }
-        usual = f"cannot be opened as a serial port at {baud} baud. Check the name and --baud"
-        raise InputError(f"{name}: {causes.get(getattr(error, 'errno', 0), usual)}.") from error
+        number = getattr(error, "errno", None)
+        # This can pass by itself, as when a modem manager probes a new port, so a service is to try again.
+        if number in (errno.EAGAIN, errno.EBUSY):
+            raise RunError(f"{name}: is in use by another program. Close that one.") from error
+        if number == errno.EACCES:
+            raise InputError(f"{name}: may not be opened. Add this user to the group dialout.") from error
+        raise InputError(
+            f"{name}: cannot be opened as a serial port at {baud} baud. Check the name and --baud."
+        ) from error
 
 
 def _replugged(port: serial.Serial) -> Iterator[bytes | Event]:

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
-from pathlib import Path
 
 from ...common import audit
 from ...common.errors import RunError
@@ -131,7 +130,8 @@ class Attempt:
             planned = plan(order, self._get_recipe, invited=invited, progress=progress, again=self._again)
             return planned.conduct(open_grid)
         if self._again:
-            _forget_start(order.out)
+            # The app had asked no site anything, so its folder holds only the start of a log.
+            audit.move(order.out, self._federation.folder)
         conduct_app(
             open_grid,
             order.app,
@@ -174,9 +174,3 @@ def _has_finished(order: AppOrder | DescribeOrder) -> bool:
         return RunFolder(order.out).is_finished
     path = order.out / audit.FILE
     return path.exists() and any(own["event"] == "finished" for own in audit.verified(path))
-
-
-def _forget_start(out: Path) -> None:
-    """Empty the folder of an app that had asked no site anything, and so holds only the start of a log."""
-    for suffix in (".head", ".jsonl", ".lock"):
-        (out / audit.FILE).with_suffix(suffix).unlink(missing_ok=True)

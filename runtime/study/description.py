@@ -31,6 +31,7 @@ def describe(
 
     require_cohorts(run)
     with run, open_grid() as grid:
+        run.note_grid(grid)
         job = run.recipe.job(run.settings, run=run.journal.start.run)
         job.settings[DESCRIBE_ALL] = True
         coordinator = Coordinator(

@@ -12,7 +12,7 @@ from ...protocol.run_settings import Job
 from ...protocol.study.profile import SumUp
 from ...strategies.cohort.quorum import listed
 from ...strategies.cohort.sums import total
-from ..agreement import joint_terms, name_notes
+from ..agreement import declares_classes, joint_terms, name_notes
 from ..comparison import check, names, values
 from ..coordinator import Coordinator
 from ..journal import Roster
@@ -27,8 +27,9 @@ _EXACT = (
 )
 _NO_LABELS = (
     "No site has named a class, so labels were neither counted nor compared. If a column holds them, give "
-    "the run --set label_column=COLUMN; if few people have each, declare them with --set classes=A,B."
+    "the run --set label_column=COLUMN"
 )
+_OR_RARE = "; if few people have each, declare them with --set classes=A,B"
 _MASKED = "Masking hides all but the size of each site, so the table has only the sums over all of them."
 _NOISY = (
     "Every number has noise, so counts do not add up exactly. Values far from most others are clipped, which "
@@ -51,7 +52,8 @@ def survey(coordinator: Coordinator, grid: Grid) -> CohortDescription:
     if nameless := [site for site, data in sites.items() if not (data.subjects or job.private)]:
         notes.append(f"The records at {listed(nameless)} name no people, so those cannot be counted.")
     if kind == "features" and not job.classes and job.settings.get("label_column", "auto") == "auto":
-        warnings.append(SiteWarning(sites=list(sites), reason=_NO_LABELS))
+        reason = f"{_NO_LABELS}{_OR_RARE * (not declares_classes(job))}."
+        warnings.append(SiteWarning(sites=list(sites), reason=reason))
     request = SumUp(columns=len(columns), classes=len(job.classes))
     by_site: dict[str, Summary] = {}
     if job.private:

@@ -3,6 +3,7 @@
 import os
 import shlex
 import unicodedata
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -140,6 +141,11 @@ class Federation:
     def sites(self) -> list[str]:
         """The names of the sites that can connect."""
         return self.members.sites()
+
+    def barred(self, sites: Iterable[str]) -> dict[str, str]:
+        """Those of the sites that were members and can no longer connect, and why."""
+        held = {site: self.members.of_site(site) for site in sorted(set(sites) - set(self.sites()))}
+        return {site: fault for site, own in held.items() if own and (fault := own[-1].fault())}
 
     def warnings(self) -> list[str]:
         """What expires soon. Raises if the coordinator's own certificate is not valid now."""

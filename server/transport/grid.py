@@ -7,6 +7,7 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from flwr.app import Message, Metadata, RecordDict
 from flwr.serverapp import Grid
@@ -43,6 +44,7 @@ class ResidentGrid(Grid):
 
     Attributes:
         watch: Called again and again while the grid waits for sites. It raises to end the wait.
+        federation_folder: That of the federation whose sites these are, if there is one.
         patience: Seconds to go on waiting once all the sites that have not answered are offline.
     """
 
@@ -50,6 +52,8 @@ class ResidentGrid(Grid):
         self.traffic: dict[str, Traffic] = {}
         self.watch: Callable[[], None] = lambda: None
         self.patience = math.inf
+        self.federation_folder: Path | None = None
+        self._names: dict[int, str] = {}
         self._changed = threading.Condition()
         self._online: dict[int, str] = {}
         self._unanswered: dict[int, dict[str, tuple[Message, flower.Encoder]]] = {}
@@ -96,6 +100,10 @@ class ResidentGrid(Grid):
         """The names of the sites that are connected. Any thread may ask."""
         with self._changed:
             return set(self._online.values())
+
+    def barred(self, sites: Iterable[str]) -> dict[str, str]:
+        """Those of the sites that cannot connect, so that waiting for them is in vain, and why."""
+        return {}
 
     def get_nodes(self) -> list[flower.NodeInfo]:
         self.watch()
@@ -180,6 +188,10 @@ class ResidentGrid(Grid):
                 watched = now
                 self.watch()
                 self._flush()
+                if hopeful < now:
+                    away = {self._names.get(node, "") for node in waiting.values()}
+                    if self.barred(away).keys() == away:
+                        deadline = now
 
     def _is_behind(self) -> bool:
         """Whether `stream` has a reply that its caller is not done with. One left for a pull is none."""
@@ -206,7 +218,7 @@ class ResidentGrid(Grid):
         """Mark a site as online and return its node id."""
         node = flower.node_id(site)
         with self._changed:
-            self._online[node] = site
+            self._online[node] = self._names[node] = site
             self.traffic.setdefault(site, Traffic())
         return node
 

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -93,7 +93,7 @@ class GrpcGrid(ResidentGrid):
         super().__init__()
         self.port = port
         self._host = host
-        self._federation = federation
+        self._federation, self.federation_folder = federation, federation.folder
         self._kit_calls = KitCalls(federation, self._refuse)
         self._audit_folder = self._spool = audit_folder or federation.folder
         self._entries: list[tuple[Path, audit.Entry]] = []
@@ -125,6 +125,13 @@ class GrpcGrid(ResidentGrid):
         except InputError:
             if error is None:
                 raise
+
+    def barred(self, sites: Iterable[str]) -> dict[str, str]:
+        """While the list of members cannot be read, nobody is known to be."""
+        try:
+            return self._federation.barred(sites)
+        except InputError:
+            return {}
 
     def _last_word(self, *, completed: bool) -> Goodbye | Abort:
         return Goodbye(completed=completed)

@@ -141,12 +141,17 @@ class Cohort(Grid):
         if missing := nodes.keys() & silent.values():
             offline = self._offline() | gone
             faults |= {site: OFFLINE if site in offline else LATE for site in missing}
+            faults |= self._barred(missing & offline)
         return dict(sorted(answers.items())), dict(sorted(faults.items()))
 
     def _stream(self, messages: list[Message]) -> Iterable[Message]:
         """Flower's grids give all replies at once; ours can give each as it comes."""
         receive = getattr(self._grid, "stream", self._grid.send_and_receive)
         return receive(self._with_job(messages), timeout=self._timeout) if messages else []
+
+    def _barred(self, sites: set[str]) -> Faults:
+        """Our grids can tell a site that has been revoked from one that may be back."""
+        return barred(sites) if sites and (barred := getattr(self._grid, "barred", None)) else {}
 
     def _offline(self) -> set[str]:
         online = set(self._grid.get_node_ids())

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...datasets.columns.names import as_setting, listed
+from ...datasets.columns.options import OTHER_LEVEL
 from ...datasets.records import LEVEL_MARK
 from ...models.logistic.model import Logistic
 from ...protocol.logistic import Terms
@@ -37,7 +38,8 @@ def findings(
         errors[0] = np.nan
     deviation = np.divide(1, model.factor, out=np.zeros(len(names)), where=model.factor > 0)
     steps = round_steps(model.centre, deviation)
-    found = coefficients.estimates(model, names, values, errors, steps=steps, references=fit.references)
+    rowless = {*fit.references.tolist(), *_empty_rests(names, model)}
+    found = coefficients.estimates(model, names, values, errors, steps=steps, references=rowless)
     return Findings(
         facts=_facts(job, settings, fit),
         charts=coefficients.charts(found, job.classes),
@@ -50,6 +52,17 @@ def findings(
         ],
         tables={coefficients.FILE: coefficients.table([*found, *intercepts], job.classes)},
     )
+
+
+def _empty_rests(names: Sequence[str], model: Logistic) -> list[int]:
+    """The levels that were made for a category's other values, where no training record has any."""
+    return [
+        place
+        for place, name in enumerate(names)
+        if name.endswith(LEVEL_MARK + OTHER_LEVEL)
+        and not model.factor[place]
+        and abs(model.centre[place]) < 1e-6
+    ]
 
 
 def _is_robust(fit: Fit, settings: LogisticSettings) -> bool:
@@ -210,7 +223,8 @@ def _facts(job: Job, settings: LogisticSettings, fit: Fit) -> dict[str, str]:
 
 def _notes(job: Job, settings: LogisticSettings, model: Logistic, fit: Fit) -> list[str]:
     names, notes, least = feature_names(job), [], settings.intake().min_count
-    if unused := [name for name, factor in zip(names, model.factor, strict=True) if not factor]:
+    idle = set(np.flatnonzero(model.factor == 0).tolist()) - set(_empty_rests(names, model))
+    if unused := [names[place] for place in sorted(idle)]:
         notes.append(
             f"These features are not used, because they do not vary or no site has {least} values of them: "
             f"{', '.join(unused)}."

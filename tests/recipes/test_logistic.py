@@ -276,3 +276,14 @@ for name, values in ("exact", {}), ("private", {"epsilon": 8, "rounds": 2}):
 assert "torch" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True, timeout=300)
+
+
+def test_the_level_for_other_values_has_a_row_only_if_a_record_has_it():
+    records, home = study()
+    named = replace(records, features=(*NAMES[:-1], "ward = (other)"))
+    assert table_of(conduct(named, home))[0][-1] == "ward = (other)"
+    outcome = conduct(with_column(records, "ward = (other)", np.zeros(len(records))), home)
+    names, numbers = table_of(outcome)
+    assert names == ["(intercept)", *(NAMES[place] for place in FREE)]
+    assert_equals(numbers, pooled_fit(sm.add_constant(records.x[:, FREE]), records.y))
+    assert "(other)" not in " ".join(outcome.findings.notes)

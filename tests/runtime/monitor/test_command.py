@@ -8,10 +8,11 @@ from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import pytest
+import serial
 
 from browser import PHONE, Browser
 from harness import rows_of, vitalfed, wait_until
-from vitalfed.common.errors import InputError
+from vitalfed.common.errors import InputError, RunError
 from vitalfed.recipes import predict
 from vitalfed.runtime.monitor.sources import Arrivals, Event, open_source
 
@@ -82,6 +83,14 @@ def test_a_replugged_port_and_its_page(tmp_path, start, run, ecg):
         monitor.process.terminate()
         assert "gaps: 0" not in monitor.finish(130)
     assert rows()[0][2] == "'=me"
+
+
+def test_a_busy_port_is_a_fault_that_a_service_tries_again():
+    board, line = os.openpty()
+    with os.fdopen(board), os.fdopen(line), serial.Serial(name := os.ttyname(line), exclusive=True):
+        with pytest.raises(RunError, match="in use by another program") as busy:
+            open_source(name, baud=9600)
+        assert busy.value.exit_code == 1
 
 
 def test_a_named_pipe_takes_one_writer_after_another(tmp_path):

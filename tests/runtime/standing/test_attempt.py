@@ -133,7 +133,10 @@ def test_a_folder_that_was_filled_while_the_order_waited_is_not_taken_over(desk,
 
 
 def test_bad_orders_are_refused_before_they_are_queued(desk, tmp_path):
+    desk.federation.invite("gone", tmp_path / "gone.kit")
+    desk.federation.revoke("gone")
     for order, cause in (
+        (desk.order(sites=("a", "gone")), "'gone' cannot connect: it has been revoked"),
         (desk.order(sites=("b",)), "--sites: 'b'"),
         (desk.order(values={"quorum": 2}), "quorum = 2"),
         (desk.order(data=tmp_path), "has no data"),

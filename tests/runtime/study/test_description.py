@@ -236,3 +236,15 @@ def test_a_cohorts_folder_is_not_taken_for_an_unfinished_run(clinics):
     describe(clinics)
     with pytest.raises(InputError, match="describes a cohort, and has no model"):
         clinics.validate("cohort", "scored")
+
+
+@pytest.mark.parametrize("classes", [(), ("healthy", "ill")])
+def test_declaring_classes_is_advised_only_to_a_run_that_has_not(clinics, classes):
+    clinics.sizes = {"a": 120}
+    clinics.rewrite("a", [{"disease": row.pop("label"), **row} for row in clinics.rows("a")])
+    cohort = clinics.carry_out(order(clinics.folder / "cohort", epsilon=8, classes=classes))
+    with pytest.raises(RunError, match="no class") as failure:
+        clinics.train("run", {"model": "logistic", "epsilon": 8, "classes": classes})
+    for said in (" ".join([*cohort.notes, *(own.reason for own in cohort.warnings)]), str(failure.value)):
+        assert "--set label_column=" in said
+        assert ("--set classes=" in said) == (not classes)

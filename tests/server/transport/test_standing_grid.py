@@ -2,18 +2,26 @@
 
 import math
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from flwr.app import Message, RecordDict
+from flwr.app import Error, Message, RecordDict
 
 from harness import wait_until
 from vitalfed.clients.agent.link import Agent
 from vitalfed.common import RunError, audit
+from vitalfed.common.progress import Progress
 from vitalfed.protocol.flower import node_id
 from vitalfed.protocol.general import Describe
 from vitalfed.protocol.run_settings import Job
+from vitalfed.recipes import get_recipe
+from vitalfed.reports.audit_summary import summarise
+from vitalfed.runtime.deployment import carry_out
+from vitalfed.runtime.study.orders import TrainOrder
+from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.federation.enrolment import Federation
+from vitalfed.server.run_folder import RunFolder
 from vitalfed.server.transport import standing_grid
 from vitalfed.server.transport.standing_grid import StandingGrid
 from vitalfed.strategies.cohort.cohort import Cohort
@@ -24,9 +32,9 @@ class Bench:
     def __init__(self, folder, pool, grid, federation):
         self.folder, self.pool, self.grid, self.federation, self.agents = folder, pool, grid, federation, []
 
-    def agent(self, name, *, once=False, answer=lambda message: Message(message.content, reply_to=message)):
+    def agent(self, name, *, once=False, answer=lambda own: Message(own.content, reply_to=own), **options):
         kit = self.federation.invite(name, self.folder / f"{name}.kit")
-        self.agents.append(Agent(kit, answer, server=f"127.0.0.1:{self.grid.port}"))
+        self.agents.append(Agent(kit, answer, server=f"127.0.0.1:{self.grid.port}", **options))
         served = self.pool.submit(self.agents[-1].serve, once=once)
         self.wait_for(name)
         return served
@@ -128,3 +136,99 @@ def test_a_run_can_be_cancelled_while_it_waits_for_a_quorum_and_sends_nothing(be
         cohort.attendance = Attendance(1, 1, wait=1, absent={"a": OFFLINE})
         with pytest.raises(RunError, match="cancelled"):
             cohort.ask(Describe())
+
+
+def test_a_revoked_site_is_called_so_and_not_waited_for(bench):
+    gate = threading.Event()
+
+    def revoked_at_work(message):
+        bench.federation.revoke("a")
+        gate.wait(20)
+        return Message(message.content, reply_to=message)
+
+    bench.agent("a", answer=revoked_at_work)
+    with bench.run("run"):
+        cohort = Cohort(bench.grid, Job(recipe="tabular", settings={}), {node_id("a"): "a"}, timeout=40)
+        cohort.attendance, began = Attendance(1, 1, wait=40), time.monotonic()
+        with pytest.raises(RunError, match="a: it has been revoked"):
+            cohort.ask(Describe())
+        gate.set()
+        resumed = Coordinator(cohort.job, 0, 0).gather(bench.grid, 0, ["a"], grace=40, closed=True)
+    assert resumed.attendance.absent == {"a": "it has been revoked"}
+    assert time.monotonic() - began < 20
+    bench.federation.invite("a", bench.folder / "again.kit")
+    assert not bench.grid.barred(["a", "stranger"])
+
+
+def test_an_answer_to_a_coordinator_that_has_gone_is_ended_when_another_run_begins(bench, monkeypatch):
+    hung, ended = threading.Event(), threading.Event()
+
+    def answer(message):
+        if message.metadata.message_type == "train":
+            hung.set()
+            ended.wait(40)
+        return Message(message.content, reply_to=message)
+
+    def cut_the_link():
+        with monkeypatch.context() as patch:
+            patch.setattr(standing_grid, "_LONGEST_STREAM_SECONDS", 0)
+            bench.grid.tend()
+        bench.wait_for("a")
+
+    bench.agent("a", answer=answer, on_run_end=ended.set)
+    with pytest.raises(KeyboardInterrupt), bench.run("killed"):
+        bench.grid.push_messages([Message(RecordDict(), node_id("a"), "train")])
+        assert hung.wait(20)
+        cut_the_link()
+        wait_until(lambda: bench.grid.get_nodes() and bench.events("killed").count(("asked", "a")) == 2, 20)
+        assert not ended.wait(0.3)
+        raise KeyboardInterrupt
+    bench.wait_for("a")
+    with bench.run("next"):
+        assert bench.ask("a")
+        assert ended.is_set()
+
+
+def test_a_run_that_fails_before_round_1_is_under_quorum_and_leaves_its_log_to_the_federation(bench):
+    stalled, gate, out = [], threading.Event(), bench.folder / "run"
+
+    class Following(Progress):
+        def follow(self, status):
+            self.status = status
+
+    def leave(message):
+        bench.agents[1].stop()
+        gate.wait(20)
+        return Message(message.content, reply_to=message)
+
+    def watch():
+        stalled.append(progress.status().stalled)
+        if stalled[-1]:
+            raise RunError("cancelled")
+
+    bench.agent("a", answer=lambda message: Message(Error(0, "no"), reply_to=message))
+    bench.agent("b", answer=leave)
+    progress, values = Following(), {"model": "logistic", "offline_wait": 0, "quorum_wait": 20}
+    with pytest.raises(RunError, match="cancelled"):
+        carry_out(
+            TrainOrder(recipe="tabular", settings=values, out=out),
+            lambda: bench.grid.running(out, watch=watch, before_asking=lambda: None),
+            get_recipe,
+            invited=["a", "b"],
+            progress=progress,
+        )
+    gate.set()
+    assert not stalled[0] and not out.exists()
+    summary = summarise(bench.federation.folder)
+    assert [(run.recipe, run.sites["a"].replies) for run in summary.runs] == [
+        ("tabular", {"query.describe": 1})
+    ]
+    assert str(out) in summary.events[-1]
+
+
+def test_a_folder_stays_if_the_federation_cannot_take_its_log(tmp_path):
+    (folder := RunFolder(tmp_path / "run")).begin("tabular", get_recipe("tabular").settings())
+    audit.append(folder.path, [audit.entry("received", site="a")])
+    (tmp_path / "fed" / audit.FILE).mkdir(parents=True)
+    folder.release(abandon=True, federation=tmp_path / "fed")
+    assert [own["event"] for own in audit.verified(folder.path / audit.FILE)] == ["received"]
