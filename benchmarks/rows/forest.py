@@ -12,7 +12,7 @@ from sklearn.ensemble import ExtraTreesClassifier
 
 from support.release import RELEASE, ROOT, code_of, environment
 from vitalfed.common.cores import usable_cores
-from vitalfed.datasets.activity.examples import examples
+from vitalfed.datasets.activity.examples import each_person, examples
 from vitalfed.recipes import get_recipe
 
 # It runs under both releases. A run's `seconds` leave out the reading and the report.
@@ -44,6 +44,8 @@ def masked(folder: Path) -> str:
     data, recipe = Path(os.environ["VITALFED_DATA"], "depresjon").absolute(), get_recipe("actigraphy")
     settings, counts = recipe.settings(preset="paper"), sorted({1, usable_cores()})
     days, pooled = examples(recipe.read(data, settings), settings, seed=0), {}
+    people = len(each_person(days))
+    title = f"{people} masked sites"
     rows = [
         "\n\n| fit | cores | seconds | times scikit-learn on one core | on all | MB up a site | MB down |",
         "| --- " * 7 + "|",
@@ -54,8 +56,8 @@ def masked(folder: Path) -> str:
         pooled[cores] = time.perf_counter() - began
         rows.append(f"| scikit-learn, pooled | {cores} | {pooled[cores]:.1f} | | | | |")
     fits = [
-        *(("55 masked sites", ROOT, 55, cores) for cores in counts),
-        (f"55 masked sites, commit {RELEASE}", code_of(RELEASE, folder / "release"), 55, 1),
+        *((title, ROOT, people, cores) for cores in counts),
+        (f"{title}, commit {RELEASE}", code_of(RELEASE, folder / "release"), people, 1),
         ("one site", ROOT, 1, 1),
     ]
     forests = set()
