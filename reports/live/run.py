@@ -18,6 +18,8 @@ from ..templates import render
 from .server import Faults
 
 REFRESH_SECONDS = 3
+# The page reloads itself, and takes its time from the run.
+_MOST_SITES = 200
 
 
 @dataclass(frozen=True)
@@ -112,10 +114,13 @@ class LiveRun(Progress):
     def page(self) -> bytes:
         """HTML with no script."""
         run = self.moment()
+        if len(sites := run.status.sites) > _MOST_SITES:
+            sites = sorted(sites, key=lambda site: (not site.fault, site.online))[:_MOST_SITES]
         return render(
             "live/run.html",
             title=f"{self._recipe}, live",
             run=run,
+            sites=sites,
             curves=self.curves(run.status.rounds),
             faults=list(self.faults.latest),
             fault_count=self.faults.count,

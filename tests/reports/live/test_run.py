@@ -7,7 +7,7 @@ import pytest
 from browser import DESKTOP, PHONE, fetch, samples
 from harness import free_port, wait_until
 from vitalfed.common import InputError
-from vitalfed.common.progress import Progress
+from vitalfed.common.progress import Progress, SiteStatus, Status
 from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.reports.live.run import LiveRun
 from vitalfed.reports.live.server import serving
@@ -81,3 +81,12 @@ def test_a_taken_port_is_an_error_only_if_it_was_asked_for(monkeypatch):
             assert fetch(url, "/health")[0] == 200
         with pytest.raises(InputError, match="--live"), serving(run, f"127.0.0.1:{other.getsockname()[1]}"):
             pass
+
+
+def test_of_thousands_of_sites_the_page_lists_those_in_trouble():
+    sites = [SiteStatus(f"site-{n:04d}", online=n != 2998, fault="late" * (n == 2999)) for n in range(3000)]
+    run = LiveRun(Progress(), recipe="tabular", private=False)
+    run.follow(lambda: Status(sites))
+    page = run.page().decode()
+    assert re.findall(r"site-\d+", page) == [f"site-{n:04d}" for n in (2999, 2998, *range(198))]
+    assert "200 of the 3,000 sites" in page
