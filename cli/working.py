@@ -78,7 +78,7 @@ class _Watch:
                 self._used, self._last = time.process_time(), text[-80:] or self._last
                 return count
 
-        stream.write = overheard  # type: ignore[method-assign, assignment]
+        stream.write = overheard  # type: ignore[method-assign]
         try:
             yield
         finally:
