@@ -5,6 +5,7 @@ import json
 import textwrap
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
@@ -68,6 +69,25 @@ def first_values(kind: type[Settings]) -> dict[str, Any]:
     extras = {name: field.json_schema_extra for name, field in kind.model_fields.items()}
     before = {name: extra.get("before") for name, extra in extras.items() if isinstance(extra, dict)}
     return {name: value for name, value in before.items() if value is not None}
+
+
+def as_begun(settings: S, stored: Mapping[str, Any]) -> S:
+    """The settings with which to resume a run that has stored these.
+
+    If it does what the first release did, the call that began it may now choose another method, with other
+    defaults. Whatever that call gives today stands for what it gave then; any other change stays one.
+    """
+    kind, first = type(settings), first_values(type(settings))
+    changes = {name: value for name, value in first.items() if name not in stored}
+    if first and all(stored.get(name, value) == value for name, value in first.items()):
+        with suppress(InputError):
+            usual = validate(kind, {}).model_dump(mode="json")
+            asked = {
+                name: own for name, own in stored.items() if name not in first and own != usual.get(name)
+            }
+            today, then = validate(kind, asked), validate(kind, {**first, **stored})
+            changes |= {name: own for name, own in then if getattr(settings, name) == getattr(today, name)}
+    return settings.model_copy(update=changes)
 
 
 def untouched_later(settings: Settings) -> set[str]:

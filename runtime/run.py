@@ -19,7 +19,7 @@ from ..common.figures.calibration import Calibrator
 from ..common.metrics import POOLED, STANDALONE, TEST, Tally
 from ..common.progress import Progress, working
 from ..common.registration import Registration
-from ..common.settings import first_values
+from ..common.settings import as_begun
 from ..datasets.columns.options import with_units
 from ..datasets.records import Skipped
 from ..datasets.scoring import add_tallies
@@ -64,8 +64,7 @@ class Run:
         self.settings = settings
         self.folder = RunFolder(out)
         if resume and (stored := self.folder.stored_settings(recipe.name)):
-            kept = {name: value for name, value in first_values(type(settings)).items() if name not in stored}
-            self.settings = settings.model_copy(update=kept)
+            self.settings = as_begun(settings, stored)
         self.progress = progress
         self.runtime = runtime
         self.people: dict[str, str] = {}
