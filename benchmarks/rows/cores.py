@@ -20,7 +20,7 @@ def _beside_one(folder: Path, *arguments: str | Path, result: Callable[[Path, by
         places = {name: str(own / name) for name in ("XDG_CACHE_HOME", "XDG_STATE_HOME")}
         began = time.perf_counter()
         done = subprocess.run(
-            [sys.executable, "-m", "vitalfed", *arguments],
+            [Path(sys.executable).with_name("vitalfed"), *arguments],
             cwd=own,
             env=os.environ | places | {CORES_VARIABLE: str(cores)},
             check=True,
