@@ -144,10 +144,11 @@ def desk(tmp_path, beats_folder):
 
 def test_the_readme_from_ones_own_data_to_a_federation(desk, start):
     text = (ROOT / "README.md").read_text().replace("coordinator.example", f"127.0.0.1:{free_port()}")
-    *alone, server, agent = commands(text)
+    *alone, standing, agent, server = commands(text)
     done = {words[0]: vitalfed(*words, cwd=desk) for words in alone}
     assert len(rows_of(done["predict"])) == 40
     assert (desk / "flagged.png").exists()
+    start(*standing, cwd=desk).wait_for("Ready for runs")
     start(*agent, cwd=desk)
     start(*(word.replace("north", "south") for word in agent), "--state", "south", cwd=desk)
     start(*server, cwd=desk).finish()
@@ -155,6 +156,7 @@ def test_the_readme_from_ones_own_data_to_a_federation(desk, start):
 
 
 def test_the_python_examples(desk):
+    pytest.importorskip("onnxruntime")
     program = "\n".join(
         re.findall(r"```python\n(.*?)```", (ROOT / "docs/researcher/python.md").read_text(), re.DOTALL)
     )
