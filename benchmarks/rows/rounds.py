@@ -155,7 +155,10 @@ def enrol_and_train(folder: Path, sites: int, records: Records) -> tuple[float, 
 
 
 def ten_thousand(folder: Path) -> str:
-    """10,000 invited agents enrol, all dial at once, agree on a run and train a round, beside 1,000."""
+    """10,000 invited agents enrol, connect, agree on a run and train a round, beside 1,000.
+
+    Both times include a few seconds in which the coordinator loads torch. A later round's do not.
+    """
     records = next(iter(cohort(folder, 40).values()))
     few, many = (enrol_and_train(folder / str(sites), sites, records) for sites in (1000, 10_000))
     return (

@@ -27,6 +27,8 @@ from vitalfed.runtime.site import Site
 from vitalfed.server.transport.open_files import allow_connections
 
 _ENROLLING = 4
+# Real agents each have a processor. With thousands of handshakes at once on one, all of them time out.
+_DIALLING = 100
 
 
 def enrol(kit: Path) -> Dialler:
@@ -40,14 +42,18 @@ def enrol(kit: Path) -> Dialler:
     return dialler
 
 
-async def serve(dialler: Dialler, answer: Responder) -> None:
+async def serve(dialler: Dialler, answer: Responder, dialling: asyncio.Semaphore) -> None:
     """Take part in run after run."""
     while True:
+        await dialling.acquire()
         async with grpc.aio.secure_channel(*dialler.channel_arguments()) as channel:
             method, assembler = f"/{framing.SERVICE}/{framing.METHOD}", framing.Assembler()
             call = channel.stream_stream(method, Frame.SerializeToString, Frame.FromString)()
             with suppress(grpc.RpcError, asyncio.InvalidStateError):
-                await call.write(Frame(hello=Hello(protocol=framing.PROTOCOL)))
+                try:
+                    await call.write(Frame(hello=Hello(protocol=framing.PROTOCOL)))
+                finally:
+                    dialling.release()
                 async for frame in call:
                     if frame.HasField("chunk") and assembler.add(frame):
                         for own in framing.frames(
@@ -66,7 +72,8 @@ async def main(data: Path, *kits: Path) -> None:
     print("The crowd is ready.", flush=True)
     with ThreadPoolExecutor(_ENROLLING) as pool:
         diallers = list(pool.map(enrol, kits))
-    await asyncio.gather(*(serve(dialler, responder) for dialler in diallers))
+    dialling = asyncio.Semaphore(_DIALLING)
+    await asyncio.gather(*(serve(dialler, responder, dialling) for dialler in diallers))
 
 
 if __name__ == "__main__":
