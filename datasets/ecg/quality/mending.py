@@ -72,7 +72,7 @@ def map_mended(lead: Lead, work: Callable[[Block, np.ndarray], R], title: str) -
             notes.append("drop-outs of a few samples filled in")
         return work(replace(block, signal=mended.signal, missing=mended.gaps), mended.dropouts), notes
 
-    with closing(in_order(one, lead.block_starts(), title=f"{title} in {lead.header.name}")) as results:
+    with closing(in_order(one, lead.block_starts(), title=title)) as results:
         for result, notes in filter(None, results):
             for note in notes:
                 chose(lead.header, note=note)
