@@ -1,4 +1,4 @@
-"""Text that stays text when a CSV file is opened in a spreadsheet."""
+"""Text that stays text in a spreadsheet that opens a CSV file, and in a terminal."""
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -11,6 +11,11 @@ def text_cell(value: str) -> str:
 def cell_text(cell: str) -> str:
     """Undo `text_cell`. An apostrophe that `text_cell` would not have written is kept."""
     return cell[1:] if cell.startswith("'") and _needs_guard(cell[1:]) else cell
+
+
+def printable(text: str) -> str:
+    """One line that cannot steer a terminal, for text that someone else chose."""
+    return "".join(char if char.isprintable() else " " for char in text)
 
 
 def _needs_guard(value: str) -> bool:

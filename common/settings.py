@@ -90,6 +90,21 @@ def as_begun(settings: S, stored: Mapping[str, Any]) -> S:
     return settings.model_copy(update=changes)
 
 
+def not_at_default(settings: Settings) -> set[str]:
+    """The names of the settings that differ from their defaults."""
+    return {
+        name for name, own in type(settings).model_fields.items() if getattr(settings, name) != own.default
+    }
+
+
+def asked_for(settings: Settings, switch: str) -> set[str]:
+    """The names of the settings that may choose the method, where the setting `switch` leaves that open.
+
+    Any that was given does. Beside the switch itself, as in a file of all the defaults, only a changed one.
+    """
+    return not_at_default(settings) if switch in settings.model_fields_set else settings.model_fields_set
+
+
 def untouched_later(settings: Settings) -> set[str]:
     """The names of those settings that are at their defaults."""
     fields = type(settings).model_fields.items()

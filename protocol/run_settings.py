@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from flwr.app import Message
 
 JOB_KEY = "vitalfed-job"
+# The terms of differential privacy, which mean the same in every method.
+PRIVACY_SETTINGS = ("epsilon", "delta", "privacy_unit", "noise", "noise_dropouts", "noise_colluders")
 # Among a job's settings: the features of a finished model, which the site is to score on all its records.
 # Being a setting, it is shown for approval and logged, and an agent that does not know it refuses.
 SCORE_ALL = "score_all_records_with"

@@ -13,7 +13,7 @@ from ..clients.trainers.actigraphy import ActigraphyTrainer, DayToDayTrainer
 from ..clients.trainers.trainer import SiteHalf, Trainer
 from ..common.files import Arrays
 from ..common.metrics import TEST, Prediction
-from ..common.settings import later, with_defaults
+from ..common.settings import asked_for, later, not_at_default, with_defaults
 from ..datasets.activity.day_to_day import SCALES, WHOLE_DAY_HOURS, day_rows, is_whole, person_rows
 from ..datasets.activity.examples import DayOptions, each_person, examples, filled
 from ..datasets.activity.options import CLASSES
@@ -71,9 +71,7 @@ class ActigraphySettings(ActivityOptions, DayOptions, TreeSettings, LogisticSett
 
     @model_validator(mode="after")
     def _check_logistic(self) -> Self:
-        """Beside `model = auto`, as in a file of all the defaults, only a changed value selects the trees."""
-        changed = self.not_at_default()
-        given = changed if "model" in self.model_fields_set else self.model_fields_set
+        changed, given = not_at_default(self), asked_for(self, "model")
         if self.model == "auto" and (given & _ONLY_TREES or self.preset == "paper"):
             self.__dict__["model"] = "extra_trees"
         if not self.fits_logistic:
@@ -91,10 +89,6 @@ class ActigraphySettings(ActivityOptions, DayOptions, TreeSettings, LogisticSett
         elif self.epsilon is not None and self.site_intercepts:
             raise ValueError("site_intercepts has no differential privacy. Leave out one of the two")
         return self
-
-    def not_at_default(self) -> set[str]:
-        """The names of the settings that differ from their defaults."""
-        return {name for name, own in type(self).model_fields.items() if getattr(self, name) != own.default}
 
     @property
     def fits_logistic(self) -> bool:
@@ -166,7 +160,7 @@ class Actigraphy(LogisticRecipe[ActigraphySettings]):
         return job.model_copy(update={"settings": values | model})
 
     def for_older_agents(self, settings: ActigraphySettings) -> ActigraphySettings | None:
-        is_open = settings.model == "auto" and not settings.not_at_default() & _ONLY_LOGISTIC
+        is_open = settings.model == "auto" and not not_at_default(settings) & _ONLY_LOGISTIC
         return settings.changed(preset="paper") if is_open else None
 
     def as_run(self, settings: ActigraphySettings, model: Arrays) -> ActigraphySettings:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..common import audit
+from ..common.cells import printable
 from ..common.errors import InputError, RunError
 from ..protocol.flower_project import APP_PREFIX, MAY_START
 
@@ -60,7 +61,7 @@ class LoggedRun:
     @property
     def title(self) -> str:
         """Its name and its recipe, as far as the log has them."""
-        return f"run {_text(self.run)} of {self.recipe}" if self.run else self.recipe
+        return f"run {printable(self.run)} of {self.recipe}" if self.run else self.recipe
 
 
 @dataclass
@@ -87,7 +88,9 @@ def summarise(path: Path, *, against: Path | None = None, head: str | None = Non
 
     def named_in(own: audit.Entry) -> LoggedRun:
         key = own["run"] or own["hash"]
-        return runs.setdefault(key, LoggedRun(own["run"], own["time"], _text(own["recipe"]) or _UNNAMED_APPS))
+        return runs.setdefault(
+            key, LoggedRun(own["run"], own["time"], printable(own["recipe"]) or _UNNAMED_APPS)
+        )
 
     for own in _entries(path):
         summary.entries, summary.head = summary.entries + 1, own["hash"]
@@ -140,14 +143,9 @@ def _entries(path: Path) -> Iterator[audit.Entry]:
     return audit.verified(path / audit.FILE if path.is_dir() else path)
 
 
-def _text(value: str) -> str:
-    """What the other end chose must not steer the terminal."""
-    return "".join(char if char.isprintable() else " " for char in value)
-
-
 def _add(sent: Sent, own: audit.Entry, asked: str) -> None:
     ending = " (declined)" * ("declined" in own) + " (not counted)" * (own["event"] == "ignored")
-    name = _text(own.get("asked", asked)) + ending
+    name = printable(own.get("asked", asked)) + ending
     sent.bytes += own["bytes"]
     sent.epsilon = own.get("epsilon", sent.epsilon)
     sent.replies[name] = sent.replies.get(name, 0) + 1
@@ -155,7 +153,9 @@ def _add(sent: Sent, own: audit.Entry, asked: str) -> None:
     if isinstance(own.get("declined"), str):
         said["declined"] = [own["declined"]]
     for key, strings in said.items():
-        sent.text[_text(key)] = list(dict.fromkeys((*sent.text.get(_text(key), ()), *map(_text, strings))))
+        sent.text[printable(key)] = list(
+            dict.fromkeys((*sent.text.get(printable(key), ()), *map(printable, strings)))
+        )
     if "content" in own:
         sent.content[name] = sorted(
             {*sent.content.get(name, ()), *(k.partition(".")[2] for k in own["content"])}

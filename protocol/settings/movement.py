@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 from pydantic import field_validator, model_validator
 
 from ...common.settings import later, with_defaults
-from ..run_settings import RunSettings
+from ..run_settings import PRIVACY_SETTINGS, RunSettings
 from .classifier import LearnerSettings
 from .logistic import PRIVATE_STEPS, LogisticSettings
 
@@ -15,7 +15,7 @@ MOST_TASKS = 24
 
 _SHARED = {
     *RunSettings.model_fields,
-    *("epsilon", "delta", "privacy_unit", "noise", "noise_dropouts", "noise_colluders"),
+    *PRIVACY_SETTINGS,
     *("rounds", "balance_classes", "dp_clip", "dp_learning_rate"),
 }
 _ONLY_SPECTRAL = ("ridge", "site_intercepts", "complete_cases", "pool_by_person", "measures", "tasks")

@@ -4,20 +4,12 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from ...common.settings import later
-from ..run_settings import RunSettings
+from ...common.settings import asked_for, later
+from ..run_settings import PRIVACY_SETTINGS, RunSettings
 from .anofed import AnoFedSettings
 
 ANOFED = "anofed"
-_SHARED = {
-    *RunSettings.model_fields,
-    "epsilon",
-    "delta",
-    "privacy_unit",
-    "noise",
-    "noise_dropouts",
-    "noise_colluders",
-}
+_SHARED = {*RunSettings.model_fields, *PRIVACY_SETTINGS}
 _ONLY_ANOFED = {*AnoFedSettings.model_fields, "beat_window"} - _SHARED
 
 
@@ -35,10 +27,6 @@ class BeatMethodSettings(AnoFedSettings):
 
     @model_validator(mode="after")
     def _anofeds_settings_select_it(self) -> Self:
-        """Beside `method = auto`, as in a file of all the defaults, only a changed value counts."""
-        fields, given = type(self).model_fields, _ONLY_ANOFED & self.model_fields_set
-        if "method" in self.model_fields_set:
-            given = {name for name in given if getattr(self, name) != fields[name].default}
-        if self.method == "auto" and given:
+        if self.method == "auto" and asked_for(self, "method") & _ONLY_ANOFED:
             self.__dict__["method"] = ANOFED
         return self

@@ -4,7 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...common.settings import later, with_defaults
+from ...common.settings import asked_for, later, with_defaults
 from ..run_settings import RunSettings
 
 Importance = Literal["gain", "total_gain", "cover", "total_cover", "weight", "shap"]
@@ -95,10 +95,7 @@ class BoostSettings(RunSettings):
 
     @model_validator(mode="after")
     def _settings_of_trees_select_them(self) -> Self:
-        """Beside `method = auto`, as in a file of all the defaults, only a changed value counts."""
-        fields, given = type(self).model_fields, self.model_fields_set.intersection(self.of_trees)
-        if "method" in self.model_fields_set:
-            given = {name for name in given if getattr(self, name) != fields[name].default}
+        given = asked_for(self, "method").intersection(self.of_trees)
         if self.preset == "paper" and self.method == "linear":
             raise ValueError("preset = 'paper' grows trees. Leave out method or preset")
         if self.method == "auto" and (given or self.preset == "paper"):

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...common.figures.rates import class_rates
+from ...common.figures.rates import CLASS_RATES, class_rates
 from ...common.metrics import BY_SUBJECT
 from ...server.results import Results, rare_classes
 from ..tables import FIGURE_TITLES, figure
 
-_RATES = ("sensitivity", "specificity", "ppv", "npv")
 _TITLES = FIGURE_TITLES | {"brier": "Brier score"}
 
 
@@ -53,7 +52,7 @@ def tested(results: Results, predictor: str) -> Tested | None:
             if score.figures.get(name) is not None
         ],
         classes=[
-            [name, f"{round(row.sum()):,}", *(_with_interval(own, rate) for rate in _RATES)]
+            [name, f"{round(row.sum()):,}", *(_with_interval(own, rate) for rate in CLASS_RATES)]
             for name, row, own in zip(results.classes, confusion, rates, strict=True)
         ],
         calibration=[

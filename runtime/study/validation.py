@@ -11,7 +11,7 @@ from ...common.errors import InputError
 from ...common.metrics import TEST
 from ...common.settings import parse_assignments, resolve
 from ...datasets.scoring import add_tallies
-from ...protocol.run_settings import SCORE_ALL, Job, RunSettings, Waiting
+from ...protocol.run_settings import PRIVACY_SETTINGS, SCORE_ALL, Job, RunSettings, Waiting
 from ...server.coordinator import Coordinator, Outcome
 from ...server.results import Results, SiteWarning
 from ...server.run_folder import StoredModel
@@ -24,15 +24,7 @@ from .orders import ValidateOrder
 from .origin import Origin
 from .unlike_model import unlike_model
 
-_PROTECTION = (
-    "secure_aggregation",
-    "epsilon",
-    "delta",
-    "privacy_unit",
-    "noise",
-    "noise_dropouts",
-    "noise_colluders",
-)
+_PROTECTION = ("secure_aggregation", *PRIVACY_SETTINGS)
 # These say only how a model was trained, and would keep a site from masking or from scoring every record.
 _AS_SCORED = {"strategy": "fedavg", "compress": False, "complete_cases": False}
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
+from ...common.cells import printable
 from ...datasets.columns.classes import order_classes
 from ...datasets.columns.options import OTHER_LEVEL
 from ...datasets.records import LEVEL_MARK, spelled_as, task_of
@@ -219,4 +220,4 @@ def _some(sites: list[str]) -> str:
 
 def _plain(name: str) -> str:
     """A site's text, fit for a terminal."""
-    return "".join(char if char.isprintable() else " " for char in name[:60])
+    return printable(name[:60])

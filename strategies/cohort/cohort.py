@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
+from ...common.cells import printable
 from ...common.errors import BudgetError, PayloadError
 from ...protocol import flower
 from ...protocol.payloads import R, Request
@@ -206,8 +207,7 @@ def reason_of(reply: Message) -> str:
     """Why a reply is an error, as one short line that is safe to show."""
     if reply.error.code == flower.NODE_UNAVAILABLE:
         return OFFLINE
-    reason = (reply.error.reason or "it gave no reason")[:_MAX_REASON]
-    return "".join(char if char.isprintable() else " " for char in reason)
+    return printable((reply.error.reason or "it gave no reason")[:_MAX_REASON])
 
 
 def _with_records(messages: Iterable[Message], records: Mapping[str, Any]) -> list[Message]:
