@@ -17,15 +17,24 @@ from vitalfed.common.moved import MOVED
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests/stored/api-1"
 FOLDERS = [path.parent.name for path in ROOT.glob("*/__init__.py")]
-# A module or `module:name`, and for what can be called its parameters, as `record.py` describes them.
-NAMES = (STORED / "names.txt").read_text()
-RELEASED = dict(re.findall(r"^-?([^(\n]+)(.*)", NAMES, re.MULTILINE))
+# For each release: a module or `module:name`, and any parameters, as `api-1/record.py` prints them.
+RELEASES = {
+    path.parent.name: dict(re.findall(r"^-?([^(\n]+)(.*)", path.read_text(), re.MULTILINE))
+    for path in sorted(STORED.parent.glob("api-*/names.txt"))
+}
+NAMES, RELEASED = (STORED / "names.txt").read_text(), RELEASES[STORED.name]
 NOT_IN_ALL = set(re.findall(r"^-([^(\n]+)", NAMES, re.MULTILINE))
 # Internal names that are gone or take other parameters. No page documented them, and no recipe needs them.
 REMOVED = {
     "recipes.on_flower.link:main",
 }
-KEPT = [place for place in RELEASED if not {place, place.rpartition(".")[0] * (":" in place)} & REMOVED]
+
+
+def kept(places):
+    return [place for place in places if not {place, place.rpartition(".")[0] * (":" in place)} & REMOVED]
+
+
+KEPT = kept(RELEASED)
 
 
 def find(place):
@@ -45,14 +54,17 @@ def check_calls(thing, parameters):
     )
 
 
-def fault(place):
+def fault(place, released=RELEASED):
     try:
         thing = find(place)
         # An enum's parameters are Python's own, and differ between its releases.
-        if RELEASED[place] and not isinstance(thing, EnumType):
-            check_calls(thing, RELEASED[place])
+        if released[place] and not isinstance(thing, EnumType):
+            check_calls(thing, released[place])
     except (ImportError, AttributeError, TypeError, AssertionError) as error:
-        return f"{place}{RELEASED[place]}: {str(error).splitlines()[0]}"
+        # An optional package may be missing here.
+        if isinstance(error, ModuleNotFoundError) and error.name in ("onnx", "onnxruntime", "psutil"):
+            return None
+        return f"{place}{released[place]}: {str(error).splitlines()[0]}"
 
 
 def python(*arguments, **options):
@@ -61,8 +73,9 @@ def python(*arguments, **options):
     return done.stdout
 
 
-def test_every_released_name_imports_and_takes_its_parameters():
-    faults = list(filter(None, map(fault, KEPT)))
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_imports_and_takes_its_parameters(release):
+    faults = [own for place in kept(RELEASES[release]) if (own := fault(place, RELEASES[release]))]
     assert not faults, "\n".join(faults)
 
 
