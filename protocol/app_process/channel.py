@@ -40,7 +40,8 @@ class Channel:
     def send(self, messages: Sequence[Message] = (), /, **fields: Any) -> None:
         """Raises `OSError` if the other end has gone, and `ValueError` if this end is closed."""
         places: dict[int, int] = {}
-        records, shells, contents = [], [], []
+        records: list[Any] = []
+        shells, contents = [], []
         for message in messages:
             own = dict(message.content) if message.has_content() else {}
             for record in own.values():

@@ -92,7 +92,7 @@ class _Loader(SourceFileLoader):
 def _homes(package: str) -> list[Path]:
     if not package.isidentifier() or package in sys.modules or (spec := find_spec(package)) is None:
         return []
-    return [Path(own) for own in spec.submodule_search_locations or [spec.origin] if own]
+    return [Path(own) for own in spec.submodule_search_locations or [spec.origin or ""] if own]
 
 
 def _modules(path: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:

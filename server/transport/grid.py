@@ -130,7 +130,9 @@ class ResidentGrid(Grid):
         """Wait no longer for the replies to some messages, and send none of them again."""
         if keys := set(message_ids):
             with self._changed:
-                for held in (self._replies, *self._unanswered.values()):
+                for key in keys & self._replies.keys():
+                    del self._replies[key]
+                for held in self._unanswered.values():
                     for key in keys & held.keys():
                         del held[key]
 

@@ -43,7 +43,9 @@ class ServerIdentity:
     def credentials(self) -> grpc.ServerCredentials:
         """What a port is opened with. Only clients that the federation's authority has signed get in."""
         first = self._configuration(self._federation.pem("coordinator.crt"))
-        return grpc.dynamic_ssl_server_credentials(first, self._newer, require_client_authentication=True)
+        # gRPC takes None for "no change", which its stubs leave out.
+        newer: Any = self._newer
+        return grpc.dynamic_ssl_server_credentials(first, newer, require_client_authentication=True)
 
     def _configuration(self, certificate: bytes) -> grpc.ServerCertificateConfiguration:
         pem = self._federation.pem

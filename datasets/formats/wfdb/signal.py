@@ -89,6 +89,7 @@ def _read(file: Path, part: Header, channel: int, frames: int, start: int, stop:
     signals = [part.signals[number] for number in sharing]
     first, skip = divmod(start, signal.per_frame)
     wanted = file, signals, sharing.index(channel), first, -(-stop // signal.per_frame)
+    missing: int | None
     if signal.format in _PLAIN_FORMATS and all(
         own.format == signal.format and not own.skew for own in signals
     ):
