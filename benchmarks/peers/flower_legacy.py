@@ -34,7 +34,7 @@ def server(address: str, run: str, sites: str, start: str) -> None:
         min_available_clients=int(sites),
         initial_parameters=ndarrays_to_parameters([np.load(start)["weights"]]),
         on_fit_config_fn=lambda number: {"round": number},
-        evaluate_fn=lambda number, weights, config: (marks / f"round-{number:04d}.npz").touch(),  # type: ignore[func-returns-value]
+        evaluate_fn=lambda number, weights, config: (marks / f"round-{number:04d}.npz").touch(),
     )
     start_server(server_address=address, config=ServerConfig(num_rounds=10_000), strategy=strategy)
 

@@ -14,7 +14,8 @@ from vitalfed.server.run_folder import RunFolder
 
 def _beside_one(folder: Path, *arguments: str | Path, result: Callable[[Path, bytes], bytes]) -> str:
     """Each side has its own working folder and an empty cache. Their `result` must be the same."""
-    seconds, results = [], set()
+    seconds: list[float] = []
+    results = set()
     for cores in (1, usable_cores()):
         (own := folder / str(len(seconds))).mkdir(parents=True)
         places = {name: str(own / name) for name in ("XDG_CACHE_HOME", "XDG_STATE_HOME")}

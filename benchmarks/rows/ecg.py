@@ -63,7 +63,7 @@ def predict(folder: Path) -> str:
 def beats(folder: Path) -> str:
     """Medians for MIT-BIH's records end to end, in memory. Ours looks for hum and drop-outs too."""
     try:
-        from sleepecg import detect_heartbeats  # type: ignore[import-not-found]
+        from sleepecg import detect_heartbeats
     except ImportError:
         return "needs SleepECG: pip install --no-deps --target FOLDER sleepecg, with FOLDER in PYTHONPATH"
     leads = map(open_lead, sorted(Path(os.environ["VITALFED_DATA"], "mitdb").glob("*.hea")))
