@@ -91,7 +91,7 @@ class Coordinator:
     journal: Journal | None = None
     rounds: list[RoundLog] = field(default_factory=list)
     traffic: dict[str, Traffic] = field(default_factory=dict)
-    _live: LiveStatus = field(default_factory=LiveStatus)
+    _live: LiveStatus = field(default_factory=LiveStatus, kw_only=True)
     compares: bool = True
     only: Collection[str] = ()
     older_job: Job | None = None
