@@ -28,9 +28,10 @@ demo: install
 	$(BIN)/vitalfed demo
 
 # The tests start hundreds of processes. Where Python may not cache bytecode, each would compile the source.
+# Their idle threads are told to sleep, since by default they spin on the cores that the others need.
 test: .venv/.dev
 	$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
-	$(BIN)/pytest -n 3 --dist worksteal
+	OMP_WAIT_POLICY=passive OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,8 +16,8 @@ from ..common.progress import under_way
 SILENT_SECONDS = 2.0
 
 _TICK_SECONDS = 0.2
-# A log gets fewer lines about work that has gone on for a minute.
-_LONG_SECONDS, _SECONDS_WHEN_LONG = 60.0, 30.0
+# A log's lines come further apart the longer the silence lasts, up to this.
+_LONGEST_GAP_SECONDS = 30.0
 _ESCAPES = re.compile(r"\x1b\[[?\d;]*[A-Za-z]")
 _WIPE, _NO_WRAP, _WRAP = "\r\x1b[K", "\x1b[?7l", "\x1b[?7h"
 
@@ -92,8 +92,8 @@ class _Watch:
     def look(self) -> None:
         with self._lock:
             now, parts = time.monotonic(), details()
-            silent = now - self._since
-            gap = SILENT_SECONDS if self._in_place or silent < _LONG_SECONDS else _SECONDS_WHEN_LONG
+            silent = 0.0 if self._in_place else self._spoke - self._since
+            gap = min(max(SILENT_SECONDS, silent / 2), _LONGEST_GAP_SECONDS)
             if now - self._spoke < gap or _ESCAPES.sub("", self._last)[-1:] not in "\r\n":
                 return
             # A log is not told of a short command that only had to wait for the processor.

@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 import sys
@@ -17,6 +18,28 @@ settings.register_profile("wide", deadline=None, max_examples=700, database=None
 settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_modifyitems(items):
+    """Each worker is dealt a stretch of the tests. Long ones open it, so that none runs alone at the end."""
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    long = [own for own in items if own.get_closest_marker("long")]
+    rest = [own for own in items if not own.get_closest_marker("long")]
+    total, items[:] = len(items), []
+    for worker in range(workers):
+        own = long[worker::workers]
+        count = max((total - len(items)) // (workers - worker) - len(own), 0)
+        items += own + rest[:count]
+        del rest[:count]
+    items += rest
+
+
+@pytest.fixture(autouse=True)
+def plain_log():
+    """A command that ran in this process has taken the log for its terminal."""
+    logger = logging.getLogger("vitalfed")
+    logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")

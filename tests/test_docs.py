@@ -142,6 +142,7 @@ def desk(tmp_path, beats_folder):
     return tmp_path
 
 
+@pytest.mark.long
 def test_the_readme_from_ones_own_data_to_a_federation(desk, start):
     text = (ROOT / "README.md").read_text().replace("coordinator.example", f"127.0.0.1:{free_port()}")
     *alone, standing, agent, server = commands(text)
@@ -174,6 +175,7 @@ def test_the_names_for_a_recipe_from_scratch_are_defined_where_the_page_says():
         assert set(re.findall(r"\w+", names)) <= vars(import_module(f"vitalfed.{module}")).keys()
 
 
+@pytest.mark.long
 def test_the_tutorial_with_real_agents_gives_what_it_shows(real_data, tmp_path, start):
     text = (ROOT / "docs/researcher/tutorial.md").read_text().replace("127.0.0.1", f"127.0.0.1:{free_port()}")
     blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)

@@ -21,6 +21,7 @@ def assert_two_slopes(found):
     assert found["loss"] < 0.02
 
 
+@pytest.mark.long
 def test_on_our_agents(tmp_path, start):
     federation = Federation.create(tmp_path / "fed", f"127.0.0.1:{free_port()}")
     states = [tmp_path / f"state-{node}" for node in range(4)]
@@ -51,6 +52,7 @@ def test_on_our_agents(tmp_path, start):
     assert "cannot be enforced" in last["declined"]
 
 
+@pytest.mark.long
 def test_on_stock_flower(tmp_path):
     pytest.importorskip("ray")
     engine = Engine(tmp_path, environment={"RAY_TMPDIR": "/tmp"})

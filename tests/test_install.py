@@ -19,6 +19,7 @@ def run(*command, **options):
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a git checkout to list the source files")
+@pytest.mark.long
 def test_a_wheel_holds_every_source_file_and_runs_the_demo(tmp_path):
     source, target = tmp_path / "source", tmp_path / "installed"
     names = run("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).splitlines()

@@ -88,7 +88,6 @@ def test_a_stop_is_not_lost_where_python_ignores_exceptions(fed, monkeypatch):
 
 def test_a_run_that_waits_for_absent_sites_names_min_sites_once(monkeypatch, caplog):
     monkeypatch.setattr(coordinator, "_HINT_SECONDS", 0)
-    monkeypatch.setattr(logging.getLogger("vitalfed"), "propagate", True)
     few, everyone = (LocalGrid(dict.fromkeys(names, print)).get_nodes() for names in ("ab", "abc"))
     grid = LocalGrid({})
     monkeypatch.setattr(grid, "get_nodes", iter([few, few, everyone]).__next__)
@@ -99,7 +98,6 @@ def test_a_run_that_waits_for_absent_sites_names_min_sites_once(monkeypatch, cap
 
 
 def test_the_count_of_sites_agrees_with_those_that_are_awaited(monkeypatch, caplog):
-    monkeypatch.setattr(logging.getLogger("vitalfed"), "propagate", True)
     few, everyone = (LocalGrid(dict.fromkeys(names, print)).get_nodes() for names in ("ab", "abc"))
     grid, stages = LocalGrid({}), []
     run = coordinator.Coordinator(Job(recipe="tabular", settings={}), 3, 3)

@@ -275,7 +275,8 @@ def test_real_agents_stay_light_and_one_may_die(tmp_path, start):
         "server", fed, "actigraphy", "--out", tmp_path / "plain", "--set", "secure_aggregation=false", code=1
     )
     assert "p0: its policy demands masking" in plain.stderr
-    server = start("server", fed, "actigraphy", "--out", tmp_path / "run", "--set", "preset=paper")
+    settings = "--set", "preset=paper", "--set", "offline_wait=2"
+    server = start("server", fed, "actigraphy", "--out", tmp_path / "run", *settings)
     wait_until(lambda: (tmp_path / "run" / "checkpoints").exists())
     agents.pop().process.send_signal(signal.SIGKILL)
     assert "The run goes on without p4" in server.finish()

@@ -161,6 +161,7 @@ def test_adding_a_record_moves_no_other_between_parts():
         assert len(set(whole)) == (100 if by_person else 200)
 
 
+@pytest.mark.long
 def test_the_ledger_over_a_restart_a_second_run_and_the_cap(tmp_path, start):
     fed, capped = tmp_path / "fed", tmp_path / "capped-state"
     vitalfed("init", fed, "--host", f"127.0.0.1:{free_port()}")

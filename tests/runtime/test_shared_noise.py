@@ -155,7 +155,7 @@ def test_one_person_sites_send_no_sizes_and_nothing_but_masked_sums(tmp_path):
         for record in reply.content.values()
         for key in record
     }
-    assert sent == {"keys", "tag", "scale", "places", "parcels", "octets"}
+    assert sent == {"keys", "aes", "tag", "scale", "places", "parcels", "octets"}
 
 
 def test_a_simulation_learns_and_says_which_noise_it_had(tmp_path):

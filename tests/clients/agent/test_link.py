@@ -53,7 +53,6 @@ class Scene(ExitStack):
 def scene(tmp_path, monkeypatch, caplog):
     clear_proxies(monkeypatch)
     monkeypatch.setattr(link, "_FIRST_PAUSE", 0.02)
-    monkeypatch.setattr(logging.getLogger("vitalfed"), "propagate", True)
     caplog.set_level(logging.INFO, "vitalfed")
     flower.become_coordinator(1)
     with Scene(tmp_path) as scene:

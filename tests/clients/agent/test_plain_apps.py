@@ -1,6 +1,5 @@
 """A site's end of a plain app, asked directly."""
 
-import logging
 import py_compile
 import shutil
 import subprocess
@@ -57,7 +56,6 @@ class Clinic:
 
 @pytest.fixture
 def clinic(tmp_path, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("vitalfed"), "propagate", True)
     yield (own := Clinic(tmp_path))
     own.responder.end_run()
 

@@ -16,6 +16,7 @@ def kill(command):
     command.process.wait()
 
 
+@pytest.mark.long
 def test_kills_a_full_disk_and_resuming_give_the_unbroken_model(hospitals, tmp_path):
     agents, settings = hospitals.agents(), {"rounds": 60, "strategy": "fedadam", "epochs": 5}
     hospitals.server("whole", **settings).finish()
@@ -54,6 +55,7 @@ def test_kills_a_full_disk_and_resuming_give_the_unbroken_model(hospitals, tmp_p
     )
 
 
+@pytest.mark.long
 def test_a_resumed_private_run_forgets_no_spending_and_pays_for_nothing_twice(hospitals, tmp_path):
     hospitals.agents("east", "north")
     server = hospitals.server("run", "--epsilon", 4, "--min-sites", 2, rounds=40)
@@ -77,6 +79,7 @@ def test_a_resumed_private_run_forgets_no_spending_and_pays_for_nothing_twice(ho
         assert run["sites"]["east"]["epsilon"] == pytest.approx(spent, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_round_goes_on_with_a_quorum_and_stops_resumably_without_one(hospitals, tmp_path):
     agents = hospitals.agents()
     server = hospitals.server("run", rounds=150, epochs=5, offline_wait=1, quorum_wait=2)

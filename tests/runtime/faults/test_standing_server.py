@@ -16,6 +16,7 @@ from vitalfed.server.federation.run_queue import RunQueue
 ROUNDS = 40
 
 
+@pytest.mark.long
 def test_a_queue_through_a_cancel_a_revocation_a_fault_a_kill_and_a_stop(hospitals, start):
     folder, federation = hospitals.folder, hospitals.federation
     queue, standing = RunQueue(federation.folder), ("server", federation.folder, "--live", "off")

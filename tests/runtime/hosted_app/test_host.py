@@ -56,7 +56,6 @@ def grid():
 
 @pytest.fixture
 def conduct(grid, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("vitalfed"), "propagate", True)
     caplog.set_level(logging.INFO, "vitalfed")
 
     def conduct(code, out="run", **options):

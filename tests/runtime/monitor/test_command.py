@@ -27,7 +27,7 @@ def test_piped_samples_give_the_rows_of_predict_and_load_nothing_heavy(tmp_path,
     words = "monitor", run, "-", "--rate", 250, "--save", tmp_path, "--listen", "127.0.0.1:0"
     done = vitalfed(*words, input=lines(signal), env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     loaded = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
-    assert "scipy" in loaded and not loaded & {"torch", "flwr", "pandas", "wfdb", "matplotlib"}
+    assert "numpy" in loaded and not loaded & {"scipy", "torch", "flwr", "pandas", "wfdb", "matplotlib"}
     assert "60.0 s; samples: 13,200; bad lines: 1,800" in done.stderr
     ours, theirs = rows_of(done), list(predict(run, [tmp_path]).rows())
     assert list(ours[0]) == list(theirs[0])

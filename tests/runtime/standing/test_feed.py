@@ -28,8 +28,7 @@ def test_a_line_that_a_kill_cut_short_costs_no_other(tmp_path_factory, before, a
     assert shown.seen == [(before, 3, 1), (after, None, 0)]
 
 
-def test_a_warning_stays_one(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("vitalfed"), "propagate", True)
+def test_a_warning_stays_one(tmp_path, caplog):
     with Feed(tmp_path / "1.feed", Progress()).with_log():
         logging.getLogger("vitalfed.any").warning("%s left.", "100%s")
     logging.getLogger("vitalfed.any").warning("After the run.")
