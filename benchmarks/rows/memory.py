@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from itertools import product
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from rows import reading
 from rows.rounds import CNN, MB, cohort
 from support import rigs
 from vitalfed.datasets import Records
+from vitalfed.privacy.policy import Policy
 
 
 def averaging(folder: Path) -> str:
@@ -49,10 +51,15 @@ def agent(folder: Path) -> str:
     anofed = {"method": "anofed", "rounds": 1, "epochs": 1, "dp_steps": 1}
     cases = product(((ecg5000, {}), (day, {}), (day, anofed)), ({}, {"epsilon": 8}))
     for number, ((data, values), privacy) in enumerate(cases):
-        arguments = ("agent", kit, "--data", data, "--state", folder / f"state-{number}")
+        # An agent refuses a new state folder with no policy once its kit has been used with another.
+        (state := folder / f"state-{number}").mkdir()
+        Policy().save(state)
+        arguments = ("agent", kit, "--data", data, "--state", state)
         with rigs.python(folder / "log", *rigs.VITALFED, *arguments, program=program) as process:
             with rigs.server(folder, "ecg-anomaly", values | privacy, f"run-{number}") as server:
-                if server.wait():
+                while server.poll() is None and process.poll() is None:
+                    time.sleep(0.1)
+                if server.poll() != 0:
                     sys.exit((folder / "log").read_text())
             peaks.append(rigs.status(process, "VmHWM") / MB)
     version = subprocess.check_output([program, "-c", "import torch; print(torch.__version__)"], text=True)
