@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 from harness import assert_same_model, free_port, metrics_of, rows_of, vitalfed
+from vitalfed.clients.trainers.private.batches import in_even_blocks
 from vitalfed.common.beat_measures import KIND, SIGNS, STATUS, Status
 from vitalfed.common.errors import InputError, RunError
+from vitalfed.common.progress import Progress
 from vitalfed.datasets.ecg.relative.comparer import Comparer
 from vitalfed.datasets.ecg.relative.windows import cut_windows
 from vitalfed.datasets.ecg.synthetic import synthetic_beats
@@ -21,6 +23,9 @@ from vitalfed.datasets.records import Records
 from vitalfed.models.relative import naming, rule
 from vitalfed.models.relative.verdicts import is_relative
 from vitalfed.recipes import get_recipe, predict, simulate
+from vitalfed.runtime.apps import local_grid
+from vitalfed.runtime.deployment import deploy
+from vitalfed.runtime.run import Run
 from vitalfed.server.run_folder import RunFolder
 from vitalfed.strategies.svdd_fedavg import SvddFedAvg
 
@@ -178,6 +183,18 @@ def test_with_differential_privacy_few_people_leave_the_built_in_scales(beats, t
     assert 2.5 < metrics_of(tmp_path)["privacy"]["epsilon"] <= 3
     np.testing.assert_allclose(arrays(tmp_path)[rule.SIGNS_KEY][1], rule.USUAL[1, :-1], rtol=0.05)
     assert any("built-in values" in note for note in results.notes)
+
+
+def test_a_private_site_with_no_labelled_test_beat_answers_like_any_other(beats, tmp_path):
+    unlabelled = replace(beats, y=np.full_like(beats.y, -1))
+    run = Run(RECIPE, RECIPE.settings(epsilon=3), tmp_path, runtime="local", progress=Progress())
+    results = deploy(run, lambda: local_grid(RECIPE, 0, {"a": unlabelled}, {}), 1, (), None)
+    assert not results.left_out and is_relative(arrays(tmp_path))
+
+
+def test_beats_of_one_shape_keep_their_own_measures_in_a_private_statistic(beats):
+    twins = replace(beats.take(np.array([40, 40])), measures=beats.measures[[40, 41]])
+    np.testing.assert_array_equal(in_even_blocks(twins, Records.measured), twins.measures)
 
 
 def test_its_histograms_can_have_shared_noise(beats, tmp_path):

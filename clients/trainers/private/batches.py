@@ -7,6 +7,7 @@ it. So all batches have one size, and a record's place follows from its own valu
 import hashlib
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,15 +41,19 @@ def filled(places: np.ndarray, size: int) -> np.ndarray:
 
 
 def in_even_blocks(records: Records, work: Callable[[Records], np.ndarray]) -> np.ndarray:
-    """A row for each record, from a `work` that looks only at `x` and `y`.
+    """A row for each record, from a `work` that looks only at `x`, `y` and `measures`.
 
     With no records it works on blanks, so that it fails for none just as it would for one.
     """
     if not len(records):
         x, y = np.zeros((_BLOCK, *records.x.shape[1:])), np.zeros(_BLOCK)
-        return work(Records.of(x, y, classes=records.classes, features=records.features))[:0]
+        blanks = Records.of(x, y, classes=records.classes, features=records.features)
+        if records.measures is not None:
+            blanks = replace(blanks, measures=np.zeros((_BLOCK, *records.measures.shape[1:])))
+        return work(blanks)[:0]
     # Copies share one result, since they may be different people's.
-    _, first, copy_of = np.unique(_keys(records.x, records.y), return_index=True, return_inverse=True)
+    rest = records.y if records.measures is None else np.column_stack([records.y, records.measures])
+    _, first, copy_of = np.unique(_keys(records.x, rest), return_index=True, return_inverse=True)
     places = places_of(records.x[first], records.y[first], _BLOCK)
     batches = batches_of(places)
     rows = [work(records.take(first[own][filled(places[own], _BLOCK)]))[places[own]] for own in batches]
