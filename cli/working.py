@@ -102,6 +102,8 @@ class _Watch:
                 self.wipe()
                 return
             began = command.began if command.title else min((own.began for own in under_way()), default=now)
+            if now - began < SILENT_SECONDS and not self._in_place:
+                return
             line = f"{': '.join(dict.fromkeys(parts or [command.title]))} ({now - began:.0f} s)"
             if self._in_place:
                 self._drawn = True
