@@ -8,6 +8,11 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
+from pathlib import Path
+from types import ModuleType
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -123,8 +128,18 @@ def _least(enough: Callable[[float], bool]) -> float:
 @lru_cache(maxsize=16384)
 def _renyi(noise: float, sample_rate: float, order: float) -> float:
     if sample_rate == 1:
-        # Opacus's own formula, without loading torch.
         return order / (2 * noise**2)
-    from opacus.accountants.analysis.rdp import compute_rdp
+    return float(_analysis().compute_rdp(q=sample_rate, noise_multiplier=noise, steps=1, orders=[order])[0])
 
-    return float(compute_rdp(q=sample_rate, noise_multiplier=noise, steps=1, orders=[order])[0])
+
+@cache
+def _analysis() -> ModuleType:
+    """Opacus's `accountants.analysis.rdp` alone. It needs only SciPy, and its package would load torch."""
+    package = find_spec("opacus")
+    folders = (package and package.submodule_search_locations) or ()
+    name = "opacus.accountants.analysis.rdp"
+    spec = PathFinder.find_spec(name, [str(Path(own, "accountants", "analysis")) for own in folders])
+    if spec is None or spec.loader is None:
+        return import_module(name)
+    spec.loader.exec_module(module := module_from_spec(spec))
+    return module

@@ -25,7 +25,7 @@ from flwr.supercore.object_ref import load_app
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-from .link.framing import LinkError
+from .link.framing import LinkError, field
 
 __all__ = [
     "SUPERLINK_NODE_ID",
@@ -100,7 +100,7 @@ class Encoder:
 
 
 def _head(message: Message) -> list[bytes]:
-    return _field(1, [metadata_to_proto(message.metadata).SerializeToString()])
+    return field(1, [metadata_to_proto(message.metadata).SerializeToString()])
 
 
 def _body(content: RecordDict) -> list[bytes]:
@@ -111,7 +111,7 @@ def _body(content: RecordDict) -> list[bytes]:
             items += _item(name, arrays)
         else:
             items.append(recorddict_to_proto(cast(RecordDict, {name: record})).SerializeToString())
-    return _field(2, items)
+    return field(2, items)
 
 
 def size(message: Message) -> int:
@@ -134,21 +134,12 @@ def size_over(messages: Iterable[Message], limit: float, encoder: Encoder | None
 
 def _array(array: Array) -> list[bytes]:
     head = ProtoArray(dtype=array.dtype, shape=array.shape, stype=array.stype).SerializeToString()
-    return [head, *(_field(4, [array.data]) if array.data else [])]
+    return [head, *(field(4, [array.data]) if array.data else [])]
 
 
 def _item(key: str, value: list[bytes]) -> list[bytes]:
     """An entry of a `RecordDict` or an `ArrayRecord`; both have the same field numbers."""
-    return _field(1, [*(_field(1, [key.encode()]) if key else []), *_field(2, value)])
-
-
-def _field(number: int, pieces: list[bytes]) -> list[bytes]:
-    """A length-delimited protobuf field."""
-    size, head = sum(map(len, pieces)), [number << 3 | 2]
-    while size > 127:
-        head.append(size & 127 | 128)
-        size >>= 7
-    return [bytes([*head, size]), *pieces]
+    return field(1, [*(field(1, [key.encode()]) if key else []), *field(2, value)])
 
 
 def decode(data: bytes) -> Message:

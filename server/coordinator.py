@@ -189,7 +189,7 @@ class Coordinator:
             closed: The cohort is to be exactly the expected sites, online or not.
         """
         expected, only = set(expected), set(self.only)
-        shown, deadline, quiet_until = None, math.inf, 0.0
+        shown, deadline, quiet_until, look_at = None, math.inf, 0.0, 0.0
         hint_at, barred = time.monotonic() + _HINT_SECONDS, dict[str, str]()
         if 0 < len(expected) < needed:
             log.warning(
@@ -205,9 +205,13 @@ class Coordinator:
             online = {site: node for site, node in online.items() if site in only or not only}
             missing = sorted(expected - online.keys())
             deadline = min(deadline, time.monotonic() + grace) if len(online) >= needed else math.inf
-            known, barred = barred, grid.barred(missing) if missing and isinstance(grid, ResidentGrid) else {}
-            for site in sorted(barred.keys() - known.keys()):
-                log.warning("%s cannot connect: %s.", site, barred[site])
+            barred = {site: why for site, why in barred.items() if site not in online}
+            if missing and isinstance(grid, ResidentGrid) and time.monotonic() >= look_at:
+                # While sites enrol, each look reads the whole list of members again.
+                known, barred = barred, grid.barred(missing)
+                look_at = time.monotonic() + len(expected) / 1000
+                for site in sorted(barred.keys() - known.keys()):
+                    log.warning("%s cannot connect: %s.", site, barred[site])
             if len(online) >= needed and (len(missing) == len(barred) or time.monotonic() >= deadline):
                 break
             if (len(online), missing) != shown and time.monotonic() >= quiet_until:
@@ -224,7 +228,7 @@ class Coordinator:
                     "--resume " * closed + flag,
                     len(online),
                 )
-            time.sleep(_POLL_SECONDS * max(len(online) / 100, 1))
+            time.sleep(_POLL_SECONDS * max(len(online) / 100, len(expected) / 500, 1))
         away = {site: flower.node_id(site) for site in missing if closed}
         members = {node: site for site, node in (online | away).items()}
         cohort = Cohort(grid, self.job, members, timeout=self.waiting.round_timeout)

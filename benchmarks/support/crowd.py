@@ -48,15 +48,15 @@ async def serve(dialler: Dialler, answer: Responder, dialling: asyncio.Semaphore
         await dialling.acquire()
         async with grpc.aio.secure_channel(*dialler.channel_arguments()) as channel:
             method, assembler = f"/{framing.SERVICE}/{framing.METHOD}", framing.Assembler()
-            call = channel.stream_stream(method, Frame.SerializeToString, Frame.FromString)()
+            call = channel.stream_stream(method, response_deserializer=Frame.FromString)()
             with suppress(grpc.RpcError, asyncio.InvalidStateError):
                 try:
-                    await call.write(Frame(hello=Hello(protocol=framing.PROTOCOL)))
+                    await call.write(Frame(hello=Hello(protocol=framing.PROTOCOL)).SerializeToString())
                 finally:
                     dialling.release()
                 async for frame in call:
                     if frame.HasField("chunk") and assembler.add(frame):
-                        for own in framing.frames(
+                        for own in framing.serialised_frames(
                             *flower.encode_pieces(answer(flower.decode(assembler.take())))
                         ):
                             await call.write(own)

@@ -42,7 +42,7 @@ Release = Callable[[Message, int, Message], bytes]
 
 @dataclass
 class _Stream:
-    outbox: queue.SimpleQueue[Iterable[Frame] | None] = field(default_factory=queue.SimpleQueue)
+    outbox: queue.SimpleQueue[Iterable[bytes] | None] = field(default_factory=queue.SimpleQueue)
     is_open: bool = True
     was_used: bool = False
 
@@ -140,7 +140,7 @@ class Agent:
                 # A request whose reply was lost with the link comes again, and is not worked out twice.
                 if request.message.metadata.message_id != answered:
                     data, answered = self._reply_to(request), request.message.metadata.message_id
-                stream.outbox.put(framing.frames(data))
+                stream.outbox.put(framing.serialised_frames(data))
         finally:
             self.stop()
             self._on_run_end()
@@ -236,11 +236,11 @@ class Agent:
 
     def _converse(self) -> bool:
         stream, incoming = _Stream(), Incoming()
-        stream.outbox.put([Frame(hello=Hello(protocol=framing.PROTOCOL))])
+        stream.outbox.put([Frame(hello=Hello(protocol=framing.PROTOCOL)).SerializeToString()])
         with self._dialler.channel() as channel:
             self._channel = channel
             join = channel.stream_stream(
-                f"/{framing.SERVICE}/{framing.METHOD}", Frame.SerializeToString, Frame.FromString
+                f"/{framing.SERVICE}/{framing.METHOD}", response_deserializer=Frame.FromString
             )
             try:
                 for frame in join(chain.from_iterable(iter(stream.outbox.get, None))):

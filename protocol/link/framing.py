@@ -4,9 +4,9 @@ import hashlib
 import io
 import ipaddress
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
 from ...common.errors import InputError
 from .link_pb2 import Chunk, Frame
@@ -33,27 +33,45 @@ CHANNEL_OPTIONS = (
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
 )
+_LAST = Chunk(last=True).SerializeToString()
+
+Piece = bytes | memoryview
+P = TypeVar("P", bound=Piece)
 
 
 class LinkError(Exception):
     """The other end broke the protocol."""
 
 
-def frames(*pieces: bytes) -> Iterator[Frame]:
-    """Cut one serialised message, which may be given in consecutive pieces, into frames.
+def serialised_frames(*pieces: bytes) -> Iterator[bytes]:
+    """Cut one serialised message, which may be given in consecutive pieces, into serialised frames.
 
     One that the other end keeps in memory anyway goes whole, since each frame passes through three threads.
+    Protobuf's own classes would make four copies, which a coordinator would hold for every site at once.
     """
-    left, chunk = sum(map(len, pieces)), b""
-    if left <= IN_MEMORY_BYTES:
-        chunk, pieces = b"".join(pieces), ()
+    left, room, held = sum(map(len, pieces)), CHUNK_BYTES, list[Piece]()
+    is_large = left > IN_MEMORY_BYTES
     for piece in (memoryview(own) for own in pieces):
-        while len(chunk) + len(piece) >= CHUNK_BYTES and left > CHUNK_BYTES:
-            cut = CHUNK_BYTES - len(chunk)
-            yield Frame(chunk=Chunk(data=chunk + piece[:cut]))
-            chunk, piece, left = b"", piece[cut:], left - CHUNK_BYTES
-        chunk += piece
-    yield Frame(chunk=Chunk(data=chunk, last=True))
+        while is_large and len(piece) >= room and left > CHUNK_BYTES:
+            yield b"".join(field(3, field(1, [*held, piece[:room]])))
+            piece, left, room, held = piece[room:], left - CHUNK_BYTES, CHUNK_BYTES, []
+        held.append(piece)
+        room -= len(piece)
+    yield b"".join(field(3, [*field(1, held), _LAST]))
+
+
+def frames(*pieces: bytes) -> Iterator[Frame]:
+    """The same frames as objects."""
+    return map(Frame.FromString, serialised_frames(*pieces))
+
+
+def field(number: int, pieces: Sequence[P]) -> list[P | bytes]:
+    """A length-delimited protobuf field, in pieces."""
+    size, head = sum(map(len, pieces)), [number << 3 | 2]
+    while size > 127:
+        head.append(size & 127 | 128)
+        size >>= 7
+    return [bytes([*head, size]), *pieces]
 
 
 class Assembler:

@@ -162,9 +162,7 @@ class GrpcGrid(ResidentGrid):
     async def _start(self) -> grpc.aio.Server:
         credentials = ServerIdentity(self._federation).credentials()
         methods: dict[str, Any] = {
-            framing.METHOD: grpc.stream_stream_rpc_method_handler(
-                self._join, Frame.FromString, Frame.SerializeToString
-            ),
+            framing.METHOD: grpc.stream_stream_rpc_method_handler(self._join, Frame.FromString),
             **self._kit_calls.methods(),
         }
         self._window = self._fitting_window()
@@ -270,7 +268,7 @@ class GrpcGrid(ResidentGrid):
             log.warning("%s disconnected.", site)
 
     async def _write(self, node: int, call: Call, stream: Stream) -> None:
-        await call.write(Frame(welcome=Welcome()))
+        await call.write(Frame(welcome=Welcome()).SerializeToString())
         while not stream.end:
             stream.wake.clear()
             if stream.working_on or not (request := self._next_pieces(node)):
@@ -283,7 +281,7 @@ class GrpcGrid(ResidentGrid):
                 self._note(
                     "asked", stream.site, request=metadata.message_id, asked=metadata.message_type, bytes=size
                 )
-                for frame in framing.frames(*pieces):
+                for frame in framing.serialised_frames(*pieces):
                     await call.write(frame)
                 del request, pieces, frame
         await _say_goodbye(call, stream)
@@ -341,4 +339,4 @@ class GrpcGrid(ResidentGrid):
 async def _say_goodbye(call: Call, stream: Stream) -> None:
     if isinstance(stream.end, Abort):
         await call.abort(stream.end.code, stream.end.reason)
-    await call.write(Frame(goodbye=stream.end))
+    await call.write(Frame(goodbye=stream.end).SerializeToString())

@@ -1,5 +1,6 @@
 """The person-relative method of `ecg-anomaly`, on generated recordings and on MIT-BIH."""
 
+import json
 import os
 import shutil
 from dataclasses import replace
@@ -309,6 +310,8 @@ def test_real_agents_train_it_without_torch_and_resume(folder, tmp_path, start, 
     vitalfed("server", federation, "ecg-anomaly", "--out", out, "--resume")
     assert_same_model(out, tmp_path / "whole")
     assert "abnormal" in {row["prediction"] for row in rows_of(vitalfed("predict", out, folder / "r0.hea"))}
+    vitalfed("server", federation, "ecg-anomaly", "--out", tmp_path / "private", "--set", "epsilon=8")
+    assert 0 < json.loads(vitalfed("privacy", "--state", tmp_path / "state", "--json").stdout)["spent"] <= 8
 
 
 def test_on_mitdb_it_learns_without_annotations_and_finds_a_new_persons_ventricular_beats(

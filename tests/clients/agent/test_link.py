@@ -91,11 +91,10 @@ def test_an_agent_comes_back_when_a_load_balancer_drops_it(scene, monkeypatch, c
     keep_alive(monkeypatch, 1000)
     with scene.grid() as grid, Balancer(grid.port, idle=0.4, silently=silently) as balancer:
         serving = scene.agent(balancer.address)
-        wait_until(lambda: "Connected to" in caplog.text, 30)
+        wait_until(lambda: "The link was lost" in caplog.text, 30)
         balancer.idle = None
-        wait_until(lambda: balancer.drops, 30)
         assert ask(grid).has_content()
-        assert "The link was lost" in caplog.text and not serving.done()
+        assert balancer.drops and not serving.done()
 
 
 def test_a_federation_on_ipv6_loopback(tmp_path, monkeypatch, start):
