@@ -31,8 +31,8 @@ from vitalfed.datasets import Records
 from vitalfed.recipes import get_recipe
 from vitalfed.reports.audit_summary import summarise
 from vitalfed.runtime.apps import local_grid
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.federation.run_queue import RunQueue
 from vitalfed.server.run_folder import RunFolder

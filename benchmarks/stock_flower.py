@@ -25,9 +25,9 @@ from vitalfed.datasets import Records
 from vitalfed.datasets.records import RECORDS_SUFFIX
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.runtime.apps import local_grid
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.flower.engine import HOST, Engine, free_port
 from vitalfed.runtime.run import Run
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.run_folder import RunFolder
 

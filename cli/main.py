@@ -13,9 +13,10 @@ import typer
 
 from ..common.errors import VitalfedError
 from ..common.version import VERSION
-from . import audit, data, doctor, members, models, monitor, preview, privacy, training, working
+from . import audit, data, doctor, members, models, monitor, preview, status_line, training
 from .federation import runs, site_agent, standing
 from .help import Command
+from .site import approve, policy, spending
 
 _INTERRUPTED = 130
 # What the commands that work and then end say of themselves, if they take long and have nothing finer to say.
@@ -29,7 +30,7 @@ _WORK: dict[Callable[..., None], str] = {
     models.report: "Writing the report",
     models.export: "Exporting",
     preview.preview: "Previewing",
-    privacy.privacy: "Adding up the ledger",
+    spending.privacy: "Adding up the ledger",
     audit.audit: "Reading the audit log",
     data.get: "Getting the data",
     data.check: "Checking the data",
@@ -41,7 +42,7 @@ _WORK: dict[Callable[..., None], str] = {
 def _titled(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def titled(**arguments: Any) -> None:
-        working.command.title = _WORK.get(command, "")
+        status_line.command.title = _WORK.get(command, "")
         command(**arguments)
 
     return titled
@@ -74,10 +75,10 @@ for command in (
     models.report,
     models.export,
     models.recipes,
-    privacy.policy,
+    policy.policy,
     preview.preview,
-    privacy.approve,
-    privacy.privacy,
+    approve.approve,
+    spending.privacy,
     audit.audit,
 ):
     app.command(cls=Command)(_titled(command))
@@ -121,7 +122,7 @@ def _run(program: typer.Typer) -> None:
             from ..common.cores import usable_cores
 
             usable_cores()  # A wrong value is refused now, and not in the middle of a run.
-        with working.watched():
+        with status_line.watched():
             program()
     except VitalfedError as error:
         typer.echo(f"Error: {error}", err=True)

@@ -17,7 +17,7 @@ from ..reports.standard_charts import curve_title
 from ..reports.tables import FIGURE_TITLES, figure, headlines, score_rows, tested_on
 from ..server.description.cohort import CohortDescription
 from ..server.results import Results
-from . import working
+from . import status_line
 
 # Markup is off, so a site or a file named "[red]" is shown as it is.
 output = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -54,7 +54,7 @@ class LogProgress(Progress):
 
     def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
         self._title, self._done, self._total = title, done, total or 0
-        working.command.at_stage(self._part + title)
+        status_line.command.at_stage(self._part + title)
         if not errors.is_terminal:
             errors.print(self._part + title)
 
@@ -74,7 +74,7 @@ class _TerminalProgress(LogProgress):
     def __init__(self, bar: bars.Progress) -> None:
         super().__init__()
         self._bar = bar
-        self._task = bar.add_task(working.command.title or "Starting", total=None)
+        self._task = bar.add_task(status_line.command.title or "Starting", total=None)
 
     def stage(self, title: str, *, total: int | None = None, done: int = 0) -> None:
         super().stage(title, total=total, done=done)
@@ -90,7 +90,7 @@ class _Details(bars.ProgressColumn):
     """The work within the stage."""
 
     def render(self, task: bars.Task) -> Text:
-        parts = (part for part in working.details() if not task.description.endswith(part))
+        parts = (part for part in status_line.details() if not task.description.endswith(part))
         return Text(": ".join(parts), no_wrap=True, overflow="ellipsis")
 
 
@@ -105,10 +105,10 @@ def live_progress() -> Iterator[Progress]:
         bars.TimeRemainingColumn(),
         _Details(),
     )
-    title = working.command.title
+    title = status_line.command.title
     with bars.Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
         yield _TerminalProgress(bar)
-    working.command.title = title
+    status_line.command.title = title
 
 
 @contextmanager
@@ -132,12 +132,12 @@ def download_progress() -> Iterator[Callable[[str, int, int | None], None]]:
     columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.DownloadColumn()
     with bars.Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
         task, printed = bar.add_task("Connecting", total=None), 0.0
-        working.command.at_stage("Downloading")
+        status_line.command.at_stage("Downloading")
 
         def show(title: str, done: int, total: int | None) -> None:
             nonlocal printed
             bar.update(task, description=title, completed=done, total=total)
-            if not errors.is_terminal and time.monotonic() - printed >= working.SILENT_SECONDS:
+            if not errors.is_terminal and time.monotonic() - printed >= status_line.SILENT_SECONDS:
                 printed = time.monotonic()
                 errors.print(f"{title}: {done / 1e6:,.1f}{f' of {total / 1e6:,.1f}' if total else ''} MB")
 

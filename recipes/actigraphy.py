@@ -30,8 +30,8 @@ from ..protocol.forest import CountSplits, CountValues, SumHours
 from ..protocol.run_settings import Job, RunSettings
 from ..protocol.settings.forest import TreeSettings
 from ..protocol.settings.logistic import Intake, LogisticSettings
+from ..runtime.bases.input_warnings import outside_ranges
 from ..runtime.bases.logistic import LogisticRecipe
-from ..runtime.bases.unlike import outside_ranges
 from ..strategies.logistic.private import Scales
 from ..strategies.method import Method
 from ..strategies.trees.actigraphy import ActivityForest, ActivityRegression

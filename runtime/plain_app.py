@@ -20,8 +20,8 @@ from ..server.coordinator import Coordinator
 from ..server.federation.enrolment import Federation
 from ..server.transport.grid import ResidentGrid
 from ..strategies.cohort.cohort import Cohort
-from .deployment import listening, sites_needed
 from .hosted_app.host import Host
+from .listening import listening, sites_needed
 
 log = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from ..protocol.settings.secureboost import BoostSettings
 from ..server.federation.enrolment import Federation
 from ..server.run_folder import RunFolder, StoredModel
 from .apps import local_grid
-from .deployment import listening
+from .listening import listening
 from .recipe import FindRecipe, Recipe, Row
 from .site_data import load_mapped
 from .site_model import home_of

@@ -2,8 +2,6 @@
 
 import os
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +10,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from rows.rounds import MB
+from support.commands import timed
 from support.release import RELEASE, ROOT, code_of, environment
 from vitalfed.common.cores import CORES_VARIABLE, usable_cores
 from vitalfed.datasets.ecg.r_peaks import find_r_peaks
@@ -20,22 +18,6 @@ from vitalfed.datasets.ecg.recordings import open_lead
 from vitalfed.datasets.formats.lead import Lead, Segment
 
 _RATE, _DAY_SECONDS, _REPEATS = 360, 86_400, 3
-# A child's own high-water mark. The one that `wait4` gives starts at its parent's.
-_COMMAND = """
-import atexit, pathlib, sys
-atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text(), file=sys.stderr))
-from vitalfed.cli.main import main
-sys.exit(main())
-"""
-
-
-def _vitalfed(variables: dict[str, str], *arguments: object) -> tuple[float, float]:
-    """The seconds and the peak MB of a whole command."""
-    command, began = [sys.executable, "-P", "-c", _COMMAND, *map(str, arguments)], time.perf_counter()
-    done = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    return time.perf_counter() - began, int(done.stderr.rpartition("VmHWM:")[2].split()[0]) / MB
 
 
 def predict(folder: Path) -> str:
@@ -46,11 +28,11 @@ def predict(folder: Path) -> str:
     for name, settings in (("release", ("rounds=1", "epochs=1")), ("ours", ("beside=none",))):
         variables[name].pop("PYTHONDONTWRITEBYTECODE", None)
         where = f"--data={data / 'mitdb-ds1/106.hea'}", f"--out={folder / name / 'run'}"
-        _vitalfed(variables[name], "simulate", "ecg-anomaly", *where, *(f"--set={own}" for own in settings))
+        timed(variables[name], "simulate", "ecg-anomaly", *where, *(f"--set={own}" for own in settings))
     cases: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for case in [("release", "release"), ("ours", "ours"), ("ours", "release")] * _REPEATS:
-        took = _vitalfed(variables[case[0]], "predict", folder / case[1] / "run", data / "mitdb/100.hea")
-        cases.setdefault(case, []).append(took)
+        took = timed(variables[case[0]], "predict", folder / case[1] / "run", data / "mitdb/100.hea")
+        cases.setdefault(case, []).append((took.seconds, took.peak_mb))
     (before, size), *after = (np.median(own, axis=0) for own in cases.values())
     ours, same = (f"{took:.2f} s, {peak:.0f} MB, {before / took:.1f} times as fast" for took, peak in after)
     return (

@@ -2,29 +2,13 @@
 
 import compileall
 import os
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
-from typing import NamedTuple
 
+from support.commands import Took, timed
 from support.release import RELEASE, ROOT, code_of, environment, git
 
-_COMMAND = "import sys; from vitalfed.cli.main import main; sys.exit(main())"
 _WEIGHTS = "weights/mobilenet_v2_imagenet_features_fp32.pt"
-
-
-class _Took(NamedTuple):
-    seconds: float
-    cpu: float
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.1f} s ({self.cpu:.1f} s of CPU)"
-
-    def beside(self, release: "_Took") -> str:
-        return f"{self}, {release.seconds / self.seconds:.2f} times as fast"
 
 
 def _data(name: str) -> Path:
@@ -39,19 +23,12 @@ def _release(folder: Path) -> Path:
     return code
 
 
-def _simulate(code: Path, folder: Path, recipe: str, data: str, *settings: str) -> _Took:
-    def now() -> _Took:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return _Took(time.perf_counter(), usage.ru_utime + usage.ru_stime)
-
+def _simulate(code: Path, folder: Path, recipe: str, data: str, *settings: str) -> Took:
     scratch = Path(tempfile.mkdtemp(dir=folder))
-    arguments = ["simulate", recipe, f"--data={_data(data)}", f"--out={scratch / 'run'}"]
-    command = [sys.executable, "-P", "-c", _COMMAND, *arguments, *(f"--set={own}" for own in settings)]
-    variables, began = environment(code, scratch), now()
-    done = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    return _Took(*(after - before for before, after in zip(began, now(), strict=True)))
+    where = f"--data={_data(data)}", f"--out={scratch / 'run'}"
+    return timed(
+        environment(code, scratch), "simulate", recipe, *where, *(f"--set={own}" for own in settings)
+    )
 
 
 def ecg(folder: Path) -> str:

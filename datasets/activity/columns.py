@@ -7,11 +7,11 @@ import numpy as np
 
 from ...common.errors import InputError
 from .. import remarks
-from ..columns.behaviour import may_name_people
 from ..columns.measurements import is_measurement
 from ..columns.names import column_at, lacks, listed, set_column
 from ..columns.ownership import kept_column
 from ..columns.person import find_other_person, find_person, several_people
+from ..columns.person_codes import may_name_people
 from ..columns.site_rules import check_signal, usable
 from ..columns.time import CLOCK_NAMES, find_time
 from ..formats.text.numerals import is_missing, is_numeral

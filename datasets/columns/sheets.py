@@ -19,12 +19,12 @@ from ..formats.text.numerals import is_missing, is_numeral, to_number
 from ..formats.text.table import Table, parse_table
 from ..records import LEVEL_MARK
 from ..remarks import chose
-from .behaviour import repeating_code
 from .label import LABEL_NAMES, find_label, scale_of
 from .names import find_role, words
 from .options import TableOptions
 from .ownership import choose_person, kept_column, naming_columns, site_column
 from .person import PERSON_NAMES, SUBJECT_NAMES, find_other_person, find_person, find_sure_person
+from .person_codes import repeating_code
 from .site_maps import map_of
 from .site_rules import check_usable, in_force, site_names, usable
 from .time import find_date_and_visit

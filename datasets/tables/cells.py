@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from ..columns.behaviour import rows_above_total
 from ..columns.classes import class_name
 from ..columns.missing import suspect_codes
 from ..columns.names import as_setting, listed
+from ..columns.person_codes import rows_above_total
 from ..formats.text.numerals import decimal_mark, is_missing, is_numeral, to_number
 from ..formats.text.table import Table
 from ..records import Skipped

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ...common.cells import cell_text
-from ..columns.behaviour import repeating_code
 from ..columns.classes import class_name
 from ..columns.names import listed
 from ..columns.options import TableOptions
 from ..columns.ownership import site_column
 from ..columns.person import find_person
+from ..columns.person_codes import repeating_code
 from ..columns.sheets import PREPARED_NAMES
 from ..columns.site_maps import MapInUse, map_of
 from ..columns.site_rules import SiteRules, in_force

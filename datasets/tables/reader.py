@@ -8,11 +8,11 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.settings import nearest
-from ..columns.behaviour import running_numbers
 from ..columns.classes import order_classes
 from ..columns.labelling import with_ill_class, with_labels
 from ..columns.names import find_name, find_role, listed
 from ..columns.options import TableOptions
+from ..columns.person_codes import running_numbers
 from ..columns.sheets import Sheet, as_sheet, parse_headed
 from ..columns.site_rules import in_force
 from ..discovery import find_files, read_each, skipped_lines

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common.errors import InputError
-from ..columns.behaviour import rows_above_total
 from ..columns.classes import class_name
 from ..columns.labelling import join_keys, match_rows, unmatched
 from ..columns.measurements import is_measurement
 from ..columns.names import as_setting, find_name, listed
 from ..columns.options import TableOptions
 from ..columns.ownership import site_column
+from ..columns.person_codes import rows_above_total
 from ..columns.sheets import Sheet
 from ..columns.site_rules import usable
 from ..columns.unit import split_unit

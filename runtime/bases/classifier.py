@@ -21,7 +21,7 @@ from ...protocol.payloads import Request
 from ...protocol.settings.classifier import COMMONEST, FEDAVG, LABELLED, LOCAL_ONLY, LearnerSettings
 from ...strategies.method import Method
 from ..recipe import Recipe
-from .unlike import far_from_centre, outside_ranges
+from .input_warnings import far_from_centre, outside_ranges
 
 if TYPE_CHECKING:
     from ...clients.trainers.personal_model import Personal

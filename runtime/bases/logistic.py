@@ -23,7 +23,7 @@ from ...strategies.logistic.newton import Newton
 from ...strategies.logistic.private import ClippedSteps, Scales
 from ...strategies.method import Method
 from ..recipe import Recipe
-from .unlike import outside_ranges
+from .input_warnings import outside_ranges
 
 L = TypeVar("L", bound=LogisticSettings)
 

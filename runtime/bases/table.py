@@ -17,8 +17,8 @@ from ...protocol.settings.classifier import ClassifierSettings
 from ...strategies.method import Method
 from ...strategies.trees.forest import Forest
 from .classifier import ClassifierRecipe
+from .input_warnings import outside_ranges
 from .logistic import LogisticRecipe
-from .unlike import outside_ranges
 
 T = TypeVar("T", bound=ClassifierSettings)
 

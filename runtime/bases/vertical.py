@@ -16,7 +16,7 @@ from ...protocol.secureboost import Intersect, Keep, Route, Work
 from ...protocol.settings.secureboost import BoostSettings
 from ...strategies.method import Method
 from ..recipe import Recipe
-from .unlike import outside_ranges
+from .input_warnings import outside_ranges
 
 B = TypeVar("B", bound=BoostSettings)
 

@@ -21,11 +21,11 @@ from ...protocol import flower
 from ...protocol.run_settings import Job
 from ...server.run_folder import RunFolder
 from ...strategies.cohort.cohort import Cohort
-from ..deployment import deploy
 from ..recipe import FindRecipe
 from ..run import Run
 from ..simulation.loopback_agents import furnish
 from ..simulation.plan import Plan, carry_out
+from ..study.conduct import deploy
 from .client_app import PARTITION, SIMULATION, node_file
 from .progress_relay import relayed
 

@@ -16,10 +16,11 @@ from ...server.federation.run_queue import Entry, RunQueue
 from ...server.results import Results
 from ...server.run_folder import RunFolder
 from ...server.transport.standing_grid import StandingGrid
-from ..deployment import plan, require_sites
+from ..listening import require_sites
 from ..plain_app import conduct_app
 from ..recipe import FindRecipe
 from ..study.orders import AnyOrder, AppOrder, DescribeOrder, read_order
+from ..study.planning import plan
 
 log = logging.getLogger(__name__)
 

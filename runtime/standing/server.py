@@ -22,8 +22,9 @@ from ...server.federation.run_queue import Entry, RunQueue, State
 from ...server.transport.allocator import return_small_blocks
 from ...server.transport.grpc_grid import PortError
 from ...server.transport.standing_grid import StandingGrid
-from ..deployment import ServerStop, listen_address
+from ..listening import listen_address
 from ..recipe import FindRecipe
+from ..study.conduct import ServerStop
 from .attempt import Attempt
 from .feed import Feed
 

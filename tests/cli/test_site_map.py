@@ -12,7 +12,7 @@ from vitalfed.cli.data import check
 from vitalfed.cli.doctor import _check_data
 from vitalfed.cli.models import predict
 from vitalfed.cli.preview import preview
-from vitalfed.cli.privacy import policy
+from vitalfed.cli.site.policy import policy
 from vitalfed.common.errors import InputError
 from vitalfed.privacy.policy import Policy
 

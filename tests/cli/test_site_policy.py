@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from harness import ROOT, free_port, metrics_of, vitalfed
-from vitalfed.cli.privacy import policy
+from vitalfed.cli.site.policy import policy
 from vitalfed.server.federation.enrolment import Federation
 
 TREES = ("--live", "off", "--set", "label_column=ill", "--set", "model=id3")

@@ -11,7 +11,7 @@ from harness import free_port
 from vitalfed.cli.federation import runs, standing
 from vitalfed.common import InputError, RunError
 from vitalfed.protocol.run_settings import Job
-from vitalfed.runtime.deployment import listening
+from vitalfed.runtime.listening import listening
 from vitalfed.server import coordinator
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.federation.run_queue import RunQueue

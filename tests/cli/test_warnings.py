@@ -18,7 +18,7 @@ from vitalfed.datasets.tables import reader as tables
 from vitalfed.models.ranges import Ranges, mean_and_deviation
 from vitalfed.privacy.policy import Policy
 from vitalfed.recipes import get_recipe, predict, simulate
-from vitalfed.runtime.bases.unlike import outside_ranges
+from vitalfed.runtime.bases.input_warnings import outside_ranges
 from vitalfed.runtime.site_data import SiteFiles
 
 REASON = "has <b>odd</b> values."

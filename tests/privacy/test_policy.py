@@ -1,6 +1,6 @@
 import pytest
 
-from vitalfed.cli.privacy import policy
+from vitalfed.cli.site.policy import policy
 from vitalfed.clients.agent.checks import check_policy
 from vitalfed.common.errors import InputError, RefusalError
 from vitalfed.privacy.policy import Policy, PolicyFile

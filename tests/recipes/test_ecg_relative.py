@@ -25,8 +25,8 @@ from vitalfed.models.relative import naming, rule
 from vitalfed.models.relative.verdicts import is_relative
 from vitalfed.recipes import get_recipe, predict, simulate
 from vitalfed.runtime.apps import local_grid
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.server.run_folder import RunFolder
 from vitalfed.strategies.svdd_fedavg import SvddFedAvg
 

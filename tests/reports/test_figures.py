@@ -20,8 +20,8 @@ from vitalfed.recipes import get_recipe, predict, simulate
 from vitalfed.reports import write_report
 from vitalfed.reports.tables import class_names
 from vitalfed.runtime.apps import local_grid
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.server.run_folder import RunFolder
 
 RECIPE = get_recipe("tabular")

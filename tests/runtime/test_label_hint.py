@@ -9,9 +9,9 @@ from vitalfed.common.errors import RunError
 from vitalfed.common.progress import Progress
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.runtime.apps import Responder
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
 from vitalfed.runtime.site import Site
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.server.transport.local_grid import LocalGrid
 
 HINT = "--set label_column=COLUMN"

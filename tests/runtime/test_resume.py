@@ -15,8 +15,8 @@ from vitalfed.datasets.dealing import share_out
 from vitalfed.datasets.ecg.synthetic import synthetic_beats
 from vitalfed.datasets.hrv.synthetic import write_cohort
 from vitalfed.recipes import get_recipe
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.server.run_folder import RunFolder
 
 X, Y = make_classification(150, 6, random_state=0)

@@ -28,9 +28,9 @@ from vitalfed.protocol.private import TRAINING, Account, Measure, MeasureShared
 from vitalfed.protocol.settings.classifier import LABELS, RANGES
 from vitalfed.recipes import get_recipe, simulate
 from vitalfed.runtime.apps import Responder
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
 from vitalfed.runtime.site import Site
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.server.coordinator import Coordinator
 from vitalfed.server.transport.local_grid import LocalGrid
 from vitalfed.strategies.cohort import shared_sums

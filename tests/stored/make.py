@@ -26,9 +26,10 @@ from vitalfed.privacy.policy import Policy
 from vitalfed.recipes import get_recipe, predict, simulate
 from vitalfed.recipes.catalogue import RECIPES
 from vitalfed.runtime.apps import Responder, local_grid
-from vitalfed.runtime.deployment import carry_out, deploy
+from vitalfed.runtime.deployment import carry_out
 from vitalfed.runtime.run import Run
 from vitalfed.runtime.site import Site
+from vitalfed.runtime.study.conduct import deploy
 from vitalfed.runtime.study.orders import TrainOrder, stored_order
 from vitalfed.server.federation.enrolment import Federation
 from vitalfed.server.federation.run_queue import RunQueue

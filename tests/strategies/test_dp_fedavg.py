@@ -6,7 +6,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 
 from harness import independent_epsilon, plain_grid
-from vitalfed.cli.privacy import approve
+from vitalfed.cli.site.approve import approve
 from vitalfed.clients import train_privately
 from vitalfed.common import InputError
 from vitalfed.privacy.ledger import read_entries

@@ -2,7 +2,7 @@ import pytest
 from flwr.app import Message, RecordDict
 
 from harness import ROOT
-from vitalfed.cli.privacy import approve
+from vitalfed.cli.site.approve import approve
 from vitalfed.clients.agent.approvals import require_approval, waiting_runs
 from vitalfed.clients.agent.plain_apps import MAY_START, PlainApps
 from vitalfed.common.errors import ApprovalError, InputError, RefusalError

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from vitalfed.cli.privacy import policy
+from vitalfed.cli.site.policy import policy
 from vitalfed.clients.agent.state_folder import claim_state, find_state
 from vitalfed.common import audit
 from vitalfed.common.errors import InputError

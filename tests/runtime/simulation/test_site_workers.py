@@ -10,9 +10,9 @@ from vitalfed.common.errors import VitalfedError
 from vitalfed.common.progress import Progress
 from vitalfed.datasets.records import Records
 from vitalfed.recipes import get_recipe, simulate
-from vitalfed.runtime.deployment import deploy
 from vitalfed.runtime.run import Run
 from vitalfed.runtime.simulation import site_workers
+from vitalfed.runtime.study.conduct import deploy
 
 RECIPE = get_recipe("tabular")
 

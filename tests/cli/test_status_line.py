@@ -6,18 +6,18 @@ import sys
 
 SCRIPT = """
 import sys, threading
-from vitalfed.cli import working
+from vitalfed.cli import status_line
 from vitalfed.common.progress import working as task
-working.SILENT_SECONDS = 0.1
-looks, look = threading.Semaphore(0), working._Watch.look
-working._Watch.look = lambda watch: (look(watch), looks.release())
+status_line.SILENT_SECONDS = 0.1
+looks, look = threading.Semaphore(0), status_line._Watch.look
+status_line._Watch.look = lambda watch: (look(watch), looks.release())
 
 def wait():
     while looks.acquire(blocking=False):
         pass
     looks.acquire(), looks.acquire()
 
-with working.watched():
+with status_line.watched():
     wait()
     with task("Reading", total=1200) as files, task("a\\x1b[31m.csv"):
         files.advance(1100)
