@@ -39,7 +39,7 @@ def deploy(
     Args:
         finish: End it at its last stored round.
     """
-    from ..reports import write_report
+    from ...reports import write_report
 
     with run:
         if run.folder.is_finished:
