@@ -60,7 +60,8 @@ def audit(
             cost = "no differential privacy" if own.epsilon is None else f"epsilon {own.epsilon:.3f}"
             # Only a site's own log can tell that of a plain app, and only once something has left.
             is_unknown = run.recipe.startswith(APP_PREFIX) and not any(own.content.values())
-            typer.echo(f"  {site} sent {own.bytes:,} bytes" + ("" if is_unknown else f", with {cost}"))
+            how = ", all in refusals" if own.only_declined else "" if is_unknown else f", with {cost}"
+            typer.echo(f"  {site} sent {own.bytes:,} bytes{how}")
             for asked, count in own.replies.items():
                 fields = ", ".join(own.content.get(asked, ()))
                 typer.echo(f"    {count:,} x {asked}{fields and ': '}{fields}")

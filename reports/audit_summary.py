@@ -11,6 +11,7 @@ from ..common.errors import InputError, RunError
 from ..protocol.flower_project import APP_PREFIX, MAY_START
 
 _UNNAMED_APPS = "one or more runs of plain Flower apps, which this log does not name"
+_DECLINED = " (declined)"
 _LISTED_EVENTS = (
     "created",
     "invited",
@@ -39,6 +40,11 @@ class Sent:
     replies: dict[str, int] = field(default_factory=dict)
     content: dict[str, list[str]] = field(default_factory=dict)
     text: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def only_declined(self) -> bool:
+        """Whether every reply was a refusal, which only a site's own log can tell."""
+        return bool(self.replies) and all(name.endswith(_DECLINED) for name in self.replies)
 
 
 @dataclass
@@ -144,7 +150,7 @@ def _entries(path: Path) -> Iterator[audit.Entry]:
 
 
 def _add(sent: Sent, own: audit.Entry, asked: str) -> None:
-    ending = " (declined)" * ("declined" in own) + " (not counted)" * (own["event"] == "ignored")
+    ending = _DECLINED * ("declined" in own) + " (not counted)" * (own["event"] == "ignored")
     name = printable(own.get("asked", asked)) + ending
     sent.bytes += own["bytes"]
     sent.epsilon = own.get("epsilon", sent.epsilon)

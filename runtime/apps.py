@@ -145,7 +145,7 @@ class Responder:
 
     def __call__(self, message: Message) -> Message:
         try:
-            with working("Working for the coordinator" if self._site.ledger.state else ""):
+            with working("Working out an answer" if self._site.ledger.state else ""):
                 return self._answer(message)
         except (RefusalError, PayloadError) as error:
             code, reason = getattr(error, "code", 0), self._site.reason(str(error))

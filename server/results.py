@@ -88,7 +88,8 @@ def rare_classes(score: Score, classes: Sequence[str], sites: Sequence[str]) -> 
     named = ", ".join(rare[:_NAMED]) + f" and {len(rare) - _NAMED} more" * (len(rare) > _NAMED)
     reason = (
         f"Too rare in the test for sensitivity, predictive values, UAR or AUC to mean much: {named}. A class "
-        f"needs {_FEWEST_RECORDS} records and {_FEWEST_PEOPLE} people. Test on more, as with --folds."
+        f"needs {_FEWEST_RECORDS} records and {_FEWEST_PEOPLE} people. Test on more, as with --folds in a "
+        "simulation, or --folds sites at a server."
     )
     return [SiteWarning(sites=list(sites), reason=reason)]
 

@@ -42,13 +42,17 @@ def enrol(kit: Path) -> Dialler:
     return dialler
 
 
+def _as_it_is(frame: bytes) -> bytes:
+    return frame
+
+
 async def serve(dialler: Dialler, answer: Responder, dialling: asyncio.Semaphore) -> None:
     """Take part in run after run."""
     while True:
         await dialling.acquire()
         async with grpc.aio.secure_channel(*dialler.channel_arguments()) as channel:
             method, assembler = f"/{framing.SERVICE}/{framing.METHOD}", framing.Assembler()
-            call = channel.stream_stream(method, response_deserializer=Frame.FromString)()
+            call = channel.stream_stream(method, _as_it_is, Frame.FromString)()
             with suppress(grpc.RpcError, asyncio.InvalidStateError):
                 try:
                     await call.write(Frame(hello=Hello(protocol=framing.PROTOCOL)).SerializeToString())

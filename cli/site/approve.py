@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from ...clients.agent.approvals import AskedRun
     from ...privacy.policy import Policy
 
+_SILENT = (
+    "Note:   it has stopped asking. Either your agent is offline, or the run was stopped; it may then "
+    "come back under a new id."
+)
+
 
 def approve(
     run_id: Annotated[
@@ -54,6 +59,7 @@ def _noise_in_words(colluders: int | None, policy: "Policy") -> str:
 
 def _run_in_words(run: "AskedRun", state: Path, policy: "Policy") -> str:
     """The coordinator's text is escaped, so that it can neither add a line nor hide one."""
+    from ...clients.agent.approvals import has_gone_silent
     from ...protocol.flower_project import APP_PREFIX
     from ...recipes.catalogue import RECIPES
 
@@ -68,14 +74,19 @@ def _run_in_words(run: "AskedRun", state: Path, policy: "Policy") -> str:
     changed = {key: value for key, value in run.settings.items() if key not in usual or usual[key] != value}
     lines = [
         f"Run:    {run.id}, asked at {run.time:%Y-%m-%d %H:%M} UTC",
+        *([_SILENT] if has_gone_silent(state, run) else []),
         f"Recipe: {run.recipe}",
         f"Cost:   {cost}",
         *([f"Noise:  {_noise_in_words(terms.colluders, policy)}"] if terms else []),
         *balance(account_of(state, policy)),
-        "Settings (* is not the default):" if run.settings else "Settings: the defaults",
+        "Settings:" if run.settings else "Settings: the defaults",
         *(
-            f"  {'*' if key in changed else ' '} {key} = {json.dumps(value, ensure_ascii=False)}"
+            _as_toml(key, value) + "  # NOT THE DEFAULT" * (key in changed)
             for key, value in (changed | run.settings).items()
         ),
     ]
     return "\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines)
+
+
+def _as_toml(key: str, value: object) -> str:
+    return f"  # {key} is not set" if value is None else f"  {key} = {json.dumps(value, ensure_ascii=False)}"

@@ -37,6 +37,7 @@ def privacy(
 
 
 def account_of(state: Path, policy: "Policy") -> dict[str, Any]:
+    """What a state folder's ledger adds up to, as `privacy --json` prints it."""
     from ...privacy.accounting import epsilon_of
     from ...privacy.ledger import Entry, charges_of, read_entries, sharing_of
 
@@ -98,18 +99,20 @@ def _in_words(account: dict[str, Any]) -> str:
         elif run["unit"]:
             cost += ", local noise"
         lines.append(f"  {run['started']}  {run['recipe']}  {cost}")
-    if any(not run["unit"] for run in account["runs"]):
-        lines.append("Runs without differential privacy are not in the total, and no bound holds for them.")
-    if any(run["shared"] for run in account["runs"]):
-        lines.append("The total holds only if the other sites did add their shares of the noise.")
     return "\n".join(lines)
 
 
 def balance(account: dict[str, Any]) -> list[str]:
+    """Lines on what is spent and left, and on what that total does not cover."""
     spent, budget = account["spent"], account["policy"]["budget"]
-    return [
+    lines = [
         f"Spent:  epsilon {spent:.3f} for a {account['unit']}, at delta {account['delta']:g}"
         if spent is not None
         else "Spent:  no bound for a person, since earlier runs protected only records",
         f"Left:   {account['left']:.3f} of {budget:g}" if budget else "Left:   no budget is set",
     ]
+    if any(not run["unit"] for run in account["runs"]):
+        lines.append("Runs without differential privacy are not in the total, and no bound holds for them.")
+    if any(run["shared"] for run in account["runs"]):
+        lines.append("The total holds only if the other sites did add their shares of the noise.")
+    return lines

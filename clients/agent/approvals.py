@@ -5,6 +5,8 @@ import json
 import logging
 import re
 import shlex
+import time
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,8 @@ _MOST_WAITING = 30
 _MOST_CHARACTERS = 100_000
 # A run keeps its place this long, so that none can be swapped for another while someone reads it.
 _KEPT = timedelta(days=1)
+# A coordinator that waits for an approval asks again at least every 30 seconds.
+_SILENT_SECONDS = 120
 
 
 class AskedRun(BaseModel):
@@ -81,6 +85,8 @@ def require_approval(state: Path | None, *, name: str, job: Job, terms: Terms | 
             )
             write_json(path, run.model_dump(mode="json"), private=True)
             log.warning("A run waits. To see it: vitalfed approve --state %s", shlex.quote(str(state)))
+        with suppress(OSError):
+            path.touch()
         raise ApprovalError(how_to_approve(_read(path).id))
 
 
@@ -98,6 +104,14 @@ def waiting_runs(state: Path) -> list[AskedRun]:
 def allowed_runs(state: Path) -> list[AskedRun]:
     """Oldest first."""
     return _runs(state, _ALLOWED)
+
+
+def has_gone_silent(state: Path, run: AskedRun) -> bool:
+    """Whether a run that waits has stopped asking."""
+    try:
+        return time.time() - (state / _FOLDER / f"{run.digest}{_WAITING}").stat().st_mtime > _SILENT_SECONDS
+    except OSError:
+        return False
 
 
 def allow(state: Path, run: AskedRun) -> None:

@@ -239,7 +239,7 @@ class Agent:
         stream.outbox.put([Frame(hello=Hello(protocol=framing.PROTOCOL)).SerializeToString()])
         with self._dialler.channel() as channel:
             self._channel = channel
-            join = channel.stream_stream(
+            join: grpc.StreamStreamMultiCallable[bytes, Frame] = channel.stream_stream(
                 f"/{framing.SERVICE}/{framing.METHOD}", response_deserializer=Frame.FromString
             )
             try:

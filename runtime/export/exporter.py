@@ -1,5 +1,6 @@
 """Write a finished run's model as ONNX, and a model card beside it."""
 
+import sys
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -47,8 +48,8 @@ class Exporter:
             raise InputError(f"--cluster {cluster}: {run} has {has}.")
         if not (find_spec("onnx") and find_spec("onnxruntime")):
             raise InputError(
-                "Exporting needs the export extra: pip install '.[export]'. "
-                "Its ONNX Runtime has no wheel for Python 3.15."
+                "Exporting needs the export extra: pip install '.[export]'."
+                + " Its ONNX Runtime has no wheel for Python 3.15." * (sys.version_info >= (3, 15))
             )
         from ...reports.card.page import model_card
         from .onnx_file import Source, onnx_file

@@ -1,6 +1,7 @@
 """`simulate --runtime flower`: submit `deploy/flower` to Flower's Ray engine, and follow the run."""
 
 import os
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -29,8 +30,8 @@ def drive(run: Run, plan: Plan, read: Callable[[], Records]) -> Results:
     """Have the app carry out a plan on the records that `read` gives. It writes the run folder."""
     if os.name != "posix" or not (find_spec("ray") and find_spec("psutil")):
         raise InputError(
-            "--runtime flower needs Linux or macOS, and the flower extra: pip install '.[flower]'. "
-            "Its Ray has no wheel for Python 3.15."
+            "--runtime flower needs Linux or macOS, and the flower extra: pip install '.[flower]'."
+            + " Its Ray has no wheel for Python 3.15." * (sys.version_info >= (3, 15))
         )
     with run:
         records = read()

@@ -38,3 +38,13 @@ def test_a_wrong_state_or_data_is_named(tmp_path):
         show(data=tmp_path)
     with pytest.raises(InputError, match="not both"):
         show(tmp_path, state=tmp_path)
+
+
+def test_a_run_that_was_only_refused_is_not_said_to_lack_privacy(tmp_path, capsys):
+    refusal = sent("r0", declined="it waits for approval")
+    audit.append(tmp_path, [run("r0", "tabular"), refusal, refusal])
+    show(state=tmp_path)
+    assert "a sent 20 bytes, all in refusals" in capsys.readouterr().out
+    audit.append(tmp_path, [sent("r0")])
+    show(state=tmp_path)
+    assert "a sent 30 bytes, with no differential privacy" in capsys.readouterr().out
