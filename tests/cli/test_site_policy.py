@@ -61,7 +61,13 @@ def test_a_run_waits_for_approval_even_with_a_quorum(tmp_path, federation, start
     (run,) = set(re.findall(r"`vitalfed approve (\w+)`", server.output))
 
     shown = vitalfed("approve", "--data", "north").stdout
-    for text in (run, "Recipe: tabular", "NO differential privacy", '* label_column = "ill"', "  seed = 0"):
+    for text in (
+        run,
+        "Recipe: tabular",
+        "NO differential privacy",
+        'label_column = "ill"  # NOT THE DEFAULT',
+        "  seed = 0",
+    ):
         assert text in shown
     assert server.process.poll() is None
     assert '"content": {' not in next((tmp_path / "home").glob("*/north-*/audit.jsonl")).read_text()

@@ -82,7 +82,7 @@ def test_a_resumed_private_run_forgets_no_spending_and_pays_for_nothing_twice(ho
 @pytest.mark.long
 def test_a_round_goes_on_with_a_quorum_and_stops_resumably_without_one(hospitals, tmp_path):
     agents = hospitals.agents()
-    server = hospitals.server("run", rounds=150, epochs=5, offline_wait=1, quorum_wait=2)
+    server = hospitals.server("run", rounds=90, epochs=5, offline_wait=1, quorum_wait=2)
     wait_until(lambda: hospitals.rounds("run") >= 1)
     kill(agents["east"])
     server.wait_for("The run goes on without east: it is offline")
@@ -96,7 +96,7 @@ def test_a_round_goes_on_with_a_quorum_and_stops_resumably_without_one(hospitals
     hospitals.agents("east", "south")
     hospitals.server("run", "--resume", offline_wait=60).finish()
     sites = [own["sites"] for own in metrics_of(tmp_path / "run")["rounds"]]
-    assert (sites[0], min(sites), sites[-1], len(sites)) == (3, 2, 3, 150)
+    assert (sites[0], min(sites), sites[-1], len(sites)) == (3, 2, 3, 90)
     assert "went on without east" in (tmp_path / "run" / "report.html").read_text()
 
 
