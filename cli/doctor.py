@@ -33,7 +33,7 @@ def doctor(
 ) -> None:
     """Check this machine, a kit, the connection, the policy and the data, and say what to mend."""
     from ..clients.agent import checks
-    from ..common.progress import working
+    from ..common.tasks import working
     from ..recipes import get_recipe
 
     def findings() -> Iterator["Finding"]:

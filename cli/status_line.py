@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TextIO
 
-from ..common.progress import under_way
+from ..common.tasks import under_way
 
 SILENT_SECONDS = 2.0
 

@@ -1,9 +1,7 @@
-"""How a run, or any long piece of work, tells whoever is watching where it is."""
+"""How a run tells whoever is watching where it is."""
 
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from operator import methodcaller
 
 from pydantic import BaseModel
@@ -90,38 +88,3 @@ class Recording(Progress):
         """Tell it all to another."""
         for tell in self._told:
             tell(progress)
-
-
-@dataclass(eq=False)
-class Task:
-    """A piece of work that is under way, of `total` steps if they can be counted."""
-
-    title: str
-    total: int | None = None
-    done: int = 0
-    began: float = field(default_factory=time.monotonic)
-
-    def advance(self, steps: int = 1) -> None:
-        """Some more steps are done."""
-        self.done += steps
-
-
-_UNDER_WAY: list[Task] = []
-
-
-@contextmanager
-def working(title: str, *, total: int | None = None) -> Iterator[Task]:
-    """Name what a block or a decorated function does, at any depth. A command shows it if it takes long.
-
-    It costs microseconds and prints nothing itself. The title may name a file: it stays on this machine.
-    """
-    _UNDER_WAY.append(task := Task(title, total))
-    try:
-        yield task
-    finally:
-        _UNDER_WAY.remove(task)
-
-
-def under_way() -> list[Task]:
-    """The work of this process that has a title, from the outermost in. Any thread may ask."""
-    return [task for task in _UNDER_WAY.copy() if task.title]

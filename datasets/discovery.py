@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from ..common.cores import in_order
 from ..common.errors import InputError
-from ..common.progress import working
+from ..common.tasks import working
 from . import remarks
 from .in_memory import held
 from .records import Skipped

@@ -14,8 +14,8 @@ from flwr.serverapp import Grid, ServerApp
 from ..clients.agent.plain_apps import PlainApps
 from ..common import audit
 from ..common.errors import ApprovalError, PayloadError, RefusalError
-from ..common.progress import working
 from ..common.seeds import derive_seed
+from ..common.tasks import working
 from ..common.version import VERSION, is_compatible
 from ..datasets.records import Records
 from ..privacy.ledger import Ledger

@@ -17,9 +17,10 @@ from ..common import audit
 from ..common.charts import Chart
 from ..common.figures.calibration import Calibrator
 from ..common.metrics import POOLED, STANDALONE, TEST, Tally
-from ..common.progress import Progress, working
+from ..common.progress import Progress
 from ..common.registration import Registration
 from ..common.settings import as_begun
+from ..common.tasks import working
 from ..datasets.columns.options import with_units
 from ..datasets.records import Skipped
 from ..datasets.scoring import add_tallies

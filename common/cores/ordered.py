@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from typing import TypeVar
 
-from ..progress import Task, working
+from ..tasks import Task, working
 from . import budget
 from .worker import Answer, Worker, ready
 

@@ -12,7 +12,7 @@ from flwr.serverapp import Grid
 from ...common.cores import CORES_VARIABLE, budget
 from ...common.cores.worker import Answer, Worker
 from ...common.errors import VitalfedError
-from ...common.progress import Task, working
+from ...common.tasks import Task, working
 from ...datasets.records import Records
 from ...privacy.policy import Policy
 from ...server.transport.local_grid import LocalGrid

@@ -36,7 +36,7 @@ def test_help_explains_every_argument():
 
 
 def test_light_commands_stay_light(beats_folder):
-    assert not modules_after("--help") & {"torch", "flwr", "numpy"}
+    assert not modules_after("--help") & {"torch", "flwr", "numpy", "pydantic"}
     checking = modules_after("data", "check", "ecg-anomaly", beats_folder)
     assert "numpy" in checking
     assert not checking & {"torch", "matplotlib"}

@@ -7,7 +7,7 @@ import sys
 SCRIPT = """
 import sys, threading
 from vitalfed.cli import status_line
-from vitalfed.common.progress import working as task
+from vitalfed.common.tasks import working as task
 status_line.SILENT_SECONDS = 0.1
 looks, look = threading.Semaphore(0), status_line._Watch.look
 status_line._Watch.look = lambda watch: (look(watch), looks.release())
