@@ -4,6 +4,8 @@
 
 A NAME is a case or the start of one. The exit code is 1 if a model differs or a run fails. Each side
 runs in one process, through the public API. The commit's models are kept in the cache folder.
+
+The four private cases differ a little from the first release's, which clipped in single precision.
 """
 
 import argparse
@@ -116,7 +118,12 @@ RECIPES: dict[str, tuple[Callable[..., Any], int | None, dict[str, Any], dict[st
     ),
     "actigraphy": (days, 3, {"trees": 5, "augmented_days": 10, "min_leaf": 2}, {"plain": {}}),
     "imu-balance": (movements, 2, SHORT, {"cnn": {"model": "cnn"}}),
-    "heart-sound": (keyed, None, {"encryption": "none", "bagged_trees": 10}, {"plain": {}}),
+    "heart-sound": (
+        keyed,
+        None,
+        {"encryption": "none", "pu_method": "bagging", "bagged_trees": 10},
+        {"plain": {}},
+    ),
 }
 CASES = [f"{recipe}/{case}" for recipe, (*_, cases) in RECIPES.items() for case in cases]
 

@@ -20,6 +20,7 @@ from ..privacy.guard import Guard
 from ..privacy.ledger import Ledger
 from ..privacy.policy import Policy
 from ..privacy.randomness import SecretRandom
+from ..protocol.array_records import records_of
 from ..protocol.general import Train
 from ..protocol.private import SIZES, TERMS_KEY
 from ..protocol.run_settings import TrainingSettings
@@ -80,7 +81,7 @@ def train_privately(
     # Opacus looks only at the layers that are trained.
     if any(isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules()):
         raise InputError("This model cannot be trained privately: BatchNorm mixes records. Use GroupNorm.")
-    arrays = message.content.array_records["arrays"].to_torch_state_dict()
+    arrays = records_of(message.content, ArrayRecord)["arrays"].to_torch_state_dict()
     network, ledger = _Adapted(model, loss or nn.CrossEntropyLoss(reduction="none")), Ledger(folder)
     x = np.asarray(x, network.weights.dtype) if np.asarray(x).dtype.kind == "f" else np.asarray(x)
     y = np.asarray(y, network.weights.dtype) if np.asarray(y).dtype.kind == "f" else np.asarray(y)

@@ -22,7 +22,7 @@ from ..protocol.anofed import (
     MeasureSpread,
     Spread,
 )
-from ..protocol.array_records import from_record
+from ..protocol.array_records import from_record, records_of
 from ..protocol.payloads import Reply, Request
 from ..protocol.settings.anofed import AnoFedSettings
 from .trainers.svdd import Examples, SphereFitter
@@ -64,7 +64,7 @@ def serve_svdd(app: ClientApp) -> Callable[[Errors], Errors]:
 
 def svdd_scores(message: Message, errors: np.ndarray) -> np.ndarray:
     """In an app's `evaluate`: (n,) scores of (n, length) errors. Above 0.5 is outside the sphere."""
-    boundary = Boundary.of(from_record(message.content.array_records[BOUNDARY_KEY]))
+    boundary = Boundary.of(from_record(records_of(message.content, ArrayRecord)[BOUNDARY_KEY]))
     return boundary.score(errors, _features(_settings(message), errors))
 
 

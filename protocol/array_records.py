@@ -7,15 +7,27 @@ them takes longer than a small site's whole training step.
 import io
 import math
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
-from flwr.app import Array, ArrayRecord
+from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from numpy.lib import format as npy
 
 from ..common.errors import PayloadError
 from ..common.files import Arrays
 
 _STYPE = "numpy.ndarray"
+
+R = TypeVar("R", ArrayRecord, ConfigRecord, MetricRecord)
+
+
+def records_of(content: RecordDict, kind: type[R]) -> dict[str, R]:
+    """A message's records of one kind.
+
+    Flower's own views, such as `array_records`, refer to themselves. They would keep each whole message in
+    memory until the garbage collector next runs, which may be hundreds of rounds later.
+    """
+    return {name: record for name, record in content.items() if isinstance(record, kind)}
 
 
 def to_record(arrays: Arrays) -> ArrayRecord:

@@ -9,6 +9,7 @@ from flwr.serverapp.strategy import Strategy
 
 from ..common.errors import PayloadError
 from ..common.settings import validate
+from ..protocol.array_records import records_of
 from ..protocol.general import Update
 from ..protocol.private import TERMS, TERMS_KEY
 from ..protocol.run_settings import TrainingSettings, Unit
@@ -90,7 +91,7 @@ class DpFedAvg(StreamedFedAvg):
         """Its metrics have the `epsilon` of the node that has spent most."""
         replies = list(replies)
         for reply in (own for own in replies if own.has_content()):
-            for numbers in reply.content.metric_records.values():
+            for numbers in records_of(reply.content, MetricRecord).values():
                 if isinstance(epsilon := numbers.get("epsilon"), float):
                     self.spent[reply.metadata.src_node_id] = epsilon
         arrays, metrics = super().aggregate_train(server_round, replies)

@@ -5,6 +5,7 @@ Flower's own loop carries the tasks through `configure_train` and `aggregate_tra
 through `run_round`, which also checks, compresses and masks, and keeps no update that it need not.
 """
 
+import gc
 import logging
 import math
 import time
@@ -19,7 +20,7 @@ from flwr.serverapp.strategy import FedAvg, FedMedian, FedProx, FedTrimmedAvg, R
 
 from ..common.errors import PayloadError, RunError
 from ..protocol import flower
-from ..protocol.array_records import Flattening, from_record, to_record
+from ..protocol.array_records import Flattening, from_record, records_of, to_record
 from ..protocol.classifier import Probe
 from ..protocol.general import Train, Update
 from .cohort import Cohort
@@ -124,7 +125,10 @@ class StreamedFedAvg(FedAvg):
                 task.done(own, {0: mean_update(group, own, self.check)})
             else:
                 task.done(own, {flower.node_id(site): update for site, update in group.ask(own).items()})
-        return self.learn(request.server_round, request.weights, tasks)
+        weights = self.learn(request.server_round, request.weights, tasks)
+        if self._aggregator:
+            gc.collect(1)  # Flower's strategies leave each reply in a reference cycle; see `records_of`.
+        return weights
 
     def start(
         self,
@@ -195,7 +199,8 @@ class StreamedFedAvg(FedAvg):
     def _read(self, reply: Message) -> Update:
         if reply.has_error():
             raise PayloadError(f"it answered with an error: {reply.error.reason}")
-        arrays, metrics = reply.content.array_records.values(), reply.content.metric_records.values()
+        arrays = records_of(reply.content, ArrayRecord).values()
+        metrics = records_of(reply.content, MetricRecord).values()
         if len(arrays) != 1 or len(metrics) != 1:
             raise PayloadError("a reply must hold one ArrayRecord and one MetricRecord")
         (record,), (numbers,) = arrays, metrics

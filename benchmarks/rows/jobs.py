@@ -8,7 +8,7 @@ from pathlib import Path
 from support.commands import Took, timed
 from support.release import RELEASE, ROOT, code_of, environment, git
 
-_WEIGHTS = "weights/mobilenet_v2_imagenet_features_fp32.pt"
+WEIGHTS = "weights/mobilenet_v2_imagenet_features_fp32.pt"
 
 
 def _data(name: str) -> Path:
@@ -45,7 +45,7 @@ def ecg(folder: Path) -> str:
 
 def imu(folder: Path) -> str:
     """The release's default needs MobileNetV2, which it gets as a file, so that no download is timed."""
-    job, weights = (folder, "imu-balance", "imu-pads"), f"weights={_data(_WEIGHTS)}"
+    job, weights = (folder, "imu-balance", "imu-pads"), f"weights={_data(WEIGHTS)}"
     release = _simulate(_release(folder), *job, weights)
     return (
         f"{RELEASE}, whose default is images, with the weights in a file: {release}\n"

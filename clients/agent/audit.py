@@ -5,12 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from flwr.app import ArrayRecord, Error, Message
+from flwr.app import ArrayRecord, ConfigRecord, Error, Message
 
 from ...common import audit
 from ...common.errors import InputError, PayloadError
 from ...privacy.policy import Policy
 from ...protocol import flower
+from ...protocol.array_records import records_of
 from ...protocol.flower_project import APP_PREFIX
 from ...protocol.link import framing
 from ...protocol.run_settings import Job
@@ -103,6 +104,6 @@ def outline(reply: Message) -> dict[str, str]:
 
 def text_of(reply: Message) -> dict[str, list[str]]:
     """The fields that hold text, with all of it."""
-    records = reply.content.config_records.items()
+    records = records_of(reply.content, ConfigRecord).items()
     found = {f"{name}.{key}": list(texts(own)) for name, record in records for key, own in record.items()}
     return {name: own for name, own in found.items() if own}

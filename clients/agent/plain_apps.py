@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
-from flwr.app import Context, Error, Message, RecordDict, UserConfig
+from flwr.app import Context, Error, Message, MetricRecord, RecordDict, UserConfig
 
 from ...common.errors import InputError, RefusalError
 from ...privacy.ledger import Ledger
@@ -17,6 +17,7 @@ from ...privacy.policy import Policy, Terms
 from ...protocol import flower
 from ...protocol.app_process.channel import Packet, with_content
 from ...protocol.app_process.process import AppProcess, EndedError
+from ...protocol.array_records import records_of
 from ...protocol.flower_project import MAY_START, FlowerProject
 from ...protocol.link import framing
 from ...protocol.run_settings import JOB_KEY, Job
@@ -152,7 +153,7 @@ class PlainApps:
                 self._ledger.note_unprotected(run=job.run, recipe=job.recipe)
                 self._note("unprotected", run=job.run, recipe=job.recipe)
                 self._unprotected = job.run
-        elif (spent := reply.content.metric_records.get("metrics")) is not None:
+        elif (spent := records_of(reply.content, MetricRecord).get("metrics")) is not None:
             self._note("spent", run=job.run, recipe=job.recipe, epsilon=spent.get("epsilon"))
         return Message(reply.content, reply_to=message)
 
