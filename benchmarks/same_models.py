@@ -25,8 +25,8 @@ import numpy as np
 
 from support.release import RELEASE, ROOT, code_of, environment, git
 
-# A model's settings, and the random names by which hosts know their splits.
-NOT_LEARNT = ("__header__", "names")
+# A model's settings, the random names by which hosts know their splits, and what only serves warnings.
+NOT_LEARNT = ("__header__", "names", "moments")
 
 
 def table(path: Path, columns: dict[str, np.ndarray]) -> None:
@@ -121,7 +121,7 @@ RECIPES: dict[str, tuple[Callable[..., Any], int | None, dict[str, Any], dict[st
     "heart-sound": (
         keyed,
         None,
-        {"encryption": "none", "pu_method": "bagging", "bagged_trees": 10},
+        {"encryption": "none", "bagged_trees": 10},
         {"plain": {}},
     ),
 }
@@ -179,7 +179,7 @@ def difference(old: Path, new: Path) -> str | None:
     if not (old.exists() and new.exists()):
         return f"FAILED under {'this checkout' if old.exists() else 'the commit'}"
     with np.load(old) as first, np.load(new) as second:
-        if odd := set(first) ^ set(second):
+        if odd := (set(first) ^ set(second)) - set(NOT_LEARNT):
             return f"DIFFERENT: only one side has {', '.join(sorted(odd))}"
         pairs = {key: (first[key], second[key]) for key in first if key not in NOT_LEARNT}
     if odd := {key for key, (a, b) in pairs.items() if (a.shape, a.dtype) != (b.shape, b.dtype)}:
